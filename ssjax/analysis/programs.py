@@ -1,19 +1,22 @@
 """The compiled entry to each thing that a model can compute from a sample."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.analysis.blocks import Block, over_series
 from ssjax.core.compilation import compiled
 from ssjax.core.errors import InputError
+from ssjax.core.limits import block_size, check_numbers
 from ssjax.core.parameters import parameters_of
 from ssjax.kernels.information_filter import OBSTACLES, obstacles
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
 from ssjax.kernels.routes import alternative_of, states
 from ssjax.kernels.sample import Sample
 from ssjax.kernels.sequential import Filtered
-from ssjax.models.base import Model
+from ssjax.models.base import Model, check_dates
 from ssjax.models.linear import LinearModel
 
 GENERAL = Route("kalman")
@@ -70,6 +73,8 @@ def loglike_program(model: Model, sample: Sample, *, route: Route) -> tuple[Arra
 def concrete_loglike(model: Model, block: Block, route: Route | None = None) -> tuple[float, Route]:
     """The log-likelihood of one series by the best route that is accurate, and that route."""
     route = route or model._route(int(block.holes()[0]))
+    if route.name != "fast":
+        check_dates(model, block.y.shape[1])
     value, strain = loglike_program(model, block.sample(), route=route)
     if route.name == "fast" and not (strain <= 1 and np.isfinite(value)):
         return concrete_loglike(model, block, GENERAL)
@@ -117,4 +122,17 @@ def forecast_block(model: Model, values: np.ndarray, block: Block, steps: int) -
 def simulate_program(
     model: Model, sample: Sample, key: PRNGKeyArray, *, steps: int, paths: int, onward: bool
 ) -> Float[Array, "steps paths m"]:
-    return model._simulate(sample, key, steps, paths, onward)
+    """Paths that would together need far more room than their values are drawn in blocks."""
+    footprint = model._plain()._footprint()
+    each = footprint.path + steps * footprint.step
+    check_numbers(each, "One path and its noise", "Ask for fewer steps.")
+    size = block_size(paths, each, steps * paths * model.n_series)
+    if size == paths:
+        return model._simulate(sample, key, steps, paths, onward)
+
+    def add(block: Array, drawn: Array) -> Array:
+        new = model._simulate(sample, jax.random.fold_in(key, block), steps, size, onward)
+        # The last block is moved back to fit, and replaces some paths of the one before.
+        return lax.dynamic_update_slice_in_dim(drawn, new, block * size, axis=1)
+
+    return lax.fori_loop(0, -(-paths // size), add, jnp.zeros((steps, paths, model.n_series)))

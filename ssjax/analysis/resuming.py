@@ -16,7 +16,7 @@ from ssjax.kernels.kalman import combine, fitted_constants, prepare, run_filter
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Sample, bucket
 from ssjax.kernels.sequential import kalman_innovations
-from ssjax.models.base import Model
+from ssjax.models.base import Footprint, Model
 from ssjax.models.linear import LinearModel
 
 
@@ -57,6 +57,9 @@ class Resumed(LinearModel):
     @property
     def n_series(self) -> int:
         return self.model.n_series
+
+    def _footprint(self) -> Footprint:
+        return self.model._plain()._footprint()
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         whole = exog

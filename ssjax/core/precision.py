@@ -34,6 +34,8 @@ def as_leaf(value: Any, name: str) -> Any:
         if np.iscomplexobj(value):
             raise TypeError
         array = np.array(value, dtype=np.float64)
+    except OverflowError:
+        raise InputError(f"{name} is too large for a float. Give a number below 1e308.") from None
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of real numbers, not {value!r}.") from None
     if not np.isfinite(array).all():

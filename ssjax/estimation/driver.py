@@ -9,12 +9,14 @@ from jaxtyping import Float, Int
 from ssjax.analysis.blocks import Block
 from ssjax.analysis.programs import GENERAL, check_algorithm
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_numbers
 from ssjax.core.parameters import Table, table_of, values_of
 from ssjax.estimation.options import Options, Status
 from ssjax.estimation.search import Outcome, search_each
 from ssjax.estimation.stopping import Limits
 from ssjax.kernels.outputs import Route
 from ssjax.models.base import Model, stacked_starts
+from ssjax.models.linear import LinearModel
 
 # Searches whose log-likelihoods differ by less than this have found the same optimum.
 _SAME = 1e-6
@@ -225,6 +227,18 @@ def blank_outcome(count: int, size: int, options: Options) -> Outcome:
     )  # type: ignore[arg-type]
 
 
+def _check_room(model: Model, block: Block, options: Options) -> None:
+    """The search carries the derivative of each error, and of the states' covariance."""
+    table, states = table_of(model), model._known_states() if isinstance(model, LinearModel) else 0
+    slopes = len(table.free) * (len(table.free) + block.y[0].size + states**2)
+    check_numbers(slopes, "The derivatives", "Lower the orders, or fix some parameters.")
+    # A program has room for the traces of 32 series, however few it is given.
+    trace = (
+        options.trace * max(len(block.y), 32) * (options.iterations + 1) * (len(table.names) + 3)
+    )
+    check_numbers(trace, "The trace", "Lower max_iterations.")
+
+
 def estimate(model: Model, block: Block, options: Options) -> Estimates:
     """Fit each series of a block. What becomes of one has no effect on any other."""
     check_algorithm(model, options.algorithm)
@@ -233,6 +247,7 @@ def estimate(model: Model, block: Block, options: Options) -> Estimates:
         raise InputError(
             "The marginal likelihood needs a free mean or regressor. Use objective='exact'."
         )
+    _check_room(model, block, options)
     problems = data_problems(model, block)
     holes = block.holes().tolist()
     plans = {n: options.route or model._route(n) for n in set(holes)}

@@ -104,4 +104,5 @@ class Options:
     @property
     def iterations(self) -> int:
         default = 10_000 if self.uses_optax else 500
-        return default if self.max_iterations is None else self.max_iterations
+        # No search lasts longer, and its counter may have only 32 bits.
+        return default if self.max_iterations is None else min(int(self.max_iterations), 2**31 - 2)

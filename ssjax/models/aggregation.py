@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
-from ssjax.core.limits import check_states
+from ssjax.core.limits import check_states, check_steps
 from ssjax.core.linalg import block_diagonal, matmul, pad_rows
 from ssjax.core.system import Start, System
 from ssjax.core.transition import Dense
@@ -67,7 +67,8 @@ class Aggregated(LinearModel):
         self.kind = tuple(_for_each(kind, "kind", width))
         if not all(each in _KINDS for each in self.kind):
             raise InputError(f"kind is {kind!r}. Choose from {', '.join(_KINDS)}.")
-        check_states(sum(self._lags))
+        check_states(self._known_states())
+        check_steps(max(self.every), "every")
 
     @property
     def n_series(self) -> int:
@@ -152,6 +153,9 @@ class Aggregated(LinearModel):
             obs_input=None if system.obs_input is None else rows * system.obs_input,
             obs_intercept=None if system.obs_intercept is None else weights * system.obs_intercept,
         )
+
+    def _known_states(self) -> int:
+        return self.model._known_states() + sum(self._lags)
 
     def _with_inputs(self, names: tuple[str, ...]) -> Self:
         return self._replaced(model=self.model._with_inputs(names))

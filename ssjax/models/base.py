@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ssjax.core.compilation import compiled
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_coefficients, check_numbers
 from ssjax.core.node import Node
 from ssjax.core.parameters import (
     Entry,
@@ -26,6 +27,14 @@ from ssjax.core.parameters import (
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
 from ssjax.kernels.sample import Sample
+
+
+class Footprint(NamedTuple):
+    """About how many numbers are held at once for a filtered date, a random path and its steps."""
+
+    date: int
+    path: int
+    step: int
 
 
 class Model(Node):
@@ -224,6 +233,9 @@ class Model(Node):
     def _check(self, rows: int) -> None:
         """Raise if the model cannot be used on this many rows, whatever its values."""
 
+    def _footprint(self) -> Footprint:
+        return Footprint(self.n_series**2, self.n_series, self.n_series)
+
     def _check_values(self) -> None:
         """Raise if the concrete values are not those of a valid model."""
         for each in parameters_of(self):
@@ -353,6 +365,12 @@ def as_model(model: Any) -> Model:
     return model
 
 
+def check_dates(model: Model, rows: int) -> None:
+    """Raise if the general filter could not hold what it keeps of this many dates."""
+    cure = "Use fewer dates or steps, or a smaller model."
+    check_numbers(rows * model._plain()._footprint().date, "The filter", cure)
+
+
 def whole_number(value: Any, name: str, least: int = 0) -> int:
     """An argument that must be an integer."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
@@ -362,6 +380,7 @@ def whole_number(value: Any, name: str, least: int = 0) -> int:
 
 def default_names(count: int) -> tuple[str, ...]:
     """The names of regressors that have none."""
+    check_coefficients(count)
     return tuple(f"x{position + 1}" for position in range(count))
 
 

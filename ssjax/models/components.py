@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_states
 from ssjax.core.linalg import from_lower
 from ssjax.core.parameters import Parameter, covariance_parameter, parameter, table_of
 from ssjax.core.precision import as_leaf, is_traced
@@ -56,6 +57,9 @@ class LocalLevel(Component):
             start=Start(jnp.zeros(1), jnp.zeros((1, 1)), one),
             differenced=scalar_form([1.0], [[0.0], [1.0]], cov, (1.0, -1.0)),
         )
+
+    def _known_states(self) -> int:
+        return 1
 
     def _piece(self) -> Piece:
         return Piece((1.0, -1.0), lambda values, z: np.full(len(z), values.sum()))
@@ -124,6 +128,9 @@ class LocalLinearTrend(Component):
         return System(
             transition, jnp.eye(1, 2), jnp.eye(2), direct, cov, start=start, differenced=form
         )
+
+    def _known_states(self) -> int:
+        return 2
 
     def _piece(self) -> Piece:
         rough = len(self._level.entries)
@@ -280,6 +287,7 @@ class Regression(Component):
 
     def _built(self, names: tuple[str, ...], values: Any = None) -> Parameter:
         if self._varying:
+            check_states(len(names))
             values = np.ones(1) if values is None else values
             values = values * np.ones(len(names)) if len(values) == 1 else values
             return parameter(values, [f"{name}.sigma2" for name in names], lower=0.0)
@@ -290,6 +298,9 @@ class Regression(Component):
     @property
     def input_names(self) -> tuple[str, ...] | None:
         return self._inputs
+
+    def _known_states(self) -> int:
+        return len(self._inputs or ()) * self._varying
 
     def _with_inputs(self, names: tuple[str, ...]) -> Self:
         return self._replaced(_coefficients=self._built(names), _inputs=names)

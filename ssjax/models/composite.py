@@ -65,6 +65,9 @@ class Composite(LinearModel):
             for model, own in zip(self._models, self._own_names, strict=True)
         ]
 
+    def _known_states(self) -> int:
+        return sum(model._known_states() for model in self._models)
+
     def _check(self, rows: int) -> None:
         for name, model in self.parts:
             with naming(name):

@@ -14,14 +14,14 @@ from jaxtyping import Array, Float
 from ssjax.core.constraints import Constraint
 from ssjax.core.divisors import Polynomial, is_whole, tidied
 from ssjax.core.errors import InputError
-from ssjax.core.limits import check_states
+from ssjax.core.limits import check_size, check_states
 from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.precision import as_leaf, epsilon
 from ssjax.core.rational import joined
 from ssjax.core.system import Start, System
 from ssjax.core.transition import Companion, Dense, Transition
 from ssjax.models.component import Component, one_variance, part_name, scalar_form
-from ssjax.models.factors import lag_list
+from ssjax.models.factors import lag_list, largest_lag
 from ssjax.models.pieces import Piece, Term, power
 
 
@@ -90,6 +90,8 @@ class Seasonal(Component):
             raise InputError(f"The seasonal period is {period!r}. Give a number, 2 or more.")
         if form not in (None, "dummy", "trig"):
             raise InputError(f"The seasonal form is {form!r}. Give 'dummy' or 'trig'.")
+        check_states(int(period) - 1 if harmonics is None else 0)
+        check_size(int(period), 2**53, "The seasonal period is {}", "Give a shorter one.")
         whole = float(period).is_integer()
         self.period, self.harmonics = int(period) if whole else float(period), None
         if form == "dummy" and not (whole and harmonics is None):
@@ -98,10 +100,12 @@ class Seasonal(Component):
                 f"{period} and {harmonics}. Use form='trig'."
             )
         most = int(period // 2)
-        check_states(int(period) - 1 if harmonics is None else 0)
+        if isinstance(harmonics, int | np.integer):
+            check_states(2 * min(int(harmonics), most))
         if form == "trig" or not whole or harmonics is not None:
-            self.harmonics = lag_list(most if harmonics is None else harmonics, "harmonics")
-            if not self.harmonics or self.harmonics[-1] > most:
+            if largest_lag(harmonics) <= most:
+                self.harmonics = lag_list(most if harmonics is None else harmonics, "harmonics")
+            if not self.harmonics:
                 raise InputError(
                     f"harmonics is {harmonics!r}, but a period of {period} has 1 to {most}."
                 )
@@ -134,6 +138,11 @@ class Seasonal(Component):
             start=Start(jnp.zeros(size), jnp.zeros((size, size)), jnp.eye(size)),
             differenced=difference and scalar_form([1.0], ma, cov, difference),  # type: ignore[arg-type]
         )
+
+    def _known_states(self) -> int:
+        if self.harmonics is None:
+            return int(self.period) - 1
+        return 2 * len(self.harmonics) - (2 * self.harmonics[-1] == self.period)
 
     def _piece(self) -> Piece:
         difference, ma = _seasonal_polynomials(self.period, self.harmonics)
@@ -290,6 +299,9 @@ class Cycle(Component):
         return System(
             transition, jnp.eye(1, 2), jnp.eye(2), direct, cov, start=start, differenced=form
         )
+
+    def _known_states(self) -> int:
+        return 2
 
     def _piece(self) -> Piece:
         (entry,), damped = self._period.entries, len(self._damping.entries)

@@ -28,6 +28,17 @@ from ssjax.models.preliminary import (
 BOUNDARY = 1e-3
 
 
+def largest_lag(order: Any) -> int:
+    """The reach of an order, before its lags are listed. What is malformed counts as zero."""
+    if isinstance(order, int):
+        return max(order, 0)
+    if isinstance(order, range):
+        return max(order[0], order[-1], 0) if order else 0
+    if isinstance(order, list | tuple):
+        return max(map(largest_lag, order), default=0)
+    return int(np.max(order, initial=0)) if np.asarray(order).dtype.kind in "iu" else 0
+
+
 def lag_list(order: Any, name: str) -> tuple[int, ...]:
     """The lags meant by an order, which is their number or a list of them."""
     if isinstance(order, int) or np.ndim(order) == 0:

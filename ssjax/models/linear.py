@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.core.integration import in_levels
+from ssjax.core.limits import check_states
 from ssjax.core.linalg import matmul, square_root
 from ssjax.core.node import once_a_node
 from ssjax.core.parameters import table_of
@@ -20,7 +21,7 @@ from ssjax.kernels.kalman import final_state, fitted_constants, kalman_forecast,
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
 from ssjax.kernels.propagation import draw_paths, propagate
 from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model
+from ssjax.models.base import Footprint, Model
 
 
 class Outline(NamedTuple):
@@ -29,6 +30,7 @@ class Outline(NamedTuple):
     n_states: int
     n_diffuse: int
     has_fast_path: bool
+    n_noises: int = 1
 
 
 _outlines: dict[Any, Outline] = {}
@@ -56,8 +58,21 @@ class LinearModel(Model):
             diffuse = lost + (0 if system.start.diffuse is None else system.start.diffuse.shape[1])
             if form is not None:
                 diffuse = sum(degrees(form))
-            _outlines[key] = Outline(max(system.n_states, diffuse), diffuse, form is not None)
+            check_states(states := max(system.n_states, diffuse))
+            _outlines[key] = Outline(states, diffuse, form is not None, system.noise_cov.shape[-1])
         return _outlines[key]
+
+    def _known_states(self) -> int:
+        """The states that can be counted without building the system, to refuse a whole at once.
+
+        Any others are counted by `_outline`.
+        """
+        return 0
+
+    def _footprint(self) -> Footprint:
+        (states, diffuse, _, noises), width = self._outline(), self.n_series
+        date = width * (width + 4 * diffuse) + states * bool(self.input_names)
+        return Footprint(date, 4 * states, 2 * noises + width)
 
     def _fewest_observations(self) -> int:
         return self._outline().n_diffuse + 1

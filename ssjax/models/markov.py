@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.core.constraints import Stationary
 from ssjax.core.errors import InputError
-from ssjax.core.limits import MOST_STATES
+from ssjax.core.limits import MOST_STATES, check_size
 from ssjax.core.linalg import matmul
 from ssjax.core.parameters import Parameter, parameter, table_of, values_of, with_values
 from ssjax.core.precision import as_leaf, is_traced
@@ -25,7 +25,7 @@ from ssjax.kernels.markov import (
 from ssjax.kernels.markov_paths import switching_forecast, switching_paths
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
 from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model, default_names, input_spec, whole_number
+from ssjax.models.base import Footprint, Model, default_names, input_spec, whole_number
 from ssjax.models.markov_chain import Chain
 from ssjax.models.markov_starts import Estimate, switching_starts
 from ssjax.models.regressors import collinear_regressors
@@ -221,6 +221,15 @@ class MarkovSwitching(Model):
     ) -> Float[Array, "steps paths m"]:
         return switching_paths(self._process(sample.exog), sample, key, steps, paths, onward)
 
+    @property
+    def _histories(self) -> int:
+        has_memory = {"mean", "exog"} & set(self.switching)
+        return self.n_regimes ** (max(self.order, 1) if has_memory else 1)
+
+    def _footprint(self) -> Footprint:
+        date = self.n_regimes * (2 + self.order)
+        return Footprint(date, 4 + self._histories + self.n_regimes + self.order**2, 2)
+
     def _fewest_observations(self) -> int:
         return self.order + 1
 
@@ -341,11 +350,9 @@ def _checked_parts(switching: Any, regimes: int) -> tuple[str, ...]:
 
 
 def _check_size(regimes: int, order: int, switching: tuple[str, ...]) -> None:
-    if regimes > _MOST_REGIMES or regimes * order**2 > MOST_STATES:
-        raise InputError(
-            f"n_regimes is {regimes} and order is {order}. Give at most {_MOST_REGIMES} regimes, "
-            f"with n_regimes * order**2 at most {MOST_STATES:,}."
-        )
+    cure = f"Give at most {_MOST_REGIMES} regimes, and a lower order."
+    check_size(regimes, _MOST_REGIMES, "n_regimes is {}", cure)
+    check_size(regimes * order**2, MOST_STATES, "n_regimes * order**2 is {}", cure)
     if {"mean", "exog"} & set(switching) and regimes**order > MOST_STATES:
         raise InputError(
             f"A switching mean with {order} lags needs {regimes}**{order} histories, and the limit "

@@ -14,6 +14,7 @@ from ssjax.core.cascade import with_errors, with_inputs
 from ssjax.core.constraints import Covariance
 from ssjax.core.divisors import product
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_states
 from ssjax.core.parameters import (
     Entry,
     Parameter,
@@ -143,6 +144,7 @@ class NestedInputs(Composite):
         parts = Named.of("output", without_scale(model)), Named.of(name, without_scale(inner))
         named = with_unique_names([[part] for part in parts])
         self._names, self._models, self._own_names = zip(*named, strict=True)
+        check_states(self._known_states())
         rest = tuple(name for name in own if name not in self._nested)
         self._inputs = all_inputs([rest, inner.input_names])
 
@@ -221,6 +223,7 @@ class NestedErrors(Composite):
     _silenced: tuple[tuple[Entry, ...], ...] = eqx.field(static=True)
 
     def __init__(self, model: LinearModel, inner: LinearModel) -> None:
+        check_states(model._known_states() + inner._known_states())
         exog = np.zeros((1, len(model.input_names or ())))
         noises = jax.eval_shape(lambda m, x: m._system(x).noise_cov, model, exog).shape[-1]
         if noises != model.n_series:

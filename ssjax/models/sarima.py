@@ -17,7 +17,7 @@ from ssjax.core.polynomials import difference_polynomial
 from ssjax.core.precision import as_leaf
 from ssjax.core.system import System, observer_system
 from ssjax.models.base import default_names, input_spec, whole_number
-from ssjax.models.factors import Factor, arma_starts, lag_list
+from ssjax.models.factors import Factor, arma_starts, lag_list, largest_lag
 from ssjax.models.linear import LinearModel, Outline
 from ssjax.models.preliminary import autocovariances, differences, interpolated, regress
 from ssjax.models.regressors import collinear_regressors
@@ -150,6 +150,10 @@ class SARIMA(LinearModel):
         lost = len(self._difference()) - 1
         return Outline(max(ar + seasonal_ar, ma + seasonal_ma, lost), lost, True)
 
+    def _known_states(self) -> int:
+        ar, ma, seasonal_ar, seasonal_ma = (each.degree for each in self._factors())
+        return max(ar + seasonal_ar + len(self._difference()) - 1, ma + seasonal_ma)
+
     def _with_inputs(self, names: tuple[str, ...]) -> Self:
         return self._replaced(_beta=_zeros(names), _inputs=names)
 
@@ -268,11 +272,6 @@ def _membership(table: Table, *groups: tuple[str, ...]) -> Float[np.ndarray, "k 
     return np.array([[name in group for group in groups] for name in table.names], float)
 
 
-def _largest_lag(order: Any) -> int:
-    """Zero for an order that is malformed, which is refused later."""
-    return int(np.max(order, initial=0)) if np.asarray(order).dtype.kind in "iu" else 0
-
-
 def parse_orders(order: Any, seasonal_order: Any) -> tuple[tuple, tuple]:
     """Checked `(ar lags, d, ma lags)` and `(seasonal ar lags, D, seasonal ma lags, period)`."""
     seasonal_order = (0, 0, 0, 1) if seasonal_order is None else seasonal_order
@@ -283,10 +282,7 @@ def parse_orders(order: Any, seasonal_order: Any) -> tuple[tuple, tuple]:
             f"seasonal_order is {seasonal_order!r}. Give (P, D, Q, s), such as (0, 1, 1, 12)."
         )
     period = whole_number(seasonal_order[3], "The period s")
-    sizes = [
-        each if isinstance(each, int) else _largest_lag(each)
-        for each in (*order, *seasonal_order[:3])
-    ]
+    sizes = [largest_lag(each) for each in (*order, *seasonal_order[:3])]
     check_states(
         max(sizes[0] + sizes[1] + period * (sizes[3] + sizes[4]), sizes[2] + period * sizes[5])
     )

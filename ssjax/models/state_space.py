@@ -139,6 +139,9 @@ class StateSpace(LinearModel):
     def input_names(self) -> tuple[str, ...]:
         return self._inputs
 
+    def _known_states(self) -> int:
+        return self.matrices["transition"].shape[-1]
+
     def _system(self, exog: Float[Array, "time r"]) -> System:
         arrays: dict[str, Any] = {
             name: _on_rows(jnp.asarray(value), len(exog))

@@ -13,6 +13,7 @@ from ssjax.core.algebra import add_systems
 from ssjax.core.divisors import roots_at_one
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
+from ssjax.core.limits import check_states
 from ssjax.core.parameters import table_of
 from ssjax.core.system import System
 from ssjax.models.component import Component
@@ -79,6 +80,7 @@ class Sum(Composite):
                     "Every part of a sum must describe the same series."
                 )
         self._names, self._models, self._own_names = zip(*named, strict=True)
+        check_states(self._known_states())
         inputs = all_inputs(model.input_names for model in self._models)
         taker = self._taker()
         is_open = taker is not None and (not inputs or _wants_inputs(self._models[taker]))

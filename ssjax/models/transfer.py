@@ -22,7 +22,7 @@ from ssjax.kernels.sample import Sample
 from ssjax.models.base import whole_number
 from ssjax.models.component import Component, part_name
 from ssjax.models.composite import Named, linear_part, renamed
-from ssjax.models.factors import Factor, lag_list
+from ssjax.models.factors import Factor, lag_list, largest_lag
 from ssjax.models.linear import LinearModel
 from ssjax.models.pieces import Piece, Term, integrated
 from ssjax.models.sarima import SARIMA
@@ -78,9 +78,9 @@ class Input(Component):
             numerator = 0 if omega is None else len(omega) - 1
         if denominator is None:
             denominator = 0 if delta is None else len(delta)
+        check_states(max(self.delay + largest_lag(numerator), largest_lag(denominator)))
         self._lags = _numerator_lags(numerator, f"The numerator of {name}")
         below = lag_list(denominator, f"The denominator of {name}")
-        check_states(max(self.delay + self._lags[-1], *below, 0))
         names = [f"{name}.omega.L{lag}" for lag in self._lags]
         omega = np.zeros(len(names)) if omega is None else omega
         self._omega = parameter(omega, names, role="regression")
@@ -99,6 +99,9 @@ class Input(Component):
     @property
     def _has_memory(self) -> bool:
         return bool(self.delay or self._lags[-1] or self._delta.lags)
+
+    def _known_states(self) -> int:
+        return max(self.delay + self._lags[-1], self._delta.degree)
 
     def _called(self, name: str) -> Self:
         """The input under the name that its position gives it."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_coefficients
 from ssjax.core.linalg import from_lower, matmul, solve
 from ssjax.core.parameters import (
     Entry,
@@ -77,6 +78,7 @@ class VectorModel(LinearModel):
             inputs = default_names(
                 as_leaf(given["beta"], "beta").size // (size * len(orders.inputs))
             )
+        check_coefficients(len(orders.inputs) * size * len(inputs or ()))
         square, stack = "series by series", "lags by series by series"
         layout: dict[str, tuple[np.ndarray, str]]
         layout = {name: (np.zeros((len(orders.lags(name)), size, size)), stack) for name in FACTORS}
@@ -144,6 +146,9 @@ class VectorModel(LinearModel):
         cov = arrays["cov"]
         arrays["cov"] = from_lower(cov) if is_traced(cov) else np.tril(cov) + np.tril(cov, -1).T
         return arrays
+
+    def _known_states(self) -> int:
+        return self._orders.n_states
 
     def _stacks(self) -> tuple[Parameter, ...]:
         return self._simultaneous, self._level, self._beta, self._ma, self._ar, self._cov

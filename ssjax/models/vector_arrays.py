@@ -9,12 +9,13 @@ from jaxtyping import Bool
 
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
-from ssjax.core.limits import check_numbers, check_states
+from ssjax.core.limits import check_coefficients, check_states
 from ssjax.core.parameters import Entry, Parameter
 from ssjax.core.polynomials import difference_polynomial
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.core.vector_stationarity import StationaryVectors
 from ssjax.models.base import whole_number
+from ssjax.models.factors import largest_lag
 from ssjax.models.sarima import parse_orders
 
 
@@ -34,6 +35,8 @@ class Orders(NamedTuple):
     def parse(n_series: Any, order: Any, seasonal_order: Any, exog_lags: Any) -> "Orders":
         size = whole_number(n_series, "n_series", 1)
         check_states(size)
+        check_coefficients(size**2)
+        check_states(size * largest_lag(exog_lags))
         pairs = zip(
             _by_series(order, size, "d"), _by_series(seasonal_order, size, "D"), strict=True
         )
@@ -43,9 +46,14 @@ class Orders(NamedTuple):
             zip(*seasonal, strict=True),
         )
         orders = Orders(p[0], q[0], big_p[0], big_q[0], d, big_d, s[0], _input_lags(exog_lags))
-        degree = orders.reach("ar") + max(map(len, orders.difference)) - 1
-        check_states(size * max(degree, orders.reach("ma"), orders.inputs[-1]))
+        check_states(orders.n_states)
+        check_coefficients(size**2 * (1 + sum(map(len, orders[:4]))))
         return orders
+
+    @property
+    def n_states(self) -> int:
+        lost = max(d + self.period * big for d, big in zip(self.d, self.seasonal_d, strict=True))
+        return len(self.d) * max(self.reach("ar") + lost, self.reach("ma"), self.inputs[-1])
 
     @property
     def difference(self) -> tuple[tuple[float, ...], ...]:
@@ -92,8 +100,7 @@ def _by_series(order: Any, size: int, name: str) -> list[Any]:
 
 def _input_lags(lags: Any) -> tuple[int, ...]:
     if np.ndim(lags) == 0:
-        check_states(last := whole_number(lags, "exog_lags"))
-        return tuple(range(last + 1))
+        return tuple(range(whole_number(lags, "exog_lags") + 1))
     found = tuple(whole_number(lag, "A lag in exog_lags") for lag in lags)
     if not found or list(found) != sorted(set(found)):
         raise InputError(f"exog_lags is {list(found)}. List each lag once, in increasing order.")
@@ -155,7 +162,6 @@ def matrix_parameter(
     value: Any, mask: Bool[np.ndarray, "lags m m"], labels: Sequence[str], **fields: Any
 ) -> Parameter:
     """A stack of matrices whose marked entries are called `label[i,j]`."""
-    check_numbers(100 * int(mask.sum()), "The table of parameters", "Lower the orders.")
 
     def entry(position: int) -> Entry:
         at, i, j = map(int, np.unravel_index(position, mask.shape))

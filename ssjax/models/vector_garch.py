@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_coefficients, check_numbers
 from ssjax.core.parameters import (
     Entry,
     Parameter,
@@ -21,6 +22,7 @@ from ssjax.core.precision import as_leaf, is_traced
 from ssjax.kernels.variance import Correlated, Recursion, Vech, by_lag, unvech, vech, vech_indices
 from ssjax.models.base import Model, whole_number
 from ssjax.models.conditional_mean import Mean
+from ssjax.models.factors import largest_lag
 from ssjax.models.variance_constraints import Correlation, Shares
 from ssjax.models.variance_starts import lag_shares
 from ssjax.models.varmax import VARMAX
@@ -94,6 +96,14 @@ def _as_vech(factors: Float[Array, "lags m m"]) -> Float[Array, "lags k k"]:
     return left[..., rows] * right[..., columns] + mirrored * (rows != columns)
 
 
+def _check_size(size: int, form: str, reach: int) -> None:
+    pairs = size * (size + 1) // 2
+    each = {"full": pairs**2, "ccc": size, "dcc": size}.get(form, size**2)
+    check_coefficients(size**2 + 2 * reach * each)
+    if form == "bekk":
+        check_numbers(2 * reach * pairs**2, "The recursion", "Use fewer series, or form='dcc'.")
+
+
 class VectorGARCH(VolatilityModel):
     r"""Several series whose errors $e_t$ have the conditional covariance $H_t$.
 
@@ -149,6 +159,7 @@ class VectorGARCH(VolatilityModel):
         if (corr is not None and form not in ("ccc", "dcc")) or (dcc is not None and form != "dcc"):
             name = "corr" if dcc is None or form == "dcc" else "dcc"
             raise InputError(f"{name} was given, but the form {form!r} has none. Leave it out.")
+        _check_size(size, form, max(largest_lag(arch), largest_lag(garch)))
         if isinstance(mean, Model | str):
             mean = Mean.of(mean, size)
         else:

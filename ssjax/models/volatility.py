@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
+from ssjax.core.limits import check_numbers
 from ssjax.core.linalg import matmul, square_root, whitener
 from ssjax.core.parameters import Parameter, table_of, values_of, with_values
 from ssjax.core.transition import Companion
@@ -22,7 +23,7 @@ from ssjax.kernels.propagation import propagate
 from ssjax.kernels.sample import Sample
 from ssjax.kernels.student import student_terms
 from ssjax.kernels.variance import Recursion
-from ssjax.models.base import Model
+from ssjax.models.base import Footprint, Model
 from ssjax.models.conditional_mean import Mean
 from ssjax.models.linear import LinearModel
 from ssjax.models.regressors import collinear_regressors
@@ -121,6 +122,16 @@ class VolatilityModel(Model):
 
     def _check(self, rows: int) -> None:
         self._mean.model._check(rows)
+
+    def _footprint(self) -> Footprint:
+        mean, square = self._mean.model._plain()._footprint(), self.n_series**2
+        pending = 2 * square * (1 + max(self._arch + self._garch))
+        return Footprint(mean.date + 2 * square, mean.path + pending, mean.step)
+
+    def _check_paths(self, paths: int) -> None:
+        """Raise if a forecast of the variances would need too large a simulation."""
+        each = self.n_series**2 if self._has_closed_forecast else self._footprint().path
+        check_numbers(paths * each, "The simulation", "Ask volatility for fewer paths.")
 
     def _check_values(self) -> None:
         self.mean._check_values()
@@ -282,6 +293,7 @@ class VolatilityModel(Model):
         recursion, constants = self._ahead(sample, steps)
         covs = kernel.expected_covariances(recursion, constants, path.pending)
         if not self._has_closed_forecast:
+            self._check_paths(paths)
             key = jax.random.key(0) if key is None else key
             drawn = kernel.draw_errors(
                 recursion, constants, path.pending, self._freedom, key, paths

@@ -7,10 +7,11 @@ from jaxtyping import Array, Float
 
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_size
 from ssjax.core.parameters import parameter
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.models.conditional_mean import Mean
-from ssjax.models.factors import lag_list
+from ssjax.models.factors import lag_list, largest_lag
 from ssjax.models.variance_constraints import Freedom
 
 _LONGEST_LAG = 1_000
@@ -31,8 +32,8 @@ def shared_fields(
     if dist == "normal" and nu is not None:
         raise InputError("nu was given for normal errors. Add dist='t', or leave it out.")
     for name, order in (("arch", arch), ("garch", garch)):
-        if np.asarray(order).dtype.kind in "iu" and np.max(order, initial=0) > _LONGEST_LAG:
-            raise InputError(f"{name} is {order}. Give lags of up to {_LONGEST_LAG:,}.")
+        cure = f"Give lags of up to {_LONGEST_LAG:,}."
+        check_size(largest_lag(order), _LONGEST_LAG, name + " is {}", cure)
     lags = lag_list(arch, "arch"), lag_list(garch, "garch")
     if not lags[0]:
         raise InputError(f"arch is {arch!r}, so no error would move the variance. Give 1 or more.")

@@ -9,6 +9,7 @@ import numpy as np
 from ssjax.analysis.blocks import Block
 from ssjax.analysis.programs import GENERAL
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_states, check_steps
 from ssjax.estimation.options import Options, Status
 from ssjax.estimation.order_search import Space, select_orders
 from ssjax.estimation.stepwise import Order, Scope
@@ -50,12 +51,15 @@ def _space(
         raise InputError("seasonal_d needs a season. Give a period of 2 or more.")
     seasonal = [each * (period > 1) for each in _pair(max_seasonal_order, "max_seasonal_order")]
     largest = Order._make([*_pair(max_order, "max_order"), *seasonal, int(bool(mean))])
+    d = None if d is None else whole_number(d, "d")
+    seasonal_d = None if seasonal_d is None else whole_number(seasonal_d, "seasonal_d")
+    check_states(
+        max(largest.p + period * largest.seasonal_p, largest.q + period * largest.seasonal_q)
+    )
+    check_states((d or 0) + period * (seasonal_d or 0))
+    check_steps(period, "period")
     return Space(
-        period,
-        Scope(largest, whole_number(max_terms, "max_terms")),
-        None if d is None else whole_number(d, "d"),
-        None if seasonal_d is None else whole_number(seasonal_d, "seasonal_d"),
-        inputs,
+        period, Scope(largest, whole_number(max_terms, "max_terms")), d, seasonal_d, inputs
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssjax.core.errors import InputError
-from ssjax.core.limits import check_numbers
+from ssjax.core.limits import MOST_NUMBERS, check_numbers, check_size
 from ssjax.core.parameters import table_of
 from ssjax.core.precision import is_traced
 from ssjax.core.report import Content, Report, Table
@@ -213,12 +213,15 @@ def backtest(
         model._check_values()
     windows = _windows(model, data, steps, first_window, window, whole_number(stride, "stride", 1))
     count = len(windows.ends)
-    check_numbers(count * steps * model.n_series**2, "The forecasts", "Raise the stride.")
+    check_numbers(
+        count * steps * model.n_series * (2 + model.n_series), "The forecasts", "Raise the stride."
+    )
     if isinstance(refit, bool | np.bool_):
         every = 1 if refit else count
     else:
-        every = whole_number(refit, "refit", 1)
+        every = min(whole_number(refit, "refit", 1), count)
     period = (data.timeline.period or 1) if period is None else whole_number(period, "period", 1)
+    check_size(period, MOST_NUMBERS, "period is {}", "Give the rows in a season.")
 
     rolled = roll(model, windows, steps, every, chosen)
     lost = np.isin(rolled.status, (Status.INVALID_DATA, Status.NOT_FINITE))
@@ -256,6 +259,6 @@ def _windows(
             f"The first origin comes after {first_window} rows and {steps} steps follow it, but y "
             f"has {rows} rows. Lower first_window, window or steps."
         )
-    ends = np.arange(first_window, rows - steps + 1, stride)
-    firsts = np.maximum(ends - (window or rows), 0)
+    ends = np.arange(first_window, rows - steps + 1, min(stride, rows))
+    firsts = np.maximum(ends - min(window or rows, rows), 0)
     return Windows(data.y, data.exog, firsts, ends, bool(firsts.any()) and is_dated(model, rows))

@@ -14,7 +14,8 @@ from ssjax.core.limits import check_numbers
 from ssjax.estimation.chunks import Chunk, cores, on_threads, plan
 from ssjax.io.notices import warn
 from ssjax.io.panel import Panel
-from ssjax.models.base import Model
+from ssjax.kernels.sample import bucket
+from ssjax.models.base import Model, check_dates
 from ssjax.results.binding import checked_steps
 from ssjax.results.forecast import Forecast, moments
 
@@ -51,7 +52,9 @@ def forecast_panel(
 ) -> BatchForecast:
     """Each group is a model, the positions that it serves, and its values for all positions."""
     steps, width = checked_steps(steps), model.n_series
-    check_numbers(len(panel) * steps * width**2, "The forecasts", "Ask for fewer steps.")
+    # Means, standard errors and covariances.
+    check_numbers(len(panel) * steps * width * (2 + width), "The forecasts", "Ask for fewer steps.")
+    check_dates(model, bucket(int(panel.lengths.max()) + horizon(steps)))
     model._check(int(panel.lengths.max()) + steps)
     future, devices = panel.future_inputs(exog, steps), checked_devices(None)
     mean, stderr = np.full((2, len(panel), steps, width), np.nan)

@@ -148,6 +148,8 @@ def check_paths(drawn: Float[Array, "steps paths m"]) -> None:
 def as_key(key: Any) -> PRNGKeyArray:
     """A JAX random key, from one of either kind or from a seed."""
     if isinstance(key, int | np.integer):
+        if not -(2**63) <= int(key) < 2**63:
+            raise InputError("The seed does not fit in 64 bits. Give one below 2**63.")
         with jax.ensure_compile_time_eval():
             return jax.random.key(key)
     dtype = getattr(key, "dtype", None)

@@ -83,6 +83,7 @@ def decompose(model: Model, y: Any, exog: Any = None, *, period: Any = None) -> 
 
 
 def decomposed(bound: Bound, period: Any) -> Decomposition:
+    bound = bound.with_room()
     mean, var, errors = bound.run(decompose_program, shares_of(bound.model, _periods(period)))
     bound.check_finite(errors)
     bound.warn_if_unknown(mean[:, : len(KINDS)], "components' values")

@@ -23,8 +23,8 @@ from ssjax.estimation.options import choice
 from ssjax.io.labelled import Observations, future_inputs
 from ssjax.io.notices import warn
 from ssjax.kernels.outputs import Prediction
-from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model
+from ssjax.kernels.sample import Sample, bucket
+from ssjax.models.base import Model, check_dates
 from ssjax.results.binding import checked_steps, input_rows, labelled
 
 
@@ -222,6 +222,7 @@ def extended_block(
 ) -> Block:
     """The data from row `first`, with the inputs of `steps` more rows and room for `room`."""
     model._check(len(data.y) + steps)
+    check_dates(model, bucket(len(data.y) - first + room))
     future = future_inputs(future_exog, data.timeline, steps, model.input_names or ())
     spare = np.zeros((room - steps, future.shape[1]))
     return Block.of(data.y[first:], np.concatenate([data.exog[first:], future, spare]))
@@ -231,6 +232,7 @@ def extended_sample(model: Model, sample: Sample, steps: int, future_exog: Any) 
     """The same for a sample that may be traced."""
     rows = len(sample.y)
     model._check(rows + steps)
+    check_dates(model, rows + steps)
     return Sample(
         jnp.concatenate([sample.y, jnp.full((steps, model.n_series), jnp.nan)]),
         jnp.concatenate([sample.exog, input_rows(model, future_exog, steps, "future_exog")]),

@@ -121,7 +121,7 @@ def filter(
     """
     route = route_for(choice(algorithm, "algorithm", ALGORITHMS)) or GENERAL
     bound, full_cov = Bound.of("filter", model, y, exog), bool(full_cov)
-    bound.check_room(full_cov)
+    bound = bound.with_room(full_cov, smoother=False)
     found, states = bound.run(filter_program, full_cov=full_cov, route=route)
     total, traced = found.terms.sum(), bound.data is None
     if not traced and not np.isfinite(total):

@@ -1,5 +1,6 @@
 """A linear model paired with its sample, for the procedures that give an estimate at each date."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,12 +10,12 @@ import pandas as pd
 
 from ssjax.analysis.blocks import Block
 from ssjax.core.errors import InputError
-from ssjax.core.limits import check_numbers
+from ssjax.core.limits import SPARE_NUMBERS, check_numbers
 from ssjax.core.precision import is_traced
 from ssjax.io.labelled import Observations
 from ssjax.io.notices import warn
 from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model, as_model
+from ssjax.models.base import Model, as_model, check_dates
 from ssjax.models.linear import LinearModel
 from ssjax.results.binding import bind, labelled, traced_sample
 
@@ -69,9 +70,22 @@ class Bound(NamedTuple):
             return values
         return pd.DataFrame(values, self.data.timeline.index, copy=True)
 
-    def check_room(self, full_cov: bool) -> None:
-        numbers = self.rows * self.model._outline().n_states ** 2 * full_cov
-        check_numbers(numbers, "state_cov", "Pass full_cov=False for the variances.")
+    def with_room(self, full_cov: bool = False, *, smoother: bool = True) -> "Bound":
+        """Checked for size, and without its padding if that would waste much memory."""
+        cure = "Pass full_cov=False for the variances."
+        check_numbers(self.rows * self.model._known_states() ** 2 * full_cov, "state_cov", cure)
+        states, diffuse, _, noises = self.model._outline()
+        check_numbers(self.rows * states**2 * full_cov, "state_cov", cure)
+        padded = len(self.sample.y)
+        check_dates(self.model, padded)
+        # Moments for every date; the smoother also keeps the filter's state at 2 sqrt(T) dates.
+        kept = 2 * padded * (states + noises)
+        kept += smoother * 2 * math.isqrt(padded) * states * (states + diffuse)
+        check_numbers(kept, "The estimates of the states", "Use fewer dates or a smaller model.")
+        if (padded - self.rows) * states**2 * full_cov <= SPARE_NUMBERS:
+            return self
+        y, exog = self.sample.y[: self.rows], self.sample.exog[: self.rows]
+        return self._replace(sample=self.sample.replace(y=y, exog=exog))
 
     def check_finite(self, values: Any) -> None:
         if not is_traced(values) and not np.isfinite(values).all():

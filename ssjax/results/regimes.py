@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ssjax.analysis.blocks import Block
 from ssjax.core.compilation import compiled
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_numbers
 from ssjax.core.precision import is_traced
 from ssjax.core.report import Content, Report, Table
 from ssjax.io.labelled import Observations
@@ -69,6 +70,9 @@ class Regimes(Report):
 
 @compiled
 def _program(model: MarkovSwitching, sample: Sample) -> tuple[Array, ...]:
+    # The backward pass keeps several weights for each history and the regime that follows it.
+    kept = 4 * len(sample.y) * model._histories * model.n_regimes
+    check_numbers(kept, "The smoother", "Use fewer dates, regimes or lags.")
     process = model._process(sample.exog)
     loglike, filtered, smoothed = regime_probabilities(process, sample)
     transition = process.transition

@@ -40,7 +40,7 @@ def smooth(model: Model, y: Any, exog: Any = None, *, full_cov: bool = True) -> 
 
 
 def smoothed(bound: Bound, full_cov: bool) -> Smoothed:
-    bound.check_room(full_cov := bool(full_cov))
+    bound = bound.with_room(full_cov := bool(full_cov))
     found = bound.run(smooth_program, full_cov=full_cov)
     bound.check_finite(found.noise)
     series = found.interpolated if found.disaggregated is None else found.disaggregated
@@ -72,12 +72,13 @@ def simulate_smoothed(
 
 def smoothed_draws(bound: Bound, key: Any, paths: Any) -> SmoothedDraws:
     count = path_count(paths)
-    width = bound.model._outline().n_states + bound.model.n_series
+    outline = bound.model._outline()
+    width = outline.n_states + outline.n_noises + bound.model.n_series
     check_numbers(len(bound.sample.y) * count * width, "The simulation", "Ask for fewer paths.")
     if is_traced(key):
         warn_if_single()
         bound = bound._replace(data=None)
-    found = bound.run(draws_program, as_key(key), paths=count)
+    found = bound.with_room().run(draws_program, as_key(key), paths=count)
     bound.check_finite(found.noise)
     series = found.interpolated if found.disaggregated is None else found.disaggregated
     bound.warn_if_unknown(series[:, 0], "missing values")
@@ -165,7 +166,7 @@ def outliers(model: Model, y: Any, exog: Any = None) -> Outliers:
 
 
 def shocks_of(bound: Bound) -> Outliers:
-    found, finite = bound.run(outliers_program)
+    found, finite = bound.with_room().run(outliers_program)
     bound.check_finite(finite)
     labels = (bound.by_series, bound.by_series, bound.by_date, bound.by_date)
     return Outliers(

@@ -12,11 +12,10 @@ from ssjax.analysis.blocks import Block
 from ssjax.analysis.programs import horizon
 from ssjax.core.compilation import compiled
 from ssjax.core.errors import InputError
-from ssjax.core.limits import check_numbers
 from ssjax.core.precision import is_traced
 from ssjax.io.labelled import Observations
 from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model, as_model, whole_number
+from ssjax.models.base import Model, as_model, check_dates, whole_number
 from ssjax.models.volatility import FORECAST_PATHS, VolatilityModel
 from ssjax.results.binding import as_key, bind, checked_steps, labelled, traced_sample
 from ssjax.results.forecast import extended_block, extended_sample
@@ -74,12 +73,15 @@ def _checked(model: Any, steps: Any, future_exog: Any) -> tuple[VolatilityModel,
         )
     if whole_number(steps, "steps") == 0 and future_exog is not None:
         raise InputError("Future regressors were given, but steps is 0. Ask for some steps.")
-    return model, steps and checked_steps(steps)
+    return model, checked_steps(steps) if steps else 0
 
 
-def _simulation(model: Model, key: Any, paths: Any) -> tuple[PRNGKeyArray | None, int]:
+def _simulation(
+    model: VolatilityModel, steps: int, key: Any, paths: Any
+) -> tuple[PRNGKeyArray | None, int]:
     paths = whole_number(paths, "paths", 1)
-    check_numbers(paths * model.n_series**2, "The simulation", "Ask for fewer paths.")
+    if steps:
+        model._check_paths(paths)
     return None if key is None else as_key(key), paths
 
 
@@ -119,7 +121,7 @@ def volatility(
     if not is_traced(model, y, exog, future_exog, key):
         return volatility_of(*bind(model, y, exog), steps, future_exog, key, paths)
     model, sample, is_vector = traced_sample(model, y, exog)
-    rows, (key, paths) = len(sample.y), _simulation(model, key, paths)
+    rows, (key, paths) = len(sample.y), _simulation(model, steps, key, paths)
     if steps:
         sample = extended_sample(model, sample, steps, future_exog)
     cov, errors, ahead = _program(model, sample, key, steps=steps, paths=paths)
@@ -136,7 +138,8 @@ def volatility_of(
 ) -> Volatility:
     """`volatility` of concrete data, labelled as they were. `exog` holds the future regressors."""
     model, steps = _checked(model, steps, exog)
-    key, paths = _simulation(model, key, paths)
+    key, paths = _simulation(model, steps, key, paths)
+    check_dates(model, len(data.y))
     room, rows = steps and horizon(steps), len(data.y)
     block = extended_block(model, data, steps, exog, room) if steps else Block.of(data.y, data.exog)
     found = _program(model, block.sample(), key, steps=room, paths=paths)
