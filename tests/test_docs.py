@@ -13,7 +13,14 @@ def blocks_of(page):
     return list(re.finditer(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
-@pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.name)
+def has_new_examples(page):
+    """`tests/released` runs the code of a page that is as the first release had it."""
+    code = "\n".join(block[1] for block in blocks_of(page))
+    frozen = ROOT / "tests" / "released" / "manual" / f"{page.stem}.txt"
+    return code != (frozen.read_text("utf-8") if frozen.exists() else "")
+
+
+@pytest.mark.parametrize("page", list(filter(has_new_examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "manual"}

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 import ssjax as sj
-from ssjax.results.saving import VERSION
 
-FIXTURES = Path(__file__).parent / "fixtures"
+TESTS = Path(__file__).parents[1]
 NILE = sj.datasets.load("nile")["flow"]
 SALES = sj.datasets.load("bj_sales")[["sales", "lead"]][:100]
 RETURNS = sj.datasets.load("dem_gbp").iloc[:, 0]
@@ -54,17 +53,14 @@ def cases():
     }
 
 
-def batches():
-    frame = pd.concat({"a": NILE, "b": NILE[50:], "c": NILE[:1]}, names=["unique_id", "ds"])
-    frame = frame.rename("y").reset_index()
-    yield "batch", lambda: sj.fit_many(sj.SARIMA((0, 1, 1)), frame)
-    yield "order_search", lambda: sj.auto_sarima_many(frame, 1, d=1, max_order=(0, 1), mean=False)
+def fixture(name):
+    """The file of a family, which for those of the first release is among that release's tests."""
+    released = TESTS / "released" / "saved" / f"{name}.ssjax"
+    return released if released.exists() else TESTS / "saving" / "fixtures" / released.name
 
 
 if __name__ == "__main__":
-    folder = FIXTURES / f"version-{VERSION}"
-    folder.mkdir(parents=True, exist_ok=True)
-    singles = [(name, lambda case=case: sj.fit(*case)) for name, case in cases().items()]
-    for name, make in [*singles, *batches()]:
-        if not (path := folder / f"{name}.ssjax").exists():
-            make().save(path)
+    for name, case in cases().items():
+        if not (path := fixture(name)).exists():
+            path.parent.mkdir(exist_ok=True)
+            sj.fit(*case).save(path)

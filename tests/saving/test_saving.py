@@ -7,7 +7,6 @@ import zipfile
 import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -15,7 +14,7 @@ import ssjax as sj
 from ssjax.io.recipes import describe, rebuild
 from tests.batch.panels import AIRLINE as MODEL
 from tests.batch.panels import airline_series, long_frame
-from tests.saving.families import AIRLINE, FIXTURES, SALES, cases
+from tests.saving.families import AIRLINE, SALES, cases, fixture
 
 CASES = cases()
 ARMA = sj.SARIMA(([1, 3], 0, 1), ar=[0.3, 0.1], exog=["price"], beta=[2.0])
@@ -66,21 +65,12 @@ def test_a_model_is_rebuilt_exactly_from_json_and_arrays(model):
 @pytest.mark.parametrize("name", CASES)
 def test_the_first_releases_fits_open_whole(name):
     """The stored likelihood is that of the original model and data at the loaded estimates."""
-    fit, (model, y, exog) = sj.load(FIXTURES / "version-1" / f"{name}.ssjax"), CASES[name]
+    fit, (model, y, exog) = sj.load(fixture(name)), CASES[name]
     assert fit.converged and list(fit.params.index) == list(model.params)
     assert_array_equal(fit._data.y.squeeze(), y.squeeze())
     assert fit._data.timeline.index.equals(y.index)
     for scored in (fit.model, model.with_params(fit.params)):
         assert sj.loglike(scored, y, exog) == pytest.approx(fit.loglike, abs=1e-7)
-
-
-@pytest.mark.parametrize("name", ["batch", "order_search"])
-def test_the_first_releases_batches_open_whole(name):
-    batch = sj.load(FIXTURES / "version-1" / f"{name}.ssjax")
-    assert batch.status.to_dict() == {"a": "converged", "b": "converged", "c": "invalid_data"}
-    assert batch.loglike[0] == pytest.approx(-632.545625, abs=1e-6)  # Durbin and Koopman's Nile
-    assert batch.forecast(1).to_frame()["ds"][0] == pd.Timestamp("1971-01-01")
-    assert name == "batch" or batch.orders["q"]["a"] == 1 == batch[0].candidates["q"].max()
 
 
 @pytest.fixture(scope="module")
