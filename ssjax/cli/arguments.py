@@ -15,6 +15,7 @@ READER_OPTIONS = {
     "date_format": "codes of strftime, or 'excel' or 'unix'",
     "dayfirst": "whether 01/02/2024 is in February",
     "sheet": "the name of a worksheet",
+    "unfold": "whether a table of years by months, or by quarters, is one series",
 }
 
 
@@ -89,7 +90,7 @@ def _add_output(command: Any) -> None:
 def _add_reader(command: Any) -> None:
     group = command.add_argument_group("reading files (each is worked out where it can be)")
     for name, text in READER_OPTIONS.items():
-        kind = {"action": argparse.BooleanOptionalAction} if name == "dayfirst" else {}
+        kind = {"action": argparse.BooleanOptionalAction} if name in ("dayfirst", "unfold") else {}
         group.add_argument(f"--{name.replace('_', '-')}", help=text, **kind)
 
 

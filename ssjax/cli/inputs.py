@@ -11,7 +11,7 @@ from ssjax.cli.arguments import READER_OPTIONS
 from ssjax.core.errors import InputError
 from ssjax.io.dates import show
 from ssjax.io.notices import warn
-from ssjax.io.reader import pick_column, read_keyed
+from ssjax.io.reader import number_columns, pick_column, read_keyed
 from ssjax.models.sarima import SARIMA
 
 _OUTPUTS = ("csv", "plot", "save", "params")
@@ -36,8 +36,9 @@ def check_outputs(arguments: Namespace) -> None:
         taken[real] = f"the output of --{flag}"
 
 
-def table(arguments: Namespace, path: str) -> tuple[pd.DataFrame, list[str]]:
-    return read_keyed(path, **{name: getattr(arguments, name) for name in READER_OPTIONS})
+def table(arguments: Namespace, path: str, unfold: bool | None) -> tuple[pd.DataFrame, list[str]]:
+    options = {name: getattr(arguments, name) for name in READER_OPTIONS}
+    return read_keyed(path, **options | {"unfold": unfold})
 
 
 def model_of(arguments: Namespace) -> SARIMA | None:
@@ -63,7 +64,9 @@ def _columns(frame: pd.DataFrame, arguments: Namespace) -> tuple[str, list[str]]
 
 
 def one_series(arguments: Namespace) -> tuple[pd.Series, pd.DataFrame | None]:
-    frame, keys = table(arguments, arguments.file)
+    # Naming a column, such as Jan, asks for the table as it stands.
+    unfold = bool(arguments.unfold) if arguments.column or arguments.exog else arguments.unfold
+    frame, keys = table(arguments, arguments.file, unfold)
     if keys:
         frame, id_column, time = with_one_id(frame, keys)
         if (count := frame[id_column].nunique()) > 1:
@@ -97,9 +100,18 @@ def with_one_id(frame: pd.DataFrame, keys: list[str]) -> tuple[pd.DataFrame, str
     return frame, "/".join(ids), time
 
 
+def _series_names(frame: pd.DataFrame, regressors: list[str]) -> list[str]:
+    """The columns of a wide file that hold series."""
+    rest = frame.drop(columns=regressors)
+    names = number_columns(rest) or [pick_column(rest)]
+    if others := rest.columns.drop(names).tolist():
+        warn(f"The columns {others[:12]} do not hold numbers; they were left out.")
+    return names
+
+
 def many_series(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A panel, and the keywords that describe its layout."""
-    frame, keys = table(arguments, arguments.file)
+    frame, keys = table(arguments, arguments.file, bool(arguments.unfold))
     if arguments.id_column is not None:
         named = pick_column(frame, arguments.id_column, numeric=False)
         if not keys:
@@ -110,7 +122,7 @@ def many_series(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
         if "unique_id" in map(str.lower, frame.columns):
             raise InputError("The file has ids but no dates. Add them, or name --date-column.")
         regressors = [pick_column(frame, name) for name in arguments.exog]
-        names = [arguments.column] if arguments.column else frame.columns.drop(regressors)
+        names = [arguments.column] if arguments.column else _series_names(frame, regressors)
         wide = frame[[pick_column(frame, name) for name in names]]
         exog = frame[regressors] if regressors else None
         return _logged(wide) if arguments.log else wide, {"exog": exog}
@@ -132,7 +144,7 @@ def future_inputs(arguments: Namespace, names: tuple[str, ...]) -> pd.DataFrame 
         return None
     if not names:
         raise InputError("--future holds regressors, and the model has none. Leave it out.")
-    frame, keys = table(arguments, arguments.future)
+    frame, keys = table(arguments, arguments.future, False)
     if keys:
         frame, *keys = with_one_id(frame, keys)
     columns = [pick_column(frame, name) for name in names]

@@ -1,15 +1,11 @@
-"""Split a text file or a worksheet into a rectangle of cells."""
+"""Split a text file into a rectangle of cells."""
 
 import csv
-import datetime as dt
 import io
 import re
-import unicodedata
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +14,7 @@ from jaxtyping import Int, Shaped
 
 from ssjax.core.errors import InputError
 from ssjax.io.date_text import looks_like_date
-from ssjax.io.decoding import check_size
+from ssjax.io.decoding import check_table
 from ssjax.io.number_text import is_missing, parse_cell
 
 WHITESPACE = " "
@@ -26,15 +22,23 @@ WHITESPACE = " "
 _NO_DELIMITER = "\x1f"
 _SAMPLE_LINES, _SAMPLE_WIDTH = 200, 400
 _FENCE = re.compile(r"^```.*", re.MULTILINE)
-_COMMENTS = re.compile(r"(?:(?:#[ #].*|#)?\n)*")
+_COMMENTS = re.compile(r"(?:(?:#[ #].*|#)?\n)*+")
+_TABLE = "The table, with its empty cells,"
+# The dimensions down the side, a backslash, and the one across the top. One of them is the time.
+EUROSTAT_CORNER = re.compile(r"[\w,]+\\time(?:_period)?|[\w,]*\btime\\\w+", re.IGNORECASE)
 
 
 class Cells(NamedTuple):
-    """Text, or floats from a workbook, with the line of the file that each row began on."""
+    """Text, or floats from a workbook, with the line of the file that each row began on.
+
+    `is_quoted` tells whether a cell's text stood in quotes. A workbook may count days `from_1904`.
+    """
 
     values: Shaped[np.ndarray, "rows columns"]
     lines: Int[np.ndarray, " rows"]
     delimiter: str | None = None
+    is_quoted: Callable[[str], bool] | None = None
+    from_1904: bool = False
 
 
 @lru_cache(maxsize=4096)
@@ -53,6 +57,7 @@ def split_text(text: str, delimiter: str | None, decimal: str | None) -> Cells:
     """The cells of delimited text. Code fences, and comments at the top, count as blank lines."""
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    check_table(text.count("\n"), 1, _TABLE)
     if "```" in text:
         text = _FENCE.sub("", text)
     comments = top[0] if (top := _COMMENTS.match(text)) else ""
@@ -61,6 +66,9 @@ def split_text(text: str, delimiter: str | None, decimal: str | None) -> Cells:
     if not head:
         raise InputError("The file is empty. Export it again.")
     delimiter = delimiter or _detect(head, decimal)
+    if delimiter != WHITESPACE:
+        check_table(text.count(delimiter), 1, _TABLE)
+        check_table(1, max(line.count(delimiter) for line in head), _TABLE)
     # The last comment is the header if there is no other, as in the files of numpy.savetxt.
     last, first = comments[:-1].rpartition("\n")[2].lstrip("# "), _split(head[0], delimiter)
     if last and len(_split(last, delimiter)) == len(first) and not _is_label(first):
@@ -70,7 +78,7 @@ def split_text(text: str, delimiter: str | None, decimal: str | None) -> Cells:
     ends = head + text[-20_000:].split("\n")[1:]
     width = max(len(_split(line, delimiter)) for line in ends)
     n_lines = text.count("\n") + (not text.endswith("\n"))
-    check_size(n_lines * width, "The table, with its empty cells,")
+    check_table(n_lines, width, _TABLE)
     try:
         values = pd.read_csv(
             io.BytesIO(text.encode()),
@@ -85,7 +93,7 @@ def split_text(text: str, delimiter: str | None, decimal: str | None) -> Cells:
         detail = str(error).rpartition("error: ")[2].strip()
         raise InputError(
             f"The rows do not form a table ({detail}). Close any open quote, and put quotes "
-            "around values that hold the delimiter."
+            "around values that hold the delimiter. If the file holds two tables, keep one."
         ) from error
     lines = np.arange(1, len(values) + 1)
     if len(values) < n_lines:
@@ -97,7 +105,12 @@ def split_text(text: str, delimiter: str | None, decimal: str | None) -> Cells:
         raw = text.split("\n")
         blank = [row for row in empty if not raw[lines[row] - 1].strip(" ")]
         values, lines = np.delete(values, blank, axis=0), np.delete(lines, blank)
-    return Cells(values, lines, None if delimiter == _NO_DELIMITER else delimiter)
+    is_quoted = partial(_is_quoted, text) if '"' in text else None
+    return Cells(values, lines, None if delimiter == _NO_DELIMITER else delimiter, is_quoted)
+
+
+def _is_quoted(text: str, cell: str) -> bool:
+    return '"' + cell.replace('"', '""') + '"' in text
 
 
 def _first_lines(text: str) -> list[str]:
@@ -126,6 +139,8 @@ def _is_label(row: list[str]) -> bool:
 def _detect(head: list[str], decimal: str | None) -> str:
     """The delimiter that turns most of the text into numbers and dates."""
     head = [line[:_SAMPLE_WIDTH] for line in head]
+    if "\t" in head[0] and EUROSTAT_CORNER.fullmatch(head[0].partition("\t")[0].strip()):
+        return "\t"
     body = head[len(head) // 2 :][-30:]
     scores = {}
     for candidate in ("\t", ";", "|", ",", WHITESPACE):
@@ -154,62 +169,3 @@ def _detect(head: list[str], decimal: str | None) -> str:
             "column, or delimiter=',' for several."
         )
     return best
-
-
-def worksheets(data: bytes, sheet: str | int | None) -> Iterator[tuple[str, Cells]]:
-    """The name and cells of the sheet asked for, or else of each visible one."""
-    try:
-        import openpyxl
-    except ImportError as error:
-        raise InputError("Reading xlsx needs openpyxl: pip install 'ssjax[excel]'.") from error
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
-            check_size(sum(part.file_size for part in archive.infolist()), "The unpacked workbook")
-            # openpyxl warns about styles and other things that hold no data.
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            found = [(page.title, _sheet_cells(page)) for page in _pages(book.worksheets, sheet)]
-    except InputError:
-        raise
-    except Exception as error:  # A damaged archive surfaces as almost any type of exception.
-        raise InputError(
-            f"The file is a zip archive, but not a readable xlsx workbook ({error}). Unpack it, "
-            "or save it again as xlsx or CSV."
-        ) from error
-    yield from found
-
-
-def _pages(pages: list[Any], sheet: str | int | None) -> list[Any]:
-    if sheet is None:
-        return [page for page in pages if page.sheet_state == "visible"]
-    for page in pages:
-        if page.title.strip().casefold() == str(sheet).strip().casefold():
-            return [page]
-    if str(sheet).isdecimal() and int(sheet) < len(pages):
-        return [pages[int(sheet)]]
-    raise InputError(f"There is no sheet {sheet!r}. Choose from {[page.title for page in pages]}.")
-
-
-def _sheet_cells(page: Any) -> Cells:
-    page.reset_dimensions()
-    rows, width = [], 1
-    for row in page.iter_rows(values_only=True):
-        cells = [_as_cell(value) for value in row]
-        while cells and cells[-1] == "":
-            cells.pop()
-        rows.append(cells)
-        width = max(width, len(cells))
-        check_size(8 * len(rows) * width, "The sheet, with its empty cells,")
-    values = np.full((len(rows), width), "", object)
-    for out, cells in zip(values, rows, strict=True):
-        out[: len(cells)] = cells
-    return Cells(values, np.arange(1, len(rows) + 1))
-
-
-def _as_cell(value: Any) -> str | float:
-    """Fractions stay floats, so that no decimal mark can be mistaken."""
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() and abs(value) < 2**53 else value
-    if isinstance(value, dt.date | dt.time):
-        return value.isoformat()
-    return "" if value is None else unicodedata.normalize("NFC", str(value))

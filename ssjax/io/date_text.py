@@ -38,6 +38,10 @@ MONTHS = {
     if name[:end] != "jui"
 }
 
+YEAR = re.compile(r"(?:1[6-9]|2[01])\d\d")
+_PART = re.compile(r"(?P<kind>m|q|qtr|quarter|s|h)[ .]?0?(?P<n>\d\d?)|(?P<q>[1-4])q")
+_ROMAN = {"i": "Q1", "ii": "Q2", "iii": "Q3", "iv": "Q4"}
+
 _CLOCK = re.compile(
     r"(?:,?\s+|t)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*"
     r"(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
@@ -55,6 +59,8 @@ _SPELLINGS = [
         rf"{_YEAR}{_GAP}q(?P<q>[1-4])",
         rf"q(?P<q>[1-4]){_GAP}{_YEAR}",
         rf"(?P<q>[1-4])q{_GAP}{_SHORT}",
+        rf"{_YEAR}[- ]?[sh](?P<h>[12])",
+        rf"{_YEAR}m{_MONTH}d{_DAY}",
         rf"{_YEAR}-?w(?P<w>\d\d?)",
         rf"{_NAME}{_GAP}{_SHORT}",
         rf"{_YEAR}{_GAP}{_NAME}(?:{_GAP}{_DAY})?",
@@ -70,6 +76,33 @@ _CURE = "Correct it, or give the spelling to ssjax.read as date_format, such as 
 def looks_like_date(text: str) -> bool:
     """Whether `text` has the form of a date. The date itself may not exist."""
     return _fields(text) is not None
+
+
+def frequency_of(text: str) -> str | None:
+    """The frequency that a spelling shows, such as "quarterly"; "daily" for any full date."""
+    if YEAR.fullmatch(text):
+        return "annual"
+    if (fields := _fields(text)) is None:
+        return None
+    names = {"a": "daily", "d": "daily", "w": "weekly", "q": "quarterly", "h": "half-yearly"}
+    return next((name for key, name in names.items() if key in fields), "monthly")
+
+
+def part_of_year(text: str) -> str | None:
+    """A month, quarter or half year, spelled to follow its year.
+
+    >>> [part_of_year(text) for text in ("Feb.", "M02", "Qtr 2", "S02", "M13")]
+    ['-02', '-02', 'Q2', 'S2', None]
+    """
+    text = text.lower().rstrip(".")
+    if text in MONTHS:
+        return f"-{MONTHS[text]:02}"
+    if (match := _PART.fullmatch(text)) is None:
+        return _ROMAN.get(text)
+    kind, number = (match["kind"] or "q")[0], int(match["n"] or match["q"])
+    if not 1 <= number <= {"m": 12, "q": 4}.get(kind, 2):
+        return None
+    return {"m": f"-{number:02}", "q": f"Q{number}"}.get(kind, f"S{number}")
 
 
 def parse_dates(
@@ -188,6 +221,7 @@ def _spell(fields: list[dict[str, str]], order: str) -> list[str]:
     for item in items:
         year = century.get(int(item["y"]), int(item["y"]))
         month = 3 * int(item["q"]) - 2 if "q" in item else int(item.get("m", 1))
+        month = 6 * int(item["h"]) - 5 if "h" in item else month
         date = f"{year:04}-{month:02}-{int(item.get('d', 1)):02}"
         if "w" in item:
             try:

@@ -6,12 +6,18 @@ import io
 import re
 import unicodedata
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from ssjax.core.errors import InputError
 from ssjax.io.notices import warn
 
 MAX_FILE_BYTES = 2**29
+MAX_LINE_LENGTH = 2**25
+# What a cell and a column take in memory, whatever they hold.
+_CELL_BYTES, _COLUMN_BYTES = 8, 1024
+# The most that deflate can pack into one byte.
+_GZIP_RATIO = 1032
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,14 +38,19 @@ def check_size(size: int, what: str = "The file") -> None:
         )
 
 
+def check_table(rows: int, columns: int, what: str, text_size: int = 0) -> None:
+    """Refuse a table that would pass the size limit in memory, however small its file."""
+    check_size(columns * (_CELL_BYTES * rows + _COLUMN_BYTES) + text_size, what)
+
+
 def file_bytes(path: Path) -> bytes:
     """The contents of a file, unpacked if it is gzipped."""
     try:
         check_size(path.stat().st_size)
         with path.open("rb") as stream:
-            data = _bounded(stream, "The file")
+            data = b"".join(_bounded(stream, "The file"))
         if data.startswith(b"\x1f\x8b"):
-            data = _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)), "The unpacked file")
+            data = _unpacked(data)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"The gzip file is damaged ({error}). Get a new copy.") from error
     except OSError as error:
@@ -67,18 +78,47 @@ def decode(data: bytes, encoding: str | None) -> str:
     if len(re.findall(r"[\x01-\x08\x0e-\x1a]", text[:2000])) > 2:
         raise InputError("The file is not text, xlsx or Parquet. Export it as one of those.")
     if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text)
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    _check_lines(text)
     return text if text.isascii() else unicodedata.normalize("NFC", text.replace("\u200b", ""))
 
 
-def _bounded(stream: io.BufferedIOBase, what: str) -> bytes:
+def _check_lines(text: str) -> None:
+    start = 0
+    while len(text) - start > MAX_LINE_LENGTH:
+        end = text.rfind("\n", start, start + MAX_LINE_LENGTH + 1)
+        if end < 0:
+            line = text.count("\n", 0, start) + 1
+            raise InputError(
+                f"Line {line} is longer than the limit of {MAX_LINE_LENGTH:,} characters. Export "
+                "the table with a line for each row."
+            )
+        start = end + 1
+
+
+def _bounded(stream: io.BufferedIOBase, what: str) -> Iterator[bytes]:
     """Pipes and packed files do not tell their size in advance."""
-    chunks, size = [], 0
-    while chunk := stream.read(2**24):
+    size = 0
+    while chunk := stream.read(2**20):
         size += len(chunk)
         check_size(size, what)
-        chunks.append(chunk)
-    return b"".join(chunks)
+        yield chunk
+
+
+def _unpacked(data: bytes) -> bytes:
+    def chunks() -> Iterator[bytes]:
+        return _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)), "The unpacked file")
+
+    if _GZIP_RATIO * len(data) > MAX_FILE_BYTES:
+        # Each member ends with its size, modulo 4 GiB, and the next starts as the first did.
+        header = re.escape(data[:4]) + b".{4}" + re.escape(data[8:10])
+        ends = [member.start() for member in re.finditer(header, data, re.DOTALL)][1:]
+        sizes = (int.from_bytes(data[end - 4 : end], "little") for end in [*ends, len(data)])
+        if (declared := sum(sizes)) <= _GZIP_RATIO * len(data):
+            check_size(declared, "The gzip file is damaged, or what it holds")
+        for _ in chunks():
+            pass
+    return b"".join(chunks())
 
 
 def _declared(data: bytes) -> str | None:

@@ -2,14 +2,19 @@
 
 import re
 from collections import Counter
-from typing import Any
+from itertools import islice
 
 import numpy as np
 
 from ssjax.core.errors import InputError
 from ssjax.io.cells import WHITESPACE, Cells, kind_of
+from ssjax.io.date_text import YEAR
+from ssjax.io.decoding import check_table
+from ssjax.io.headers import eurostat_table, name_of, stacked_header
 from ssjax.io.notices import warn
+from ssjax.io.number_text import NO_STORED_VALUE, UNCOMPUTED
 from ssjax.io.time_column import TIME_NAMES
+from ssjax.io.year_table import seasons_among
 
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 200, 40
 _VALUES = ("number", "date")
@@ -60,31 +65,41 @@ class _Shape:
 
 def holds_table(cells: Cells) -> bool:
     """Whether there are at least two rows of data, with a number among them."""
-    shape = _Shape(cells.values)
+    top = cells.values[:_SAMPLE_ROWS]
+    shape = _Shape(np.where(top == UNCOMPUTED, "0", top))
     if "number" not in shape.kinds.values():
         return False
-    return sum(shape.fit(row) == "data" for row in range(min(len(cells.values), _SAMPLE_ROWS))) > 1
+    return sum(shape.fit(row) == "data" for row in range(len(top))) > 1
 
 
 def find_table(cells: Cells) -> tuple[list[str], Cells]:
     """The names of the columns ("" where there is none) and the rows of data."""
+    if (found := eurostat_table(cells)) and len(found[1].values):
+        return _upright(*found, fewest=1)
     values, lines = cells.values, cells.lines
     shape = _Shape(values)
     if not shape.kinds:
+        if (formulas := (values == UNCOMPUTED).any(axis=1)).any():
+            raise InputError(f"Line {lines[formulas.argmax()]} {NO_STORED_VALUE}")
         raise InputError(
             "No rows of numbers were found. Check that the file has data under its header, or "
             "name the delimiter."
         )
-    header, start = _find_header(shape, lines)
+    names, start = _find_names(shape, lines)
     stop = _find_end(shape, lines, start)
-    names = [""] * values.shape[1] if header is None else [_name(c) for c in values[header]]
+    _check_one_table(shape, lines, names, start, stop)
     body, lines = values[start:stop], lines[start:stop]
     if not len(body):
         raise InputError("No rows of numbers were found under the header. Export the file again.")
     used = (body != "").any(axis=0)
-    if header is not None and cells.delimiter is not None:
+    if names is None:
+        names = [""] * values.shape[1]
+    elif cells.delimiter is not None:
         names = _match_header(names, body, lines, cells.delimiter)
-    if cells.delimiter == WHITESPACE and (short := (body[:, used] == "").any(axis=1)).any():
+    # The last year of a table by months may stop short, unless a total could follow its months.
+    ragged = len(names) - 1 in seasons_among(names).values()
+    whole = body[: len(body) - ragged]
+    if cells.delimiter == WHITESPACE and (short := (whole[:, used] == "").any(axis=1)).any():
         raise InputError(
             f"Line {lines[short.argmax()]} has fewer values than the longest line, and spaces do "
             "not show which is absent. Write NA for a missing value, and quote text with spaces."
@@ -94,8 +109,47 @@ def find_table(cells: Cells) -> tuple[list[str], Cells]:
     return _upright([names[j] for j in keep], cells._replace(values=body, lines=lines))
 
 
-def _name(cell: Any) -> str:
-    return " ".join(str(cell).split()).removesuffix("T00:00:00")
+def _find_names(shape: _Shape, lines: np.ndarray) -> tuple[list[str] | None, int]:
+    """The names of the columns, if there is a header, and the first row of data."""
+    rows = range(min(len(shape.values), _SAMPLE_ROWS))
+    first = next((row for row in rows if shape.fit(row) == "data"), 0)
+    if names := stacked_header(shape.values[:first], shape.key):
+        return names, first
+    header, start = _find_header(shape, lines)
+    return None if header is None else [name_of(cell) for cell in shape.values[header]], start
+
+
+def _check_one_table(
+    shape: _Shape, lines: np.ndarray, names: list[str] | None, start: int, stop: int
+) -> None:
+    """Refuse dated rows above the header, and a second header among the rows."""
+
+    def kinds(row: int) -> Counter[str]:
+        return Counter(map(kind_of, shape.values[row, :_SAMPLE_COLUMNS]))
+
+    def is_dated(row: int) -> bool:
+        first = name_of(shape.values[row, 0])
+        return bool(kind_of(first) == "date" or YEAR.fullmatch(first)) and kinds(row)["number"] > 0
+
+    def is_header(row: int) -> bool:
+        cells = [name_of(cell) for cell in shape.values[row]]
+        words = sum(kind_of(cells[column]) == "text" for column in shape.kinds)
+        is_timed = cells[shape.key].lower() in TIME_NAMES
+        return cells == names or (kinds(row).keys() <= {"text", "blank"} and words + is_timed > 1)
+
+    above = [row for row in range(start - 1) if is_dated(row) and shape.filled(row) > 1]
+    keys = shape.values[start:stop, shape.key]
+    wordy = start + np.flatnonzero(~np.char.isdigit(keys.astype("U1")))
+    suspects = (row for row in wordy if kind_of(shape.values[row, shape.key]) in ("text", "blank"))
+    suspects = (row for row in suspects if shape.filled(row))
+    second = next(filter(is_header, islice(suspects, _SAMPLE_ROWS)), None)
+    if len(above) > 1:
+        second = start - 1
+    if second is not None:
+        raise InputError(
+            f"The file holds two tables: a second begins on line {lines[second]} "
+            f"({_text(shape, second)!r}). Keep one, or put each in a file of its own."
+        )
 
 
 def _find_header(shape: _Shape, lines: np.ndarray) -> tuple[int | None, int]:
@@ -114,7 +168,7 @@ def _find_header(shape: _Shape, lines: np.ndarray) -> tuple[int | None, int]:
     block = [row for row in range(top) if shape.names_all(row)]
     first = next(row for row in range(top, start + 1) if fits[row] != "blank")
     adjoins = bool(block) and lines[first] - lines[block[-1]] == first - block[-1] == 1
-    timed = [row for row in block if TIME_NAMES & {_name(c).lower() for c in shape.values[row]}]
+    timed = [row for row in block if TIME_NAMES & {name_of(c).lower() for c in shape.values[row]}]
     settled = adjoins or (bool(timed) and timed[-1] == block[-1])
     if not settled and _is_header_of_numbers(shape, first, lines):
         return first, first + 1
@@ -131,7 +185,7 @@ def _find_header(shape: _Shape, lines: np.ndarray) -> tuple[int | None, int]:
     header = rivals[0] if timed else rivals[-1]
     is_dated = (
         shape.kinds[shape.key] == "date"
-        or _name(shape.values[header, shape.key]).lower() in TIME_NAMES
+        or name_of(shape.values[header, shape.key]).lower() in TIME_NAMES
     )
     if (
         is_dated
@@ -151,18 +205,19 @@ def _find_header(shape: _Shape, lines: np.ndarray) -> tuple[int | None, int]:
 
 def _is_header_of_numbers(shape: _Shape, row: int, lines: np.ndarray) -> bool:
     """Columns may be named by years, by ids, or 0, 1, 2 as pandas names them."""
-    cells = [_name(cell) for cell in shape.values[row]]
+    cells = [name_of(cell) for cell in shape.values[row]]
     numbers = [cell for cell in cells if kind_of(cell) == "number"]
     if shape.fit(row) == "partly":
         return kind_of(cells[shape.key]) in ("text", "blank") and bool(numbers)
     if not numbers or not all(cell.isdecimal() for cell in numbers):
         return False
     first = int(numbers[0])
-    if [int(cell) for cell in numbers] != list(range(first, first + len(numbers))):
+    step = -1 if first > 1500 and int(numbers[-1]) < first else 1
+    if [int(cell) for cell in numbers] != list(range(first, first + step * len(numbers), step)):
         return False
     if len(numbers) >= 3 and 1500 < first < 2200:
         return "date" not in shape.kinds.values()
-    below = [_name(cell) for cell in shape.values[row + 1 : row + 20, : len(cells)].ravel()]
+    below = [name_of(cell) for cell in shape.values[row + 1 : row + 20, : len(cells)].ravel()]
     if first or len(numbers) < len(cells) or not below or any(map(str.isdecimal, below)):
         return False
     warn(
@@ -173,28 +228,27 @@ def _is_header_of_numbers(shape: _Shape, row: int, lines: np.ndarray) -> bool:
 
 
 def _is_units(row: np.ndarray) -> bool:
-    cells = [_name(cell) for cell in row if _name(cell)]
+    cells = [name_of(cell) for cell in row if name_of(cell)]
     return all(re.fullmatch(r"[(\[].*[)\]]|[-=+| ]+|[%$€£¥]", cell) for cell in cells)
 
 
 def _text(shape: _Shape, row: int) -> str:
-    return ", ".join(filter(None, map(_name, shape.values[row, :6])))[:60]
+    return ", ".join(filter(None, map(name_of, shape.values[row, :6])))[:60]
 
 
 def _find_end(shape: _Shape, lines: np.ndarray, start: int) -> int:
     """The row after the data, before any totals and notes."""
-    stop, dropped = len(shape.values), []
-    while stop > start:
-        row = stop - 1
+    stop, dropped = start, []
+    for row in start + np.flatnonzero((shape.values[start:] != "").any(axis=1))[::-1]:
         fit, cells = shape.fit(row), shape.values[row, :_SAMPLE_COLUMNS]
         dated = kind_of(cells[shape.key]) == "date"
-        total = not dated and any(_TOTAL.fullmatch(_name(cell)) for cell in cells)
+        total = not dated and any(_TOTAL.fullmatch(name_of(cell)) for cell in cells)
         # "Total" may also be the id of a long file's last series.
         total = total and not (fit == "data" and row and cells[0] == shape.values[row - 1, 0])
         if fit != "blank" and fit != "label" and not total:
+            stop = row + 1
             break
         dropped += [] if fit == "blank" else [row]
-        stop = row
     if dropped:
         warn(
             f"From line {lines[dropped[-1]]} ({_text(shape, dropped[-1])!r}) on, the file holds "
@@ -209,7 +263,7 @@ def _match_header(
     """Refuse values to the right of the header, unless they have a plain explanation."""
     named = max((j + 1 for j, name in enumerate(names) if name), default=0)
     extra = np.flatnonzero((body[:, named:] != "").any(axis=1))
-    extra = extra[[any(map(_name, body[row, named:])) for row in extra]] if len(extra) else extra
+    extra = extra[[any(map(name_of, body[row, named:])) for row in extra]] if len(extra) else extra
     if not len(extra):
         return names
     if delimiter != "," and len(extra) == len(body) and not (body[:, named + 1 :] != "").any():
@@ -223,23 +277,23 @@ def _match_header(
     )
 
 
-def _upright(names: list[str], cells: Cells) -> tuple[list[str], Cells]:
+def _upright(names: list[str], cells: Cells, fewest: int = 3) -> tuple[list[str], Cells]:
     """Turn a table with dates across the top and a series on each row."""
-    years = [bool(re.fullmatch(r"(?:1[6-9]|2[01])\d\d", name)) for name in names]
+    years = [bool(YEAR.fullmatch(name)) for name in names]
     timed = [year or kind_of(name) == "date" for year, name in zip(years, names, strict=True)]
     first = timed.index(True) if any(timed) else len(names)
-    if len(names) - first < 3 or not all(timed[first:]):
+    if len(names) - first < fewest or not all(timed[first:]):
         return names, cells
     labels = [name.lower() for name in names[:first]]
     if TIME_NAMES & set(labels) or any(kind_of(c) == "date" for c in cells.values[0, :first]):
         return names, cells
+    check_table(len(names), len(cells.values), "The table, turned upright,")
     keys = [j for j in range(first) if len(set(cells.values[:, j])) == len(cells.values)]
     series = (
-        [_name(cell) for cell in cells.values[:, keys[0]]] if keys else [""] * len(cells.values)
+        [name_of(cell) for cell in cells.values[:, keys[0]]] if keys else [""] * len(cells.values)
     )
     values = np.column_stack([np.array(names[first:], object), cells.values[:, first:].T])
     # After the turn, a negative "line" is the number of a column of the file.
     columns = -np.arange(first + 1, len(names) + 1)
-    return ["year" if all(years[first:]) else "date", *series], Cells(
-        values, columns, cells.delimiter
-    )
+    names = ["year" if all(years[first:]) else "date", *series]
+    return names, cells._replace(values=values, lines=columns)

@@ -8,12 +8,20 @@ import numpy as np
 import pandas as pd
 
 from ssjax.core.errors import InputError
+from ssjax.io.notices import warn
 
 MISSING = frozenset(
     ["", "-", "--", "–", "—", ".", "..", "...", ":", "?", "\\n", "<na>", "#n/a", "#na", "#nv"]
     + ["na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "nd", "null", "none", "nil", "missing"]
+    + ["***", "****"]
 )
 SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z/0]{3,8}!|NAME\?)")
+# Stands in a workbook's cell for a formula whose value was not stored.
+UNCOMPUTED = "#FORMULA!"
+NO_STORED_VALUE = (
+    "holds a formula with no stored value. Open the workbook in a spreadsheet and save it, or "
+    "write values in place of formulas."
+)
 
 _MONEY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽]|(?:USD|EUR|GBP|CHF|JPY) )"
 _CELL = re.compile(
@@ -32,6 +40,8 @@ _DIGITS = {
 _PLAIN = str.maketrans(
     "０１２３４５６７８９．，－＋％−–\u00a0\u202f\u2009’", "0123456789.,-+%--   '"
 )
+# Statistical offices mark a value as provisional, estimated or revised.
+_FLAG = re.compile(r"(?<=\d)(?: [per]{1,2}| ?\([perPER]\))\s*$")
 _MAY_BE_GROUPED = re.compile(r"\s*[-+]?(?:[1-9]\d{0,2}\.\d{3}|\d{1,3}|nan)\s*")
 
 
@@ -93,6 +103,8 @@ def read_numbers(
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     absent = np.array([is_missing(cell) for cell in distinct])
     counts = np.bincount(codes)
+    flagged = np.array([isinstance(c, str) and bool(_FLAG.search(c)) for c in distinct])
+    distinct[flagged] = [_FLAG.sub("", cell) for cell in distinct[flagged]]
     parsed = [
         Cell(np.nan, np.nan) if gone else parse_cell(cell)
         for cell, gone in zip(distinct, absent, strict=True)
@@ -122,6 +134,9 @@ def read_numbers(
             f"{place}: {value} is not in the unit of {first(~absent)[1]} above it. Write the "
             "whole column in one unit."
         )
+    if flagged.any() and not (flagged | absent).all():
+        place, value = first(flagged)
+        warn(f"{place}: the flag of {value} was left out ({counts[flagged].sum()} in all).")
     options = {".": [cell.point for cell in numbers], ",": [cell.comma for cell in numbers]}
     options = {mark: values for mark, values in options.items() if decimal in (None, mark)}
     by_mark = {mark: np.array(got)[codes] for mark, got in options.items() if None not in got}

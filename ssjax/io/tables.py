@@ -14,6 +14,10 @@ from jaxtyping import Float
 from ssjax.core.errors import InputError
 from ssjax.io.dates import DATED, show
 
+DATE_NAMES = frozenset(
+    ["date", "dates", "ds", "datetime", "timestamp", "datum", "fecha", "observation_date"]
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -36,6 +40,11 @@ def from_polars(data: Any) -> pd.DataFrame | pd.Series:
         data = data.collect()
     if hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: from_polars(column) for column in data.get_columns()})
+    if data.dtype.is_nested():
+        # NumPy would give records and arrays a second axis.
+        return pd.Series(data.to_list(), dtype=object, name=data.name or None)
+    if str(data.dtype).endswith("Int128"):
+        data = data.cast(float)
     series = pd.Series(data.to_numpy(), name=data.name or None)
     if zone := getattr(data.dtype, "time_zone", None):
         series = series.dt.tz_localize("UTC").dt.tz_convert(zone)
@@ -117,11 +126,19 @@ def holds_dates(column: pd.Series) -> bool:
 
 
 def index_by_date(frame: pd.DataFrame) -> pd.DataFrame:
-    """Move a frame's only column of dates to its index, unless that has dates already."""
-    if isinstance(frame.index, DATED) or not frame.columns.is_unique:
+    """Move a frame's column of dates to its index, unless that has dates already.
+
+    Among several, it is the one named as dates are, or else the only one that could be an index.
+    """
+    if isinstance(frame.index, DATED):
         return frame
-    others = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "fiub"]
+    single = ~frame.columns.duplicated(keep=False)
+    others = [name for name, dtype in frame.dtypes[single].items() if dtype.kind not in "fiub"]
     dated = [name for name in others if holds_dates(frame[name])]
+    if len(dated) > 1:
+        dated = [name for name in dated if str(name).lower() in DATE_NAMES] or dated
+    if len(dated) > 1:
+        dated = [name for name in dated if frame[name].is_unique and not frame[name].hasnans]
     return frame.set_index(dated[0]) if len(dated) == 1 else frame
 
 

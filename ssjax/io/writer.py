@@ -1,5 +1,6 @@
 """Write files whole or not at all, and CSV whose text stays text in a spreadsheet."""
 
+import csv
 import numbers
 import os
 import re
@@ -76,15 +77,20 @@ def write_csv(
     '=1+1,-0.1
     """
     safe = frame.copy(deep=False)
-    for position, dtype in enumerate(frame.dtypes):
-        if dtype.kind not in "fiubmM":
-            safe.isetitem(position, _escaped(frame.iloc[:, position]))
+    texts = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiubmM"]
+    for position in texts:
+        safe.isetitem(position, _escaped(frame.iloc[:, position]))
     safe.index, safe.columns = _escaped_index(frame.index), _escaped_index(frame.columns)
+    # Only quotes tell the spaces round an id from padding.
+    labels = [safe.index.get_level_values(i) for i in range(safe.index.nlevels)]
+    labels += [safe.iloc[:, position] for position in texts]
+    padded = any(isinstance(c, str) and c != c.strip() for part in labels for c in part.unique())
+    quoting = csv.QUOTE_NONNUMERIC if padded else csv.QUOTE_MINIMAL
     if isinstance(target, str | os.PathLike):
         with atomic_write(target) as stream:
-            safe.to_csv(stream, index=index, lineterminator="\n")
+            safe.to_csv(stream, index=index, lineterminator="\n", quoting=quoting)
     else:
-        safe.to_csv(target, index=index, lineterminator="\n")
+        safe.to_csv(target, index=index, lineterminator="\n", quoting=quoting)
 
 
 def unescape(text: str) -> str:
