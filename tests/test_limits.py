@@ -13,9 +13,11 @@ import pytest
 import ssjax as sj
 from ssjax.core import limits
 from ssjax.core.integration import in_levels
+from ssjax.stats._diagnostics import diagnose
 
 STATES, STEPS, NUMBERS = "limit is 5,000\\.", "limit is 1,000,000\\.", "limit is 500,000,000\\."
 COEFFICIENTS, SHORT = "limit is 2,000,000\\.", "needs at least .* observations"
+DIFFERENCES, MARKS = "limit is 500\\.", "limit is 20,000\\."
 
 # Each call, and what its InputError must say. N stands for each of several huge integers.
 REFUSED = {
@@ -68,6 +70,7 @@ REFUSED = {
     "sj.forecast(ar, y, 1e10)": "whole number",
     "sj.forecast(seasonal(365), long, 10**6)": NUMBERS,
     "sj.forecast(sj.VARMAX(40, (1, 0, 0)), wide[:, :40], 10**6)": NUMBERS,
+    "sj.forecast(sj.Seasonal(4000, 'trig') + sj.LocalLevel(), y, 10**6)": NUMBERS,
     "sj.simulate(ar, 0, N)": STEPS,
     "sj.simulate(ar, 0, 10, paths=N)": NUMBERS,
     "sj.simulate(ar, 10**30, 10)": "64 bits",
@@ -94,11 +97,75 @@ REFUSED = {
     "sj.backtest(ar, y, 1, window=N)": "y has 100 rows",
     "sj.backtest(ar, y, 1, period=N)": NUMBERS,
     "sj.backtest(ar, long, 30_000)": NUMBERS,
+    "sj.implied.acf(ar, lags=N)": STEPS,
+    "sj.implied.pacf(ar, lags=10**6)": NUMBERS,
+    "sj.implied.autocovariances(sj.VARMAX(40, (1, 0, 0)), lags=10**6)": NUMBERS,
+    "sj.implied.impulse_response(ar, N)": STEPS,
+    "sj.implied.variance_shares(sj.VARMAX(40, (1, 0, 0)), 10**6)": NUMBERS,
+    "sj.implied.spectrum(ar, N)": STEPS,
+    "sj.implied.spectrum(sj.VARMAX(40, (1, 0, 0)), 10**6)": NUMBERS,
+    "stats.acf(y, lags=N)": SHORT,
+    "stats.ccf(y, y, lags=N)": SHORT,
+    "stats.pacf(long, lags=50_000)": NUMBERS,
+    "stats.eacf(y, max_ar=N)": SHORT,
+    "stats.eacf(long, max_ma=20_000)": NUMBERS,
+    "stats.ljung_box(y, n_estimated=N)": SHORT,
+    "stats.ljung_box(np.where(wide > 2, np.nan, wide), lags=2)": NUMBERS,
+    "stats.arch_lm(y, lags=N)": SHORT,
+    "stats.arch_lm(long, lags=20_000)": NUMBERS,
+    "stats.correlation_matrices(wide.reshape(20, -1), lags=10)": NUMBERS,
+    "stats.partial_autoregression(long.reshape(-1, 2), lags=5000)": NUMBERS,
+    "stats.partial_lag_correlation(long.reshape(-1, 2), lags=15_000)": NUMBERS,
+    "stats.multiple_pacf(long.reshape(-1, 2), lags=15_000)": NUMBERS,
+    "stats.difference(y, N)": DIFFERENCES,
+    "stats.difference(y, 0, N, 4)": DIFFERENCES,
+    "stats.difference(y, 0, 1, N)": SHORT,
+    "stats.undifference(y, 5000, history=long)": DIFFERENCES,
+    "stats.fractional_difference(y, -1e10)": DIFFERENCES,
+    "stats.fractional_difference(y, 10**400)": "finite number",
+    "stats.lagged(long, range(50_000))": NUMBERS,
+    "stats.lagged(y, range(N))": NUMBERS,
+    "stats.range_mean(y, N)": SHORT,
+    "stats.boxcox_power(y**2, period=N)": SHORT,
+    "stats.seasonal_strength(y, N)": SHORT,
+    "stats.seasonal_strength(long, 40_000)": NUMBERS,
+    "stats.transfer_filter(y, [1.0], delay=N)": STEPS,
+    "stats.transfer_filter(y, [1.0], long, input_model=ar)": NUMBERS,
+    "stats.transfer_estimates(y, delay=N)": "ends at lag 99",
+    "stats.transfer_estimates(long, denominator=50_000)": NUMBERS,
+    "stats.periodogram(y, divisions=N)": NUMBERS,
+    "stats.spectrum(y, divisions=N)": NUMBERS,
+    "stats.spectrum(y, truncation=N)": SHORT,
+    "stats.cross_spectrum(y, y**2, divisions=N)": NUMBERS,
+    "stats.cross_spectrum(y, y**2, align=N)": "smaller in size",
+    "stats.cross_spectrum(y, y**2).impulse_response(N)": "fewer lags",
+    "stats.acf(y).band(N)": "fraction",
+    "stats.gph(y, n_frequencies=N)": SHORT,
+    "stats.adf(y, lags=N)": SHORT,
+    "stats.adf(long, lags=20_000)": NUMBERS,
+    "stats.adf(long, max_lags=20_000)": NUMBERS,
+    "stats.phillips_perron(y, lags=N)": SHORT,
+    "stats.kpss(y, lags=N)": SHORT,
+    "stats.engle_granger(long, long**2, lags=20_000)": NUMBERS,
+    "stats.leads_and_lags(y, y**2, leads=N)": SHORT,
+    "stats.leads_and_lags(long, long**2, lags=5000)": NUMBERS,
+    "stats.leads_and_lags(long, long**2, lags=0, ar_order=20_000)": NUMBERS,
+    "stats.johansen(long.reshape(-1, 2), lags=10_000)": NUMBERS,
+    "stats.newey_west(y, lags=N)": SHORT,
+    "stats.newey_west(long.reshape(4, -1))": NUMBERS,
+    "stats.ols(y, y**2, hac_lags=N)": SHORT,
+    "sj.plot.histogram(y, bins=N)": MARKS,
+    "sj.plot.histogram(np.r_[y, 1e10], bins='fd')": MARKS,
+    "sj.plot.spectrum(y, period=1e10)": MARKS,
+    "sj.plot.pacf(long, lags=50_000)": NUMBERS,
+    "sj.plot.deviation_mean(y, group_size=N)": SHORT,
 }
 
 # Each call, and the shape of its result. Done in one piece, it would need gigabytes.
 BOUNDED = {
     "sj.simulate(sj.Seasonal(100), 0, 2, paths=600_000)": [2, 600_000],
+    "stats.seasonal_strength(long[:6000], 2900)": [],
+    "stats.correlation_matrices(np.resize(long[1:], (10_000, 110)), lags=1).values": [2, 110, 110],
 }
 
 CHILD = """
@@ -107,6 +174,7 @@ from pathlib import Path
 resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
 import numpy as np
 import ssjax as sj
+from ssjax import implied, plot, stats
 
 long = np.random.default_rng(0).normal(size=100_000)
 y, wide, ar = long[:100], long.reshape(-1, 200), sj.SARIMA((1, 0, 0), ar=[0.5])
@@ -205,3 +273,26 @@ def test_a_huge_bound_on_the_work_is_no_bound():
     walk, y = sj.SARIMA((0, 1, 0)), np.array([1.0, 2.0, 4.0, 7.0, 11.0])
     found = sj.backtest(walk, y, 1, stride=10**30, refit=10**30, max_iterations=10**30)
     np.testing.assert_allclose(found.errors, [[2.0]])
+
+
+def test_statistics_in_blocks_equal_those_in_one_piece(monkeypatch):
+    rng = np.random.default_rng(0)
+    y, slopes = rng.normal(size=300) + np.arange(300) % 7, rng.normal(size=(300, 1, 2))
+
+    def computed():
+        checks = diagnose(y, lags=8, jacobian=slopes)
+        return np.r_[sj.stats.seasonal_strength(y, 7), checks.acf_stderr, *checks.acf_correlation]
+
+    whole = computed()
+    monkeypatch.setattr(limits, "SPARE_NUMBERS", 5000)
+    np.testing.assert_allclose(computed(), whole, rtol=1e-10)
+
+
+def test_a_delay_beyond_the_sample_leaves_no_response():
+    assert not sj.stats.transfer_filter(np.ones(5), [1.0], [0.5], delay=10**6).any()
+
+
+def test_a_batch_counts_every_array_of_its_forecasts():
+    batch = sj.fit_many(sj.SARIMA((0, 1, 0)), np.random.default_rng(0).normal(size=(200, 5)))
+    with pytest.raises(sj.InputError, match="600,000,000 numbers"):
+        batch.forecast(10**6)

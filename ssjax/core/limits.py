@@ -11,6 +11,8 @@ MOST_STATES = 5_000
 MOST_STEPS = 1_000_000
 MOST_COEFFICIENTS = 2_000_000
 MOST_NUMBERS = 500_000_000
+MOST_DIFFERENCES = 500
+MOST_MARKS = 20_000
 # Scratch space, in numbers, that is not worth saving: 1 GiB.
 SPARE_NUMBERS = 2**27
 
@@ -38,6 +40,12 @@ def check_steps(steps: int, name: str = "steps") -> None:
 
 def check_numbers(count: int, what: str, cure: str) -> None:
     check_size(count, MOST_NUMBERS, what + " would hold {} numbers", cure)
+
+
+def check_design(rows: int, columns: int) -> None:
+    """Least squares holds about four copies of its design."""
+    what = f"A regression of {rows:,} rows on {columns:,} terms"
+    check_numbers(4 * rows * columns, what, "Use fewer lags or terms, or a shorter stretch.")
 
 
 def block_size(count: int, each: int, result: int) -> int:

@@ -13,7 +13,7 @@ from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers, check_steps
 from ssjax.core.precision import as_leaf
 from ssjax.core.report import Content, Report, Table
-from ssjax.implied._process import Stationary, Subject, differencing_note, stationary_part
+from ssjax.implied._process import Stationary, Subject, differencing_note, model_of, stationary_part
 from ssjax.models.base import whole_number
 from ssjax.stats._multivariate import _whittle
 
@@ -67,9 +67,12 @@ class _Moments(NamedTuple):
 
     @staticmethod
     def of(model: Any, lags: int, procedure: str) -> "_Moments":
-        check_steps(lags := whole_number(lags, "lags"))
+        check_steps(lags := whole_number(lags, "lags"), "lags")
+        size = model_of(model, procedure).n_series
+        # A partial autocorrelation needs the coefficients of every order up to its own.
+        held = lags * size**2 * (lags if procedure == "pacf" else 2)
+        check_numbers(held, "The " + procedure, "Ask for fewer lags.")
         subject = Subject.of(model, procedure)
-        check_numbers(lags * len(subject.names) ** 2, "The result", "Ask for fewer lags.")
         part = stationary_part(subject)
         matrix, seen, loading, direct = part.process
         cov = solve_discrete_lyapunov(matrix, loading @ loading.T) if len(matrix) else matrix
@@ -185,11 +188,16 @@ def spectrum(model: Any, frequencies: Any = 241, *, differenced: bool = True) ->
     array([4.])
     """
     if np.ndim(frequencies) == 0:
-        check_steps(count := whole_number(frequencies, "The number of frequencies", 2))
+        check_steps(
+            count := whole_number(frequencies, "The number of frequencies", 2), "frequencies"
+        )
         frequencies = np.linspace(0, np.pi, count)
     omega = as_leaf(frequencies, "frequencies").ravel()
+    size, cure = model_of(model, "spectrum").n_series, "Ask for fewer frequencies."
+    check_numbers(6 * len(omega) * size**2, "The spectrum", cure)
     subject = Subject.of(model, "spectrum")
     (matrix, seen, loading, direct), units, differences = stationary_part(subject)
+    check_numbers(4 * len(omega) * direct.size, "The response to each noise", cure)
     response = np.tile(direct + 0j, (len(omega), 1, 1))
     if len(matrix):
         upper, basis = schur(matrix, output="complex")

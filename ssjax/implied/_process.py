@@ -70,6 +70,10 @@ def _lower(model: LinearModel, exog: Float[Array, "time r"]) -> tuple[System, Sy
     return dense(levels), dense(system.stationary_form() or levels)
 
 
+def model_of(given: Any, procedure: str) -> LinearModel:
+    return linear_model(given.model if isinstance(given, Fit) else given, procedure)
+
+
 class Subject(NamedTuple):
     """A model's system in `levels`, and its `form`: with its differences apart, if it has any."""
 
@@ -80,8 +84,7 @@ class Subject(NamedTuple):
 
     @staticmethod
     def of(given: Any, procedure: str) -> "Subject":
-        is_fit = isinstance(given, Fit)
-        model = linear_model(given.model if is_fit else given, procedure)
+        model = model_of(given, procedure)
         if is_traced(model):
             raise InputError(
                 f"{procedure} needs concrete values. Call it outside jit, grad or vmap."
@@ -103,7 +106,7 @@ class Subject(NamedTuple):
             model._check_values()
             raise InputError(f"The matrices of {model._title()} are not finite at these values.")
         default = ("y",) if model.n_series == 1 else [f"y{i + 1}" for i in range(model.n_series)]
-        names = given._data.series_names if is_fit else None
+        names = given._data.series_names if isinstance(given, Fit) else None
         return Subject(model, tuple(names or default), levels, form)
 
     @property

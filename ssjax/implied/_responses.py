@@ -15,7 +15,7 @@ from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.report import Content, Report
 from ssjax.estimation.options import choice
 from ssjax.implied._moments import frame_of, squeezed, table_of_frame
-from ssjax.implied._process import Process, Subject, lowered
+from ssjax.implied._process import Process, Subject, lowered, model_of
 from ssjax.models.base import whole_number
 
 _SOURCES = ("shocks", "innovations", "inputs")
@@ -99,9 +99,12 @@ def _response(model: Any, steps: int, to: str, orthogonal: bool, procedure: str)
     """The impulse response, with all its axes."""
     check_steps(steps)
     choice(to, "to", _SOURCES)
+    own = model_of(model, procedure)
+    width = len(own.input_names or ()) if to == "inputs" else own.n_series
+    width = own._outline().n_noises if to == "shocks" else width
+    check_numbers(2 * steps * own.n_series * width, "The responses", "Ask for fewer steps.")
     subject = Subject.of(model, procedure)
     process, sources = _driven(subject, to, orthogonal)
-    check_numbers(steps * process.obs_noise.size, "The result", "Ask for fewer steps.")
     size = "one standard deviation, by Cholesky in this order" if orthogonal else "one unit"
     facts = subject.facts() | {to.capitalize(): ", ".join(sources), "Size": size}
     values = process.responses(steps)

@@ -20,6 +20,7 @@ from ssjax.core.precision import as_leaf, epsilon
 from ssjax.core.rational import joined
 from ssjax.core.system import Start, System
 from ssjax.core.transition import Companion, Dense, Transition
+from ssjax.models.base import Footprint
 from ssjax.models.component import Component, one_variance, part_name, scalar_form
 from ssjax.models.factors import lag_list, largest_lag
 from ssjax.models.pieces import Piece, Term, power
@@ -143,6 +144,12 @@ class Seasonal(Component):
         if self.harmonics is None:
             return int(self.period) - 1
         return 2 * len(self.harmonics) - (2 * self.harmonics[-1] == self.period)
+
+    def _footprint(self) -> Footprint:
+        """In closed form, as the system of many harmonics takes seconds to build."""
+        states = self._known_states()
+        noises = 1 if self.harmonics is None else states
+        return Footprint(1 + 4 * states, 4 * states, 2 * noises + 1)
 
     def _piece(self) -> Piece:
         difference, ma = _seasonal_polynomials(self.period, self.harmonics)

@@ -16,6 +16,7 @@ from ssjax.core.integration import in_levels
 from ssjax.core.limits import check_states
 from ssjax.core.parameters import table_of
 from ssjax.core.system import System
+from ssjax.models.base import Footprint
 from ssjax.models.component import Component
 from ssjax.models.components import Irregular
 from ssjax.models.composite import (
@@ -143,6 +144,10 @@ class Sum(Composite):
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         return add_systems(self._terms(exog), exog)
+
+    def _footprint(self) -> Footprint:
+        parts = (model._plain()._footprint() for model in self._models)
+        return Footprint(*map(sum, zip(*parts, strict=True)))
 
     def _title(self) -> str:
         return " + ".join(model._title() for model in self._models)

@@ -130,8 +130,9 @@ class VolatilityModel(Model):
 
     def _check_paths(self, paths: int) -> None:
         """Raise if a forecast of the variances would need too large a simulation."""
-        each = self.n_series**2 if self._has_closed_forecast else self._footprint().path
-        check_numbers(paths * each, "The simulation", "Ask volatility for fewer paths.")
+        if not self._has_closed_forecast:
+            cure = "Ask volatility for fewer paths."
+            check_numbers(paths * self._footprint().path, "The simulation", cure)
 
     def _check_values(self) -> None:
         self.mean._check_values()
@@ -293,7 +294,6 @@ class VolatilityModel(Model):
         recursion, constants = self._ahead(sample, steps)
         covs = kernel.expected_covariances(recursion, constants, path.pending)
         if not self._has_closed_forecast:
-            self._check_paths(paths)
             key = jax.random.key(0) if key is None else key
             drawn = kernel.draw_errors(
                 recursion, constants, path.pending, self._freedom, key, paths
@@ -308,6 +308,7 @@ class VolatilityModel(Model):
 
     def _forecast(self, sample: Sample, steps: int) -> Prediction:
         assert sample.length is not None
+        self._check_paths(FORECAST_PATHS)
         path = self._path(sample)
         covs = self._future_covariances(sample, path, steps)
         # A date with no covariance must not spoil those before it.

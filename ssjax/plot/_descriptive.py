@@ -1,5 +1,6 @@
 """A first look at data: over time, as a distribution, and spread against level."""
 
+from collections.abc import Sized
 from statistics import NormalDist
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import MOST_MARKS, check_size
 from ssjax.plot import _canvas as canvas
 from ssjax.plot._time import Columns, positions
 from ssjax.stats._descriptive import range_mean
@@ -79,9 +81,9 @@ def histogram(y: Data, *, bins: Any = None, normal: bool = True, ax: Any = None)
 
 
 def bin_edges(sample: Float[np.ndarray, " value"], bins: Any = None) -> np.ndarray:
+    width = 2 * np.ptp(np.quantile(sample, [0.25, 0.75])) / np.cbrt(len(sample))
     if bins is None:
         # Freedman and Diaconis's rule, kept between Sturges's and what the eye can use.
-        width = 2 * np.ptp(np.quantile(sample, [0.25, 0.75])) / np.cbrt(len(sample))
         count = np.ptp(sample) / width if width > ROUNDING * np.ptp(sample) else 0
         bins = int(np.ceil(min(max(count, np.log2(len(sample)) + 1), _MOST_BINS)))
         if step := _recorded_to(sample):
@@ -89,6 +91,14 @@ def bin_edges(sample: Float[np.ndarray, " value"], bins: Any = None) -> np.ndarr
             steps = round(np.ptp(sample) / step) + 1
             each = max(round(steps / bins), -(-steps // _MOST_BINS))
             return sample.min() + step * (each * np.arange(-(-steps // each) + 1) - 0.5)
+    # Of NumPy's named rules, only this one lets an outlier ask for any number of bins.
+    if isinstance(bins, str):
+        wanted = int(np.ptp(sample) / width) if bins == "fd" and width else 0
+    elif isinstance(bins, int | np.integer):
+        wanted = int(bins)
+    else:
+        wanted = len(bins) - 1 if np.iterable(bins) and isinstance(bins, Sized) else 0
+    check_size(wanted, MOST_MARKS, "There would be {} bins", "Give a lower count as bins.")
     try:
         return np.histogram_bin_edges(sample, bins)
     except (TypeError, ValueError) as error:

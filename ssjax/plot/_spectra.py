@@ -7,6 +7,7 @@ import pandas as pd
 
 from ssjax import stats
 from ssjax.core.errors import InputError
+from ssjax.core.limits import MOST_MARKS, check_size
 from ssjax.plot import _canvas as canvas
 from ssjax.plot._lags import matched
 from ssjax.plot._time import Columns
@@ -47,6 +48,7 @@ def spectrum(
     'log'
     """
     period = None if period is None else as_number(period, "period", 2)
+    check_size(int(period or 0) // 2, MOST_MARKS, "period marks {} frequencies", "Leave it out.")
     if implied is not None and not _is_implied(implied):
         raise InputError(
             f"implied is a {type(implied).__name__}. Pass the result of sj.implied.spectrum."

@@ -74,10 +74,9 @@ class Bound(NamedTuple):
         """Checked for size, and without its padding if that would waste much memory."""
         cure = "Pass full_cov=False for the variances."
         check_numbers(self.rows * self.model._known_states() ** 2 * full_cov, "state_cov", cure)
+        check_dates(self.model, padded := len(self.sample.y))
         states, diffuse, _, noises = self.model._outline()
         check_numbers(self.rows * states**2 * full_cov, "state_cov", cure)
-        padded = len(self.sample.y)
-        check_dates(self.model, padded)
         # Moments for every date; the smoother also keeps the filter's state at 2 sqrt(T) dates.
         kept = 2 * padded * (states + noises)
         kept += smoother * 2 * math.isqrt(padded) * states * (states + diffuse)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_design
 from ssjax.core.report import Content
 from ssjax.stats._design import (
     TERMS_IN_WORDS,
@@ -219,6 +220,7 @@ def _design(
 ) -> tuple[Column, list[Column]]:
     """The differences are ordered by distance from t, so narrower windows are leading columns."""
     rows = range(lags + 1, len(response.values) - leads)
+    check_design(len(rows), len(levels) * (leads + lags + 2))
     regressors = [*deterministic_terms(trend, rows), *(lagged(x, 0, rows) for x in levels)]
     for lag in sorted(range(-leads, lags + 1), key=abs):
         regressors += [change for x in levels for change in differences(x, [lag], rows)]
@@ -243,6 +245,7 @@ def _autoregressive_variance(u: np.ndarray, order: int) -> tuple[np.ndarray, flo
     if order == 0:
         return np.empty(0), float(np.mean(u**2))
     require_length(len(u), 2 * order + 1, f"An AR({order}) for the residuals")
+    check_design(len(u) - order, order)
     series, rows = column("residual", u), range(order, len(u))
     now, *past = (lagged(series, lag, rows) for lag in range(order + 1))
     fit = regress(now, past)

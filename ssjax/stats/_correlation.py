@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_numbers
 from ssjax.core.report import Content, Report, Table
 from ssjax.stats._input import Data, as_pair, as_series
 from ssjax.stats._moments import (
@@ -145,6 +146,7 @@ def pacf(y: Data, *, lags: int | None = None) -> PartialAutocorrelation:
     """
     sample = acf(y, lags=lags)
     r, last = sample.values, len(sample.lags) - 1
+    check_numbers((last + 1) * last, "The coefficients of every order", "Ask for fewer lags.")
     phi, ratios = np.zeros((last + 1, last)), np.ones(last + 1)
     for k in range(1, last + 1):
         previous = phi[k - 1, : k - 1]

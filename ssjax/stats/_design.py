@@ -1,12 +1,13 @@
 """Columns of a test regression, and their factorisation with a check for exact relations."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_design
 from ssjax.stats._input import ROUNDING, Data, as_matrix, as_series, require_aligned, require_choice
 
 TRENDS = ("none", "constant", "trend")
@@ -60,14 +61,16 @@ def lagged(series: Column, lag: int, rows: range) -> Column:
     return Column(series.name + suffix, values, series.size)
 
 
-def differences(series: Column, lags: Iterable[int], rows: range) -> list[Column]:
+def differences(series: Column, lags: Sequence[int], rows: range) -> list[Column]:
     """The first difference of the series at each of `lags`."""
+    check_design(len(rows), len(lags))
     change = Column(f"D.{series.name}", np.diff(series.values, prepend=np.nan), series.size)
     return [lagged(change, lag, rows) for lag in lags]
 
 
 def factorise(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
     """Q and R of the columns, each divided by its size. An exact linear relation is refused."""
+    check_design(len(columns[0].values), len(columns))
     scaled = np.column_stack([c.values / (c.size or 1.0) for c in columns])
     q, r = np.linalg.qr(scaled)
     noise = 16 * ROUNDING * np.sqrt(len(scaled))

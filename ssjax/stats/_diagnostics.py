@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import block_size, check_numbers
 from ssjax.core.report import Content, Report, Table
 from ssjax.stats._input import Data, as_count, as_matrix, require_length
 from ssjax.stats._moments import Moments, chi2_pvalue, gap_notes, normal_quantile, signs
@@ -114,6 +115,7 @@ def diagnose(
     fewest = int((~np.isnan(values)).sum(axis=0).min())
     require_length(fewest, 4, "A check of the residuals")
     lags = portmanteau_lags(lags, values, n_estimated, period)
+    check_numbers((width + 4) * lags**2, "The correlations between lags", "Ask for fewer lags.")
     arch_lags = max(1, min(max(4, min(period, 12)), fewest // 5))
     moments = Moments.of(values, labels, lags)
     joint = portmanteau(moments, n_estimated)
@@ -239,13 +241,19 @@ def _explained_by_estimation(
     for j, column in enumerate(moments.z.T):
         past = sliding_window_view(np.r_[np.zeros(lags), column[:-1]], lags)[:, ::-1]
         for i, rows in enumerate(moments.seen.T):
-            regressand = past[rows]
-            total = np.einsum("tk,tk->k", regressand, regressand)
-            fitted = regressand.T @ basis[rows, i]
+            total, fitted = np.zeros(lags), np.zeros((lags, basis.shape[-1]))
+            gram, dates = np.zeros((lags, lags) if i == j else 0), np.flatnonzero(rows)
+            size = block_size(len(dates), 4 * lags, 0)
+            for block in np.split(dates, range(size, len(dates), size)):
+                regressand = past[block]
+                total += np.einsum("tk,tk->k", regressand, regressand)
+                fitted += regressand.T @ basis[block, i]
+                if i == j:
+                    gram += regressand.T @ regressand
             shares = (fitted**2).sum(axis=1) / np.where(total > 0, total, np.inf)
             explained[1:, i, j] = np.minimum(shares, 1.0)
             if i == j:
-                cov = regressand.T @ regressand - fitted @ fitted.T
+                cov = gram - fitted @ fitted.T
                 spread = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
                 correlation[i] = np.clip(cov / np.outer(spread, spread), -1, 1)
                 np.fill_diagonal(correlation[i], 1.0)

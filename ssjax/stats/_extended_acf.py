@@ -7,6 +7,7 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_design
 from ssjax.core.report import Content, Table
 from ssjax.stats._correlation import Banded, acf
 from ssjax.stats._input import Data, as_count, as_series, require_length, require_varying
@@ -52,6 +53,7 @@ def eacf(y: Data, *, max_ar: int = 6, max_ma: int = 10) -> ExtendedAutocorrelati
     series = as_series(y)
     longest = max_ar + max_ma + 1
     require_length(len(series), 2 * longest + 2, f"An extended ACF to ({max_ar}, {max_ma})")
+    check_design(len(series) - longest, longest)
     require_varying(series)
     z, _ = standardise(series)
     filters = [_autoregression(z, p) for p in range(1, longest + 1)]

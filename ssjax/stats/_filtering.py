@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy import linalg, signal
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_design, check_numbers, check_steps
 from ssjax.core.report import Content, Report, Table
 from ssjax.stats._input import (
     Data,
@@ -88,13 +89,15 @@ def transfer_filter(
     """
     values = as_series(x, "x", missing="keep")
     rows = observed_span(values, "x")
-    numerator = np.r_[np.zeros(as_count(delay, "delay")), _coefficients(omega, "omega")]
+    check_steps(delay := as_count(delay, "delay"), "delay")
+    numerator = _coefficients(omega, "omega")
     denominator = np.r_[1.0, -_coefficients(delta, "delta")] if np.size(delta) else np.ones(1)
-    past = np.empty(0)
+    past = np.zeros(delay)
     if input_model is not None:
-        steps = len(numerator) + _memory(denominator)
+        steps = delay + len(numerator) + _memory(denominator)
         past = _backforecast(getattr(input_model, "model", input_model), values[rows], steps)
-    values[rows] = signal.lfilter(numerator, denominator, np.r_[past, values[rows]])[len(past) :]
+    response = signal.lfilter(numerator, denominator, np.r_[past, values[rows]])
+    values[rows] = response[len(past) - delay : len(response) - delay]
     if not np.isfinite(values[rows]).all():
         raise InputError(f"The response overflows, as delta={delta} is explosive. Check its signs.")
     return like(x, values)
@@ -150,6 +153,7 @@ def transfer_estimates(
             f"These degrees need the impulse response to lag {delay + s + r}, but it ends at lag "
             f"{len(given) - 1}. Estimate more lags, or lower the degrees."
         )
+    check_design(s + r + 1, r)
     v = given[delay : delay + s + r + 1]
     earlier = linalg.toeplitz(np.r_[0.0, v[:-1]], np.zeros(r + 1))[s + 1 :, :r]
     if r and np.linalg.matrix_rank(earlier, tol=SINGULAR * np.abs(v).max()) < r:
@@ -172,6 +176,7 @@ def _coefficients(values: Any, name: str) -> Float[np.ndarray, " lag"]:
 
 def _radius(polynomial: Float[np.ndarray, " lag"]) -> float:
     """The rate at which the inverse of a lag polynomial decays."""
+    check_numbers(2 * len(polynomial) ** 2, "The search for roots", "Give fewer coefficients.")
     return float(np.abs(np.roots(polynomial)).max(initial=0.0))
 
 
@@ -223,6 +228,7 @@ def _smooth_errors(
     distribution, so its expectation is one ridge regression.
     """
     size = max(len(ar), len(ma), 2) - 1
+    check_numbers(len(w) * size, "The backforecasts", "Use a shorter stretch or lower orders.")
     ar, ma = (np.pad(each, (0, size + 1 - len(each))) for each in (ar, ma))
     if _radius(np.trim_zeros(ar, "b")) >= 1:
         raise InputError(

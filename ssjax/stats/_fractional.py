@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy import signal, special
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import MOST_DIFFERENCES, check_size
 from ssjax.core.report import Content, Report
 from ssjax.stats._input import (
     ROUNDING,
@@ -115,6 +116,7 @@ def fractional_difference(y: Data, d: float, *, demean: bool = False) -> Any:
     values, names = as_matrix(y, missing="keep")
     # Whole differences are exact, and leave weights of at most 1 for the convolution.
     whole = int(d)
+    check_size(abs(whole), MOST_DIFFERENCES, "The size of d is {}", "Give a d nearer zero.")
     for column, name in zip(values.T, names, strict=True):
         rows = observed_span(column, name)
         z = column[rows] - column[rows].mean() if demean else column[rows]

@@ -1,5 +1,6 @@
 """Turn what a caller passes into float64 arrays and checked options, or refuse it."""
 
+import sys
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from decimal import Decimal
@@ -11,6 +12,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError, SsjaxWarning
+from ssjax.core.spacing import find_grid
+from ssjax.core.spellings import spelling_of
 
 Data: TypeAlias = Any
 """A list, an array, a pandas or Polars series or frame, or a dict of columns. Time runs down."""
@@ -152,6 +155,7 @@ def as_number(value: Any, name: str, low: float = -np.inf, high: float = np.inf)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     real = isinstance(value, Real) and not isinstance(value, bool)
+    real = real and not (isinstance(value, int) and abs(value) > sys.float_info.max)
     if not (real and np.isfinite(float(value)) and low <= float(value) <= high):
         span = "" if np.isinf(low) and np.isinf(high) else f" from {low:g} to {high:g}"
         raise InputError(f"{name} is {value!r}. Give a finite number{span}.")
@@ -160,7 +164,7 @@ def as_number(value: Any, name: str, low: float = -np.inf, high: float = np.inf)
 
 def as_level(level: Any) -> float:
     """A confidence level, as a fraction."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
+    if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(f"level is {level!r}. Give a fraction between 0 and 1, such as 0.95.")
     return float(level)
 
@@ -250,22 +254,30 @@ def _is_real(item: Any) -> bool:
 
 
 def _check_dates(index: pd.Index, name: str) -> None:
-    """Refuse dates out of order. Warn of skipped ones where the calendar leaves no doubt."""
-    if not isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex)):
+    """Refuse dates out of order, and warn of skipped ones. A holiday is not a skipped date."""
+    is_ordered = index.is_monotonic_increasing and index.is_unique
+    if isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex)):
+        if not is_ordered:
+            raise InputError(
+                f"The dates of {name} are out of order or repeated. Call sort_index() and keep one "
+                "row a date."
+            )
+        if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
+            return
+    elif (
+        isinstance(index, pd.RangeIndex)
+        or index.dtype.kind not in "iu"
+        or not is_ordered
+        or len(index) < 3
+        or not (1500 <= index[0] < index[-1] <= 2200 or spelling_of(index))
+    ):
         return
-    if not (index.is_monotonic_increasing and index.is_unique):
-        raise InputError(
-            f"The dates of {name} are out of order or repeated. Call sort_index() and keep one "
-            "row a date."
-        )
-    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if len(dates) < 3 or not (dates.is_month_start.all() or dates.is_month_end.all()):
-        return
-    months = np.diff(12 * dates.year + dates.month)
-    if 0 < months.min() < months.max():
+    grid = find_grid(index) if len(index) > 2 else None
+    if grid and grid.positions[-1] >= len(index):
+        before = index[int(np.argmax(np.diff(grid.positions) > 1))]
         warnings.warn(
-            f"{name} skips dates after {index[int(np.argmax(months > months.min()))]}, and its "
-            "rows were taken as consecutive. Reindex it with NaN in the gaps, as asfreq() does.",
+            f"{name} skips dates after {before}, and its rows were taken as consecutive. Reindex "
+            "it with NaN in the gaps, as asfreq() does.",
             SsjaxWarning,
             stacklevel=5,
         )

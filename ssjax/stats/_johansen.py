@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from ssjax.core.errors import InputError, SsjaxWarning
+from ssjax.core.limits import check_design
 from ssjax.core.report import Content, Report
 from ssjax.stats._design import TRENDS, column
 from ssjax.stats._input import (
@@ -201,6 +202,7 @@ def johansen(y: Data, *, lags: int = 1, deterministic: str = "constant") -> Joha
     n = len(names)
     needed = lags + 1 + n * (lags + 2) + TRENDS.index(CASES[deterministic][0])
     require_length(len(values), needed, f"Johansen's test on {n} series with {lags} lags")
+    check_design(len(values) - lags - 1, n * (lags + 2))
     for name, series in zip(names, values.T, strict=True):
         require_stochastic(column(name, series))
     # Rows dropped from the start still count as time, so that t is 1 at the caller's first row.

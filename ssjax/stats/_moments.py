@@ -8,9 +8,11 @@ from jaxtyping import Bool, Float
 from scipy import fft, special
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_numbers
 from ssjax.stats._input import as_count, as_level, require_length, require_varying
 
 SINGULAR = 1e-12
+_FEWER = "Use fewer lags or series."
 """A variance below this share of the variance it came from counts as zero."""
 
 
@@ -21,7 +23,7 @@ def lagged_sums(
     size = fft.next_fast_len(len(z) + lags, real=True)
     waves = fft.rfft(z, size, axis=0)
     columns = [
-        fft.irfft(waves * wave.conj()[:, None], size, axis=0)[: lags + 1] for wave in waves.T
+        fft.irfft(waves * wave.conj()[:, None], size, axis=0)[: lags + 1].copy() for wave in waves.T
     ]
     return np.stack(columns, axis=-1)
 
@@ -38,6 +40,8 @@ class Moments:
 
     @classmethod
     def of(cls, y: Float[np.ndarray, "time series"], names: Sequence[str], lags: int) -> "Moments":
+        # Sums, counts of pairs, and the correlations and errors that come of them.
+        check_numbers(6 * (lags + 1) * y.shape[1] ** 2, "The correlations", _FEWER)
         require_varying(y, names)
         seen = ~np.isnan(y)
         z, scale = standardise(y)
@@ -104,6 +108,10 @@ class Moments:
 
     def _ragged_term(self, lag: int, matrix: np.ndarray) -> float:
         """With partly observed rows, two sums covary only through the periods they share."""
+        held = 2 * matrix.size * (len(self.seen) + 2 * matrix.size)
+        check_numbers(
+            held, "A joint test of series with gaps", "Use fewer series, or fill the gaps."
+        )
         now, before = self.seen[lag:], self.seen[: len(self.seen) - lag]
         both = (now[:, :, None] & before[:, None, :]).reshape(len(now), -1)
         used = both.any(axis=0)

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import solve_triangular
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_design, check_numbers
 from ssjax.core.report import Content, Report, Table
 from ssjax.stats._correlation import Banded
 from ssjax.stats._input import Data, as_count, as_matrix, require_length, require_varying
@@ -151,6 +152,7 @@ def partial_autoregression(y: Data, *, lags: int | None = None) -> PartialAutore
     values, names, lags = _vector_sample(y, lags, "A partial autoregression function")
     z, scale = standardise(values)
     rows, width = len(z) - lags, len(names)
+    check_design(rows, (lags + 1) * width)
     past = [z[lags - k : len(z) - k] for k in range(1, lags + 1)]
     # One QR factorisation holds every nested regression.
     factor = np.asarray(np.linalg.qr(np.column_stack([np.ones(rows), *past, z[lags:]]), mode="r"))
@@ -352,6 +354,7 @@ def _vector_sample(
         lags = max(1, min(choose_lags(None, values, purpose), len(values) // (3 * (width + 1))))
     lags = as_count(lags, "lags", 1)
     require_length(len(values), (lags + 1) * (width + 1) + 1, f"{purpose} to lag {lags}")
+    check_numbers(2 * (lags * width) ** 2, "The coefficients of every order", "Ask for fewer lags.")
     require_varying(values, names)
     return values, names, lags
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from ssjax.core.limits import check_numbers
 from ssjax.core.report import Content, Report, Table
 from ssjax.stats._input import Data, as_count, as_matrix, require_length
 
@@ -72,6 +73,11 @@ def long_run_cov(
     x: Float[np.ndarray, "time series"], lags: int
 ) -> Float[np.ndarray, "series series"]:
     """The Bartlett-weighted sum of the autocovariances about zero."""
+    check_numbers(
+        4 * x.shape[1] ** 2,
+        "The long-run covariance",
+        "Give time as the first axis, or fewer series.",
+    )
     total = x.T @ x
     for j in range(1, lags + 1):
         product = x[j:].T @ x[:-j]

@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_design
 from ssjax.core.report import Content, Report
 from ssjax.stats._input import (
     Data,
@@ -210,6 +211,7 @@ def arch_regressions(
     """The test summed over independent series, or None if the gaps leave no lag to test."""
     stat, df, df_resid, rows, nobs = 0.0, 0, 0, 0, 0
     for column in columns:
+        check_design(len(column) - lags, lags + 1)
         squares = (column[np.argmax(~np.isnan(column)) :] / np.nanmax(np.abs(column))) ** 2
         require_varying(squares[lags:], "The square of the residuals")
         table = sliding_window_view(standardise(squares)[0], lags + 1)[:, ::-1]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from ssjax.core.limits import block_size, check_numbers
 from ssjax.stats._input import ROUNDING, Data, as_count, as_series, require_length
 
 _SEASONAL_WINDOW = 11
@@ -14,8 +15,22 @@ _SEASONAL_WINDOW = 11
 
 @functools.lru_cache(maxsize=512)
 def _loess(size: int, window: int, degree: int, beyond: int = 0) -> Any:
+    return _weights(range(-beyond, size + beyond), size, window, degree)
+
+
+def _local_lines(series: Float[np.ndarray, " time"], window: int) -> Float[np.ndarray, " time"]:
+    """Loess of degree one. A large matrix of weights is built in blocks of rows, and not kept."""
+    size = len(series)
+    step = block_size(size, 16 * min(window, size), 0)
+    if step == size:
+        return _loess(size, window, 1) @ series
+    blocks = (range(size)[first : first + step] for first in range(0, size, step))
+    return np.concatenate([_weights(rows, size, window, 1) @ series for rows in blocks])
+
+
+def _weights(rows: range, size: int, window: int, degree: int) -> Any:
     """The matrix of a tricube-weighted local constant or line, `beyond` points past each end."""
-    at, width = np.arange(-beyond, size + beyond)[:, None], min(window, size)
+    at, width = np.arange(rows.start, rows.stop)[:, None], min(window, size)
     near = np.clip(at - window // 2, 0, size - width) + np.arange(width)
     distance = near - at
     reach = np.abs(distance).max(axis=1, keepdims=True) + max(window - size, 0) // 2
@@ -58,14 +73,15 @@ def seasonal_strength(y: Data, period: int) -> float:
     require_length(len(series), 2 * period + 1, "The seasonal strength")
     size, trend = len(series), np.zeros(len(series))
     window = _odd_above(1.5 * period / (1 - 1.5 / _SEASONAL_WINDOW))
+    check_numbers(size * window, "The weights of the trend", "Use a shorter period or stretch.")
     average = np.convolve(np.convolve(np.ones(period), np.ones(period)), np.ones(3)) / (
         3 * period**2
     )
     for _ in range(2):
         seasons = _smooth_seasons(series - trend, period)
-        drift = _loess(size, _odd_above(period + 1), 1) @ np.convolve(seasons, average, "valid")
+        drift = _local_lines(np.convolve(seasons, average, "valid"), _odd_above(period + 1))
         seasonal = seasons[period:-period] - drift
-        trend = _loess(size, window, 1) @ (series - seasonal)
+        trend = _local_lines(series - seasonal, window)
     detrended = np.var(series - trend)
     if detrended <= (ROUNDING * size * np.abs(series).max()) ** 2:
         return 0.0

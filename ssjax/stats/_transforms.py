@@ -10,6 +10,7 @@ from jaxtyping import Float
 from scipy import special
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import MOST_DIFFERENCES, MOST_NUMBERS, check_numbers, check_size
 from ssjax.stats._input import (
     Data,
     as_count,
@@ -142,6 +143,8 @@ def lagged(y: Data, lags: int | Sequence[int]) -> Any:
            [ 2., nan]])
     """
     values, names = as_matrix(y, missing="keep")
+    count = len(lags[: MOST_NUMBERS + 1]) if isinstance(lags, range) else np.size(lags)
+    check_numbers(2 * count * values.size, "The table and its columns", "Ask for fewer lags.")
     wanted = np.atleast_1d(np.asarray(lags))
     if wanted.ndim != 1 or wanted.size == 0 or wanted.dtype.kind not in "iu":
         raise InputError(f"lags is {lags!r}. Give a whole number, or a list of them.")
@@ -182,7 +185,9 @@ def _difference_steps(d: Any, seasonal_d: Any, period: Any, width: int) -> list[
     ):
         seasonal = as_count(seasonal, "seasonal_d")
         span = as_count(span, "period", 2 if seasonal else 1)
-        steps.append([1] * as_count(regular, "d") + [span] * seasonal)
+        regular = as_count(regular, "d")
+        check_size(regular + seasonal, MOST_DIFFERENCES, "d + seasonal_d is {}", "Difference less.")
+        steps.append([1] * regular + [span] * seasonal)
     return steps
 
 

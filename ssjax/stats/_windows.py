@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 from scipy import fft, signal
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_numbers
 from ssjax.stats._input import (
     ROUNDING,
     as_count,
@@ -51,11 +52,15 @@ class Settings:
             truncation = max(2, min(round(per_lag * nobs**0.5), nobs // 3))
         truncation = as_count(truncation, "truncation", 1)
         require_length(nobs, truncation, f"A spectrum with truncation {truncation}")
+        if divisions is not None:
+            divisions = as_count(divisions, "divisions", 2)
+            # A transform of awkward length works on several complex arrays of twice that length.
+            check_numbers(16 * divisions, "The Fourier transform", "Ask for fewer divisions.")
         return cls(
             nobs=nobs,
             detrend=detrend,
             taper=as_number(taper, "taper", 0, 1),
-            divisions=nobs if divisions is None else as_count(divisions, "divisions", 2),
+            divisions=divisions or nobs,
             window=window,
             truncation=truncation,
             shape=as_number(shape, "shape", 0, 1),
