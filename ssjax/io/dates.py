@@ -10,13 +10,27 @@ import pandas as pd
 from jaxtyping import Int
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_steps
+from ssjax.core.spacing import Grid, Week, find_grid
+from ssjax.core.spellings import dates_spelled, spelling_of
+from ssjax.core.zones import (
+    at_home,
+    doubt_about,
+    east_of_utc,
+    in_zone,
+    localize,
+    usual_time,
+    wall_clock,
+)
 from ssjax.io.date_text import parse_dates
 from ssjax.io.index_json import index_from_json, index_to_json
-from ssjax.io.spacing import Grid, find_grid, localize
+from ssjax.io.notices import warn
 
 DATED = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)
 # Months, and days across a change of the clocks, differ in length by less than this factor.
 EVEN_ENOUGH = 1.12
+# No public holiday lasts for more working days than this.
+LONGEST_HOLIDAY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +38,9 @@ class Timeline:
     """The labels of the rows of a series, oldest first.
 
     Dates held as text or as objects become a `DatetimeIndex`. The spacing is worked out only
-    when `future` or `period` asks for it.
+    when `future` or `period` asks for it. `open_days` are later dates that are known to exist:
+    the working days that they leave out are holidays. `spelled_as` is a longer run of whole
+    numbers, such as a whole panel's, which shows what these spell.
 
     >>> ends = Timeline(pd.to_datetime(["2023-11-30", "2023-12-31", "2024-01-31"]))
     >>> list(ends.future(2).strftime("%Y-%m-%d")), ends.period
@@ -32,9 +48,12 @@ class Timeline:
     """
 
     index: pd.Index
+    open_days: pd.Index | None = None
+    spelled_as: pd.Index | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "index", as_time_index(self.index))
+        if self.spelled_as is None:
+            object.__setattr__(self, "index", as_time_index(self.index))
 
     def __len__(self) -> int:
         return len(self.index)
@@ -46,50 +65,76 @@ class Timeline:
         return len(self.index)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Timeline, (self.index,)
+        return Timeline, (self.index, self.open_days, self.spelled_as)
 
     @cached_property
-    def _grid(self) -> Grid | None:
+    def grid(self) -> Grid | None:
+        """The calendar that the labels follow, if any."""
         index = self.index
         if not len(index) or not _is_ordered(index):
             return None
-        return find_grid(index)
+        return find_grid(index, self.spelled_as)
 
     @property
     def period(self) -> int | None:
         """Rows in the natural season: 12 for months, 7 for days, 24 for hours; else None."""
         if isinstance(self.index, pd.DatetimeIndex) and self.index.freq is not None:
             # A few rows may not show the season that their frequency implies.
-            with suppress(InputError):
-                if (grid := find_grid(self.future(40))) and grid.period:
+            with suppress(OverflowError, pd.errors.OutOfBoundsDatetime):
+                if (grid := find_grid(self._future(40))) and grid.period:
                     return grid.period
-        return self._grid.period if self._grid else None
+        return self.grid.period if self.grid else None
 
-    def future(self, steps: int) -> pd.Index:
+    def future(self, steps: int, *, quietly: bool = False) -> pd.Index:
         """The next `steps` labels.
 
         Dates that follow no rule go on at their median spacing. Labels that are not times, and
-        a lone date with no frequency, give way to row numbers.
+        a lone date with no frequency, give way to row numbers. Unless `quietly`, a warning tells
+        of any doubt about the zone that the dates were set in.
         """
         if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 0:
             raise InputError(f"steps must be a whole number, zero or more, not {steps!r}.")
+        check_steps(steps := int(steps))
         try:
-            return self._future(int(steps))
+            labels = self._future(steps) if self.open_days is None else self._open_future(steps)
         except (OverflowError, pd.errors.OutOfBoundsDatetime) as error:
             raise InputError(
                 f"{steps} steps after {show(self.index[-1])} is past the last date that this "
                 "index can hold. Forecast fewer steps, or index the data by periods."
             ) from error
+        is_dated = all(isinstance(each, pd.DatetimeIndex) for each in (self.index, labels))
+        if is_dated and not quietly and (doubt := doubt_about(self.index, labels)):
+            warn(doubt)
+        return labels
+
+    def _open_future(self, steps: int) -> pd.Index:
+        """The next labels, less the working days that `open_days` shows to be holidays."""
+        week = self.grid and self.grid.week
+        if not week or self.open_days is None or not steps:
+            return self._future(steps)
+        labels = self._future(2 * steps + (LONGEST_HOLIDAY + 1) * week.rows_a_day)
+        whole = find_grid(self.index.append(labels), self.spelled_as)
+        if whole is None or whole.week is None:
+            return labels[:steps]
+        days = whole.week.days[len(self) :]
+        known = days[locate(self.open_days, labels) >= 0]
+        known = np.r_[whole.week.days[len(self) - 1], known]
+        # Dates that stop, or break off for longer than any holiday, tell nothing from then on.
+        long = np.flatnonzero(whole.week.holidays(known) > LONGEST_HOLIDAY)
+        last = known[long[0] if len(long) else -1]
+        kept = labels[np.isin(days, known) | (days > last)]
+        return (kept if len(kept) >= steps else labels)[:steps]
 
     def _future(self, steps: int) -> pd.Index:
         index, count = self.index, len(self.index)
         if isinstance(index, pd.RangeIndex) and index.step > 0:
             start = index.start + count * index.step
             return pd.RangeIndex(start, start + steps * index.step, index.step, name=index.name)
-        if isinstance(index, pd.DatetimeIndex) and count and _trusts_freq(index):
-            return _by_freq(index, steps)
+        if isinstance(index, pd.DatetimeIndex) and (local := _on_its_freq(index)) is not None:
+            labels = _by_freq(local, index.freq, steps)
+            return labels if local is index else in_zone(labels, index.tz)
         ahead = np.arange(1, steps + 1)
-        if grid := self._grid:
+        if grid := self.grid:
             labels = grid.label(grid.positions[-1] + np.arange(steps + 1))
             if not labels.is_monotonic_increasing or labels.hasnans:
                 raise OverflowError
@@ -135,13 +180,15 @@ def show(label: Any) -> str:
 def is_time(index: pd.Index) -> bool:
     """Whether the labels tell the time, or are only names or row numbers left by pandas.
 
-    Whole numbers tell the time if the index has a name or they look like years.
+    Whole numbers tell the time if the index has a name or they spell years or periods.
     """
     if isinstance(index, DATED) or index.dtype.kind == "f":
         return True
     if index.dtype.kind not in "iu" or not len(index):
         return False
-    return index.name is not None or (index.min() >= 1500 and index.max() <= 2200)
+    if index.name is not None or (index.min() >= 1500 and index.max() <= 2200):
+        return True
+    return spelling_of(index) is not None
 
 
 def as_time_index(index: Any) -> pd.Index:
@@ -173,12 +220,38 @@ def as_time_index(index: Any) -> pd.Index:
     return text if dates is None else dates.rename(index.name)
 
 
-def arrange(index: pd.Index, *, trading_days: bool = False) -> Arrangement:
+def labels_like(index: Any, other: pd.Index) -> pd.Index:
+    """`as_time_index`, with whole numbers read as those of `other` were.
+
+    On their own, 202501 and 202502 could be months, quarters, weeks or row numbers.
+    """
+    index = index if isinstance(index, pd.Index) else pd.Index(index)
+    if index.dtype.kind in "iu" and len(index) and not index.hasnans:
+        if other.dtype.kind in "iu":
+            return index if isinstance(index.dtype, np.dtype) else index.astype(np.int64)
+        pattern = {6: "%Y%m", 8: "%Y%m%d"}.get(len(str(index.min())))
+        if pattern and isinstance(other, pd.DatetimeIndex):
+            dates = dates_spelled(index.to_numpy(np.int64), pattern)
+            return index if dates is None else dates.rename(index.name)
+    return as_time_index(index)
+
+
+def locate(given: pd.Index, dates: pd.Index) -> Int[np.ndarray, " time"]:
+    """The row of `given`, which has no repeats, for each date; -1 where it has none."""
+    comparable = isinstance(given, DATED) == isinstance(dates, DATED) and (
+        isinstance(given, pd.PeriodIndex) == isinstance(dates, pd.PeriodIndex)
+    )
+    return given.get_indexer(dates) if comparable else np.full(len(dates), -1)
+
+
+def arrange(
+    index: pd.Index, *, spelled_as: pd.Index | None = None, trading_days: bool = True
+) -> Arrangement:
     """Put dates in order and find the skipped ones. Repeated dates are an error.
 
-    With `trading_days`, absent working days are holidays, and no row is inserted for them.
+    An absent working day is a holiday and gets no row, whatever `trading_days` says.
     """
-    timeline = Timeline(index)
+    timeline = Timeline(index, None, spelled_as)
     index = timeline.index
     if _is_plainly_regular(index):
         return Arrangement(timeline)
@@ -198,31 +271,43 @@ def arrange(index: pd.Index, *, trading_days: bool = False) -> Arrangement:
         notices.append(f"The dates {how}; the rows were sorted, oldest first.")
         rows = index.argsort()
         index = index[rows]
-        timeline = Timeline(index)
-    grid = timeline._grid
+        timeline = Timeline(index, None, spelled_as)
+    grid = timeline.grid
     if grid is None and not _is_plainly_regular(index):
         notices.append(
             "The dates are not evenly spaced; the rows were used as consecutive observations. "
             "Resample the data if the time between them matters."
         )
-    elif grid and grid.positions[-1] >= len(index) and not (trading_days and grid.has_weekends):
+    elif grid and len(skipped := grid.skipped()):
         source = np.full(grid.positions[-1] + 1, -1)
         source[grid.positions] = np.arange(len(index)) if rows is None else rows
-        skipped = np.flatnonzero(source < 0)
         labels = grid.label(skipped)
         order = np.argsort(np.r_[grid.positions, skipped])
-        timeline, rows = Timeline(index.append(labels)[order]), source
-        notices.append(_skipped_notice(labels, grid.has_weekends))
+        timeline, rows = Timeline(index.append(labels)[order], None, spelled_as), source
+        notices.append(skipped_notice(labels))
+    if grid and grid.week and (absent := grid.week.holidays()).max() > LONGEST_HOLIDAY:
+        notices.insert(
+            0,
+            f"The {absent.max()} working days after {show(index[absent.argmax()])} are absent, and "
+            "were taken as holidays. If their values are missing, give them rows of NaN.",
+        )
     return Arrangement(timeline, rows, tuple(notices))
 
 
-def _skipped_notice(labels: pd.Index, has_weekends: bool) -> str:
+def skipped_notice(labels: pd.Index) -> str:
     listed = ", ".join(show(label) for label in labels[:3]) + (", ..." if len(labels) > 3 else "")
     count = "1 date was" if len(labels) == 1 else f"{len(labels)} dates were"
-    notice = f"{count} skipped ({listed}) and inserted as missing values."
-    if has_weekends:
-        notice += " If they are holidays that should not count, pass the values without dates."
-    return notice
+    return f"{count} skipped ({listed}) and inserted as missing values."
+
+
+def week_with_holidays(timeline: Timeline) -> Week | None:
+    """The working week of the labels, if they have one and some of its days are absent."""
+    index = timeline.index
+    # A frequency that lists holidays hides them from the quick test.
+    if _is_plainly_regular(index) and not getattr(getattr(index, "freq", None), "holidays", None):
+        return None
+    week = timeline.grid.week if is_time(index) and timeline.grid else None
+    return week if week and week.holidays().any() else None
 
 
 def _check_labels(index: pd.Index) -> None:
@@ -263,18 +348,35 @@ def _is_plainly_regular(index: pd.Index) -> bool:
     return 0 < gaps.max() <= slack * gaps.min()
 
 
-def _trusts_freq(index: pd.DatetimeIndex) -> bool:
-    """In pandas 2 a "day" in a zone may be 24 hours or a calendar day; the dates tell which."""
-    if index.freq is None or index.freq.n <= 0:
-        return False
-    return index.tz is None or len(index) < 2 or not isinstance(index.freq, pd.offsets.Day)
+def _on_its_freq(index: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
+    """The dates in a zone where they follow their `freq`, if there is one.
+
+    pandas 2 keeps the `freq` of dates that are converted to a zone where it does not hold. Its
+    "day" in a zone may be 24 hours or a calendar day, and only the dates tell which.
+    """
+    freq = index.freq
+    if freq is None or freq.n <= 0 or not len(index):
+        return None
+    if index.tz is None or len(index) < 2 or _is_elapsed(freq):
+        return index
+    if isinstance(freq, pd.offsets.Day):
+        return None
+    for local in (at_home(index), east_of_utc(index)):
+        if local is not None:
+            wall = pd.DatetimeIndex(wall_clock(local[-12:]))
+            is_steady = isinstance(freq, pd.offsets.BusinessHour) or usual_time(local) is not None
+            if is_steady and all(a + freq == b for a, b in zip(wall[:-1], wall[1:], strict=True)):
+                return local
+    return None
 
 
-def _by_freq(index: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
-    freq, last = index.freq, index[-1]
-    elapsed = isinstance(freq, pd.offsets.Tick) and not isinstance(freq, pd.offsets.Day)
-    on_wall = index.tz is not None and not elapsed
-    start = last.tz_localize(None) if on_wall else last
+def _is_elapsed(freq: pd.offsets.BaseOffset) -> bool:
+    return isinstance(freq, pd.offsets.Tick) and not isinstance(freq, pd.offsets.Day)
+
+
+def _by_freq(index: pd.DatetimeIndex, freq: pd.offsets.BaseOffset, steps: int) -> pd.DatetimeIndex:
+    on_wall = index.tz is not None and not _is_elapsed(freq)
+    start = index[-1].tz_localize(None) if on_wall else index[-1]
     dates = pd.date_range(start, periods=steps + 1, freq=freq, unit=index.unit)[1:]
     return (localize(dates.to_numpy(), index) if on_wall else dates).rename(index.name)
 
@@ -293,11 +395,7 @@ def _single_level(index: pd.MultiIndex) -> pd.Index:
 
 
 def _packed_dates(index: pd.Index) -> pd.Index:
-    """202401 and 20240131 are dates: as numbers they would seem to skip at each year's end."""
-    if not len(index) or (index.name is None and _is_plainly_regular(index)):
-        return index
-    for pattern, scale in (("%Y%m", 100), ("%Y%m%d", 10_000)):
-        if index.min() >= 1700 * scale and index.max() < 2200 * scale:
-            dates = pd.to_datetime(index.astype(str), format=pattern, errors="coerce")
-            return index if dates.hasnans else dates
-    return index
+    """202401 and 20240131 become dates. Numbers that spell other periods stay as they are."""
+    spelling = spelling_of(index)
+    is_date = spelling is not None and spelling.unit in ("month", "day")
+    return spelling.dates.rename(index.name) if spelling and is_date else index

@@ -10,6 +10,7 @@ from ssjax.core.errors import InputError
 from ssjax.io.dates import DATED, as_time_index, is_time, show
 from ssjax.io.labelled import input_table, prepare
 from ssjax.io.long_frame import from_long, numbers_or_faults, require_columns
+from ssjax.io.needs import Needs
 from ssjax.io.notices import warn
 from ssjax.io.stack import (
     Stack,
@@ -70,7 +71,7 @@ def wide_by_time(
 
 
 def stack_wide(
-    frame: pd.DataFrame, exog: Any, names: tuple[str, ...] | None, trading_days: bool
+    frame: pd.DataFrame, exog: Any, names: tuple[str, ...] | None, needs: Needs
 ) -> Stack:
     """The columns of a frame that is indexed by time."""
     count = frame.shape[1]
@@ -78,10 +79,10 @@ def stack_wide(
         exog = list(input_cube(exog, count, len(frame), names, "exog"))
     if is_itemised(exog) or any(dtype.kind not in "fiub" for dtype in set(frame.dtypes)):
         inputs = None if exog is None else items_for(exog, frame.columns, "exog")
-        return from_items([column for _, column in frame.items()], inputs, 1, names, trading_days)
+        return from_items([column for _, column in frame.items()], inputs, 1, names, needs)
     # The dates and the regressors are common, so arranging the row numbers serves every series.
     numbers = pd.Series(np.arange(len(frame)), frame.index)
-    common, notices = prepare(numbers, exog, names, trading_days)
+    common, notices = prepare(numbers, exog, names, needs)
     values = frame.to_numpy(np.float64, na_value=np.nan).T
     rows = common.y[:, 0]
     values = np.take(values, np.nan_to_num(rows).astype(np.int64), axis=1)
@@ -102,7 +103,7 @@ def stack_long(
     keys: tuple[str, str],
     value_columns: list[str],
     names: tuple[str, ...] | None,
-    trading_days: bool,
+    needs: Needs,
 ) -> tuple[pd.Index, Stack]:
     """The ids and series of a long frame. `keys` names its id and time columns."""
     id_column, time_column = keys
@@ -114,6 +115,7 @@ def stack_long(
         frame = frame.assign(**{time_column: level}).reset_index(drop=True)
     cure = "Name the columns with id_column, date_column and value_column."
     require_columns(frame, [*keys, *value_columns], "The long frame", cure)
+    second = None
     if is_frame(exog):
         exog = flatten(exog, id_column)
         if isinstance(exog, pd.Series) or id_column not in exog.columns:
@@ -123,10 +125,10 @@ def stack_long(
                     f"exog has neither dates nor a column {id_column!r}. Index it by date, or "
                     "put the regressors in the long frame and pass their names."
                 )
-            return from_long(frame, *keys, value_columns, table, trading_days)
+            return from_long(frame, *keys, value_columns, table, needs)
         require_columns(exog, keys, "exog", "Lay it out like the data.")
-        exog = exog.drop(columns=value_columns, errors="ignore")
-        frame, exog = _merge(frame[[*keys, *value_columns]], exog, keys)
+        second = exog.drop(columns=value_columns, errors="ignore")
+        frame, exog = _merge(frame[[*keys, *value_columns]], second, keys)
     listed = [exog] if isinstance(exog, str) else [] if exog is None else exog
     if not isinstance(listed, list | tuple | pd.Index) or not all(
         isinstance(n, str) for n in listed
@@ -146,7 +148,7 @@ def stack_long(
         raise InputError(
             f"Column {clash.pop()!r} cannot also be a regressor. Leave it out of exog."
         )
-    return from_long(frame, *keys, value_columns, wanted, trading_days)
+    return from_long(frame, *keys, value_columns, wanted, needs, second)
 
 
 def _merge(

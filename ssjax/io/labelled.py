@@ -1,6 +1,6 @@
 """One series and its regressors, checked, put in order and lined up with each other."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,18 +9,21 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ssjax.core.errors import InputError
+from ssjax.core.zones import local_dates
 from ssjax.io.dates import (
-    DATED,
     Arrangement,
     Timeline,
     arrange,
-    as_time_index,
     counter,
     is_time,
+    labels_like,
+    locate,
     show,
+    week_with_holidays,
 )
+from ssjax.io.needs import ANY_REGRESSION, ZEROED, Needs
 from ssjax.io.notices import warn
-from ssjax.io.tables import Table, as_table, check_finite
+from ssjax.io.tables import Table, as_table, check_finite, from_polars, index_by_date, is_polars
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,27 +44,26 @@ def observations(
     exog: Any = None,
     *,
     input_names: Sequence[str] | None = None,
-    trading_days: bool = False,
+    needs: Needs = ANY_REGRESSION,
 ) -> Observations:
     """Copy a series and its regressors into float64 arrays with one row for each time.
 
     Unsorted dates are put in order and skipped ones become rows of NaN, each with a warning.
-    With `trading_days`, absent working days are holidays and get no row. Regressors with
-    labels are matched to `y` by date and to `input_names` by name; plain arrays go with the
-    rows of `y` as it was given.
+    Absent working days are holidays and get no row. Regressors with labels are matched to `y`
+    by date and to `input_names` by name; plain arrays go with the rows of `y` as it was given.
 
     >>> data = observations([1, None, 3], {"price": [4, 5, 6]})
     >>> data.y.ravel(), data.exog.shape, data.input_names
     (array([ 1., nan,  3.]), (3, 1), ('price',))
     """
-    data, notices = prepare(y, exog, input_names, trading_days)
+    data, notices = prepare(y, exog, input_names, needs)
     for notice in notices:
         warn(notice)
     return data
 
 
 def prepare(
-    y: Any, exog: Any, input_names: Sequence[str] | None, trading_days: bool = False
+    y: Any, exog: Any, input_names: Sequence[str] | None, needs: Needs
 ) -> tuple[Observations, tuple[str, ...]]:
     """`observations`, with its notices returned instead of issued."""
     table = as_table(y, "y")
@@ -69,10 +71,7 @@ def prepare(
     if not values.size:
         raise InputError(f"y is empty: its shape is {values.shape}. Pass at least one value.")
     check_finite(table, "y", allow_nan=True)
-    if table.index is None:
-        plan = Arrangement(counter(len(values)))
-    else:
-        plan = arrange(table.index, trading_days=trading_days)
+    plan = Arrangement(counter(len(values))) if table.index is None else arrange(table.index)
     if plan.rows is not None:
         values = _take(values, plan.rows, np.nan)
     notices = plan.notices
@@ -80,12 +79,32 @@ def prepare(
     if inputs is None:
         regressors, names = np.empty((len(values), 0)), None
     else:
-        regressors, zeroed = _line_up(inputs, table, plan)
-        names = inputs.names
-        if zeroed:
-            notices = (*notices[:-1], f"{notices[-1]} The regressors were set to 0 there.")
+        regressors, names = _line_up(inputs, table, plan), inputs.names
+        if zero_unknown(regressors, plan.timeline.index, names, needs):
+            notices = (*notices[:-1], f"{notices[-1]} {ZEROED}")
+    if table.index is not None and (slip := needs.slip(week_with_holidays(plan.timeline))):
+        notices = (*notices, slip)
     labels = (table.names, names, table.is_2d, table.index is not None)
     return Observations(values, regressors, plan.timeline, *labels), notices
+
+
+def with_open_days(data: Observations, future_exog: Any) -> Observations:
+    """The data, whose next dates leave out the working days that `future_exog` does not have."""
+    days = open_days(future_exog, data.timeline.index) if data.is_labelled else None
+    return data if days is None else replace(data, timeline=Timeline(data.timeline.index, days))
+
+
+def open_days(exog: Any, like: pd.Index) -> pd.Index | None:
+    """The distinct labels of regressors, if they have any."""
+    if is_polars(exog):
+        exog = from_polars(exog)
+    if isinstance(exog, pd.DataFrame):
+        exog = index_by_date(exog)
+    if isinstance(exog, Mapping):
+        exog = next((each for each in exog.values() if isinstance(each, pd.Series)), None)
+    if not isinstance(exog, pd.Series | pd.DataFrame):
+        return None
+    return labels_like(exog.index, like).unique()
 
 
 def future_inputs(
@@ -104,7 +123,7 @@ def future_inputs(
         return np.empty((steps, 0))
     values, dates = table.values, None
     if table.index is not None:
-        given, dates = as_time_index(table.index), timeline.future(steps)
+        given, dates = labels_like(table.index, timeline.index), timeline.future(steps)
         timed = is_time(timeline.index)
         numbered = given.dtype.kind in "iu" and dates.dtype.kind in "iu"
         if (timed and is_time(given)) or (numbered and dates.isin(given).all()):
@@ -151,25 +170,41 @@ def _take(values: np.ndarray, rows: Int[np.ndarray, " time"], fill: float) -> np
     return out
 
 
-def _line_up(inputs: Table, y: Table, plan: Arrangement) -> tuple[np.ndarray, bool]:
-    """The regressors on the rows of the plan, and whether any had to be set to zero."""
+def _line_up(inputs: Table, y: Table, plan: Arrangement) -> Float[np.ndarray, "time inputs"]:
+    """The regressors on the rows of the plan. They are NaN only on an inserted row."""
     rows, dates = plan.rows, plan.timeline.index
     inserted = np.zeros(len(dates), bool) if rows is None else rows < 0
     if inputs.index is not None and y.index is not None and not inputs.index.equals(y.index):
-        rows = rows_at(as_time_index(inputs.index), dates, "exog", inserted)
+        rows = rows_at(labels_like(inputs.index, dates), dates, "exog", inserted)
     elif len(inputs.values) != len(y.values):
-        raise InputError(
-            f"exog has {len(inputs.values)} rows and y has {len(y.values)}. Pass one row of "
-            "regressors for each row of y."
-        )
-    values, zeroed = inputs.values, False
-    if rows is not None:
-        values = _take(values, rows, np.nan)
-        unknown = np.isnan(values) & inserted[:, None]
-        values[unknown], zeroed = 0.0, bool(unknown.any())
+        if len(inputs.values) != len(dates) or rows is None or (np.diff(rows[~inserted]) < 0).any():
+            raise InputError(
+                f"exog has {len(inputs.values)} rows and y has {len(y.values)}. Pass one row of "
+                "regressors for each row of y."
+            )
+        rows = None
+    values = known = inputs.values if rows is None else _take(inputs.values, rows, np.nan)
+    if inserted.any():
+        known = np.where(np.isnan(values) & inserted[:, None], 0.0, values)
     labels = None if y.index is None else dates
-    check_finite(Table(values, labels, inputs.names, True), "exog", allow_nan=False)
-    return values, zeroed
+    check_finite(Table(known, labels, inputs.names, True), "exog", allow_nan=False)
+    return values
+
+
+def zero_unknown(
+    exog: Float[np.ndarray, "time inputs"],
+    dates: pd.Index,
+    names: tuple[str, ...] | None,
+    needs: Needs,
+) -> bool:
+    """Put 0 for each NaN of an inserted row, unless the model would remember it. Was there any?"""
+    unknown = np.isnan(exog)
+    if not unknown.any():
+        return False
+    for row, column in np.argwhere(unknown & needs.remembered(names, exog.shape[1]))[:1]:
+        raise InputError(needs.refusal(names, column, dates[row]))
+    exog[unknown] = 0.0
+    return True
 
 
 def rows_at(
@@ -177,9 +212,9 @@ def rows_at(
 ) -> Int[np.ndarray, " time"]:
     """The row of `given` for each date. Only `optional` dates may be absent, as -1."""
     if isinstance(dates, pd.PeriodIndex) and isinstance(given, pd.DatetimeIndex):
-        given = given.tz_localize(None).to_period(dates.freq)
+        given = periods_holding(given, dates.freq)
     elif isinstance(given, pd.PeriodIndex) and isinstance(dates, pd.DatetimeIndex):
-        periods = dates.tz_localize(None).to_period(given.freq)
+        periods = periods_holding(dates, given.freq)
         dates = periods if periods.is_unique else dates
     elif given.dtype.kind == "f" and dates.dtype.kind == "f":
         # Decimal years that were carried forward differ from written ones by rounding.
@@ -189,10 +224,7 @@ def rows_at(
             f"{what} has two rows for {show(given[given.duplicated()][0])}. Keep one row for "
             "each date."
         )
-    comparable = isinstance(given, DATED) == isinstance(dates, DATED) and (
-        isinstance(given, pd.PeriodIndex) == isinstance(dates, pd.PeriodIndex)
-    )
-    rows = given.get_indexer(dates) if comparable else np.full(len(dates), -1)
+    rows = locate(given, dates)
     absent = rows < 0 if optional is None else (rows < 0) & ~optional
     if absent.any():
         span = f"runs from {show(given[0])} to {show(given[-1])}" if len(given) else "is empty"
@@ -202,3 +234,12 @@ def rows_at(
             "pass an array to match them by position."
         )
     return rows
+
+
+def periods_holding(dates: pd.DatetimeIndex, freq: pd.offsets.BaseOffset) -> pd.PeriodIndex:
+    """The period of each date, by the clock on which the dates were set."""
+    local, assumption = local_dates(dates)
+    periods = local.tz_localize(None).to_period(freq)
+    if assumption and not periods.equals(dates.tz_localize(None).to_period(freq)):
+        warn(assumption)
+    return periods

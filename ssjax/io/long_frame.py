@@ -9,9 +9,22 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ssjax.core.errors import InputError
-from ssjax.io.dates import DATED, EVEN_ENOUGH, Timeline, arrange, as_time_index, is_time, show
+from ssjax.core.spacing import SPARSEST, Grid, Week, find_grid
+from ssjax.core.spellings import spelling_of
+from ssjax.io.dates import (
+    DATED,
+    EVEN_ENOUGH,
+    LONGEST_HOLIDAY,
+    Timeline,
+    arrange,
+    as_time_index,
+    is_time,
+    labels_like,
+    show,
+    week_with_holidays,
+)
 from ssjax.io.labelled import rows_at
-from ssjax.io.spacing import SPARSEST, Grid, find_grid
+from ssjax.io.needs import ZEROED, Needs
 from ssjax.io.stack import Stack
 from ssjax.io.tables import Table, as_floats
 
@@ -28,12 +41,15 @@ class CodedTimelines:
     codes: Rows
     ends: Int[np.ndarray, " panel"]
     usable: Bool[np.ndarray, " panel"]
+    spelled_as: pd.Index | None
 
     def __getitem__(self, position: int) -> Timeline | None:
         if not self.usable[position]:
             return None
         start = self.ends[position - 1] if position else 0
-        return Timeline(self.pool[self.codes[start : self.ends[position]]])
+        return Timeline(
+            self.pool[self.codes[start : self.ends[position]]], spelled_as=self.spelled_as
+        )
 
 
 def require_columns(frame: pd.DataFrame, names: Sequence[Any], what: str, cure: str) -> None:
@@ -45,10 +61,14 @@ def require_columns(frame: pd.DataFrame, names: Sequence[Any], what: str, cure: 
             raise InputError(f"{what} has {fault} {name!r}; it has {have[:20]}. {cure}")
 
 
-def code_times(column: pd.Series) -> tuple[Rows, pd.Index]:
-    """Each row's place among the sorted distinct dates, or -1 if it has none; and those dates."""
+def code_times(column: pd.Series, like: pd.Index | None = None) -> tuple[Rows, pd.Index]:
+    """Each row's place among the sorted distinct dates, or -1 if it has none; and those dates.
+
+    Whole numbers are read as those of `like` were.
+    """
     codes, distinct = pd.factorize(column)
-    labels = as_time_index(pd.Index(distinct, name=str(column.name)))
+    labels = pd.Index(distinct, name=str(column.name))
+    labels = as_time_index(labels) if like is None else labels_like(labels, like)
     if not is_time(labels):
         raise InputError(
             f"Column {column.name!r} must hold dates or numbers, not {labels[:3].tolist()}. "
@@ -79,11 +99,13 @@ def from_long(
     time_column: str,
     value_columns: Sequence[str],
     inputs: Sequence[str] | Table,
-    trading_days: bool,
+    needs: Needs,
+    second: pd.DataFrame | None = None,
 ) -> tuple[pd.Index, Stack]:
     """The ids in order of appearance, and their series.
 
-    `inputs` names columns of the frame, or is a dated table that all series share.
+    `inputs` names columns of the frame, or is a dated table that all series share. `second` is
+    the long frame that those columns came from, which may have them on skipped dates too.
     """
     owner, ids = pd.factorize(frame[id_column])
     if (owner < 0).any():
@@ -120,7 +142,7 @@ def from_long(
     problems |= dict.fromkeys(undated.tolist(), "A date is missing. Fill it in or drop the row.")
     usable[owner[repeats]] = usable[undated] = False
 
-    filler = _Filler(pool, np.maximum(times, 0), owner, usable, trading_days)
+    filler = _Filler(pool, np.maximum(times, 0), owner, usable, needs)
     pool, codes, lengths, target = filler.run()
     inserted = np.zeros(len(codes), bool)
     if target is not None:
@@ -131,28 +153,60 @@ def from_long(
     width = len(value_columns)
     y, exog = np.ascontiguousarray(values[:, :width]), values[:, width:].copy()
     if isinstance(inputs, Table):
-        rows = rows_at(as_time_index(inputs.index), pool, "exog", np.ones(len(pool), bool))
+        rows = _rows_of_pool(labels_like(inputs.index, pool), pool)
         exog = np.vstack([inputs.values, np.full(inputs.values.shape[1], np.nan)])[rows[codes]]
+    elif second is not None and len(inputs) and inserted.any():
+        skipped = np.repeat(np.arange(len(ids)), lengths)[inserted], pool[codes[inserted]]
+        owners = pd.Index(ids).get_indexer(second[id_column])
+        exog[inserted] = _values_at(second[list(inputs)], owners, second[time_column], *skipped)
+    names = inputs.names if isinstance(inputs, Table) else tuple(map(str, inputs)) or None
     unknown = np.isnan(exog) & inserted[:, None]
     exog[unknown] = 0.0
     ends = np.cumsum(lengths)
+    if unknown.any():
+        rows, lost = np.nonzero(unknown & needs.remembered(names, exog.shape[1]))
+        guilty, first = np.unique(np.searchsorted(ends, rows, "right"), return_index=True)
+        dates = pool[codes[rows[first]]]
+        for position, at, date in zip(guilty.tolist(), lost[first], dates, strict=True):
+            problems.setdefault(position, needs.refusal(names, at, date))
     zeroed = set(np.searchsorted(ends, np.flatnonzero(unknown.any(axis=1)), "right").tolist())
-    for position, notice in filler.notices.items():
-        notice += " The regressors were set to 0 there." if position in zeroed else ""
+    said = [
+        (at, f"{text} {ZEROED}" if at in zeroed else text) for at, text in filler.notices.items()
+    ]
+    for position, notice in [*said, *filler.slips.items()]:
         notices[position] = f"{notices.get(position, '')} {notice}".lstrip()
 
     stack = Stack(
         y,
         exog,
         lengths,
-        CodedTimelines(pool, codes, ends, usable),
+        CodedTimelines(pool, codes, ends, usable, filler.spelled_as),
         _future_groups(codes, lengths, filler.own_calendar, usable),
-        inputs.names if isinstance(inputs, Table) else tuple(map(str, inputs)) or None,
+        names,
         tuple(map(str, value_columns)),
         problems,
         notices,
     )
     return pd.Index(ids, name=id_column), stack
+
+
+def _values_at(
+    columns: pd.DataFrame, owners: Rows, times: pd.Series, series: Rows, dates: pd.Index
+) -> Float[np.ndarray, "rows inputs"]:
+    """The values that a long frame has for some series on some dates; NaN where it has none."""
+    codes, given = code_times(times, dates)
+    found, size = _rows_of_pool(given, dates), len(given) + 1
+    rows = pd.Series(np.arange(len(codes)), owners * size + codes)[(owners >= 0) & (codes >= 0)]
+    rows = rows[~rows.index.duplicated(keep=False)]
+    rows = rows.reindex(np.where(found < 0, -1, series * size + found), fill_value=-1)
+    values = np.column_stack([numbers_or_faults(column)[0] for _, column in columns.items()])
+    return np.vstack([values, np.full(values.shape[1], np.nan)])[rows.to_numpy()]
+
+
+def _rows_of_pool(given: pd.Index, pool: pd.Index) -> Rows:
+    """The row of `given` for each date of a pool, which may repeat them; -1 where it has none."""
+    places, distinct = pd.factorize(pool)
+    return rows_at(given, distinct, "exog", np.ones(len(distinct), bool))[places]
 
 
 class _Filler:
@@ -163,14 +217,16 @@ class _Filler:
     """
 
     def __init__(
-        self, pool: pd.Index, times: Rows, owner: Rows, usable: np.ndarray, trading_days: bool
+        self, pool: pd.Index, times: Rows, owner: Rows, usable: np.ndarray, needs: Needs
     ) -> None:
         self.pool, self.times, self.owner, self.usable = pool, times, owner, usable
-        self.trading_days = trading_days
+        self.needs = needs
         self.lengths = np.bincount(owner)
         self.starts = np.cumsum(self.lengths) - self.lengths
         self.own_calendar = np.zeros(len(usable), bool)
         self.notices: dict[int, str] = {}
+        self.slips: dict[int, str] = {}
+        self.spelled_as = pool if spelling_of(pool) else None
 
     def run(self) -> tuple[pd.Index, Rows, np.ndarray, Rows | None]:
         """The pool, its codes for the filled rows, the new lengths, and each old row's place."""
@@ -190,7 +246,10 @@ class _Filler:
         if grid is not None:
             on_grid = grid.positions[times]
             shared = uneven & self._follows(on_grid, grid)
-            if not (self.trading_days and grid.has_weekends):
+            if grid.week:
+                shared &= self._keeps(grid.week, shared)
+            # A series that lacks a working day has a holiday then, even if others have the day.
+            if not grid.week or grid.week.rows_a_day > 1:
                 place = np.where(shared[owner], on_grid - on_grid[starts][owner], place)
             pools.append(grid.label(np.arange(grid.positions[-1] + 1)))
         self.own_calendar = uneven & ~shared
@@ -203,12 +262,14 @@ class _Filler:
             rows = slice(starts[position], starts[position] + self.lengths[position])
             key = times[rows].tobytes()
             if key not in known:
-                plan = arrange(pool[times[rows]], trading_days=self.trading_days)
-                known[key] = plan, size
+                plan = arrange(pool[times[rows]], spelled_as=self.spelled_as)
+                known[key] = plan, size, self.needs.slip(week_with_holidays(plan.timeline))
                 if plan.rows is not None:
                     pools.append(plan.timeline.index)
                     size += len(plan.rows)
-            plan, offsets[position] = known[key]
+            plan, offsets[position], slip = known[key]
+            if slip:
+                self.slips[position] = slip
             if plan.rows is not None:
                 place[rows] = np.flatnonzero(plan.rows >= 0)
             if plan.notices:
@@ -243,19 +304,42 @@ class _Filler:
         span = on_grid[last] - on_grid[self.starts]
         follows = 2 * np.add.reduceat(steps, self.starts, dtype=np.int64) >= self.lengths
         follows &= span < SPARSEST * self.lengths
+        if grid.week and grid.week.rows_a_day == 1:
+            return follows
         dates = self.pool.start_time if isinstance(self.pool, pd.PeriodIndex) else self.pool
-        if isinstance(dates, pd.DatetimeIndex) and (dates[1:] - dates[:-1]).min().days < 7:
+        dates = spelling.dates if (spelling := spelling_of(dates)) else dates
+        if isinstance(dates, pd.DatetimeIndex) and (dates[1:] - dates[:-1]).min().days < 6:
             period = grid.period
             # A series that never has some hour or weekday keeps a calendar of its own.
             if period is None or period * len(span) > 4 * len(on_grid):
                 return np.zeros_like(follows)
-            seen = np.zeros((len(span), period), bool)
-            seen[self.owner, on_grid % period] = True
-            follows &= seen.all(axis=1) & (self._gap_range(on_grid)[1] <= period)
+            follows &= self._has_each(on_grid % period, np.ones(period, bool))
+            follows &= self._gap_range(on_grid)[1] <= period
             follows &= (4 * self.lengths >= 3 * span) & (self.lengths >= 3 * period)
-            if grid.has_weekends:
-                follows &= (dates[self.times[last]] - dates[self.times[self.starts]]).days >= 21
         return follows
+
+    def _has_each(self, phases: Rows, wanted: Bool[np.ndarray, " period"]) -> np.ndarray:
+        """The series that have the wanted phases of a cycle, none rarely, and the others rarely."""
+        shape = len(self.lengths), len(wanted)
+        seen = np.bincount(self.owner * shape[1] + phases, minlength=np.prod(shape)).reshape(shape)
+        return ((8 * seen >= seen.max(axis=1, keepdims=True)) == wanted).all(axis=1)
+
+    def _keeps(self, week: Week, chosen: Bool[np.ndarray, " panel"]) -> np.ndarray:
+        """The series that plainly have this working week. Any slip of their season is noted."""
+        days, last = week.days[self.times], self.starts + self.lengths - 1
+        # The working days before each date of the pool, and before the day after it.
+        dates = week.days.astype("M8[D]")
+        before, after = (np.busday_count(dates[0], dates + k, week.mask) for k in (0, 1))
+        absent = np.append(np.maximum(before[self.times[1:]] - after[self.times[:-1]], 0), 0)
+        absent[last] = 0
+        holidays = np.add.reduceat(absent, self.starts)
+        keeps = self._has_each((days + 3) % 7, week.mask) & (days[last] - days[self.starts] >= 21)
+        keeps &= np.maximum.reduceat(absent, self.starts) <= LONGEST_HOLIDAY
+        keeps &= 4 * holidays * week.rows_a_day <= self.lengths
+        slipping = np.flatnonzero(chosen & keeps & (holidays > 0))
+        if len(slipping) and (slip := self.needs.slip(week)):
+            self.slips |= dict.fromkeys(slipping.tolist(), slip)
+        return keeps
 
 
 def _future_groups(

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_numbers
 from ssjax.io.dates import Timeline, show
 from ssjax.io.frames import flatten, index_by, stack_long, stack_wide, wide_by_time
-from ssjax.io.labelled import Observations, future_inputs, input_table, rows_at
+from ssjax.io.labelled import Observations, future_inputs, input_table, open_days, rows_at
 from ssjax.io.long_frame import code_times, require_columns
+from ssjax.io.needs import ANY_REGRESSION, Needs
 from ssjax.io.notices import warn
 from ssjax.io.stack import (
     Stack,
@@ -36,6 +38,7 @@ class Panel:
     id_column: str
     time_column: str
     _stack: Stack
+    _open_days: pd.Index | None = None
 
     @property
     def lengths(self) -> Int[np.ndarray, " panel"]:
@@ -88,7 +91,7 @@ class Panel:
         stack, position = self._stack, range(len(self))[operator.index(position)]
         if position in stack.problems:
             raise InputError(f"Series {self._id(position)}: {stack.problems[position]}")
-        rows, timeline = stack.rows(position), stack.timelines[position]
+        rows, timeline = stack.rows(position), self._timeline(position)
         assert timeline is not None
         names, is_vector = stack.series_names, stack.y.shape[1] > 1
         if not is_vector and not isinstance(self.ids, pd.RangeIndex):
@@ -123,6 +126,26 @@ class Panel:
                 series[:count] = source[start : start + count]
         return y, exog
 
+    def with_open_days(self, exog: Any) -> "Panel":
+        """The panel, whose next dates leave out the working days that `exog` has for no series."""
+        usable = next((at for at in range(len(self)) if at not in self.problems), None)
+        timeline = None if usable is None else self._stack.timelines[usable]
+        if exog is None or timeline is None or not (timeline.grid and timeline.grid.week):
+            return self
+        items = (
+            exog.values() if isinstance(exog, Mapping) else exog if is_itemised(exog) else [exog]
+        )
+        frames = (flatten(each, self.id_column) for each in items if is_frame(each))
+        found = (open_days(index_by(each, self.time_column), timeline.index) for each in frames)
+        days = [each for each in found if each is not None]
+        return replace(self, _open_days=days[0].append(days[1:]).unique()) if days else self
+
+    def _timeline(self, position: int) -> Timeline | None:
+        timeline = self._stack.timelines[position]
+        if timeline is None or self._open_days is None:
+            return timeline
+        return replace(timeline, open_days=self._open_days)
+
     def future_frame(
         self, steps: int, columns: Mapping[str, Float[np.ndarray, "panel steps"]]
     ) -> pd.DataFrame:
@@ -149,6 +172,7 @@ class Panel:
         """
         what, width = "The future exog", self.n_inputs
         names = self.input_names or tuple(f"x{i + 1}" for i in range(width))
+        check_numbers(len(self) * steps * width, what, "Ask for fewer steps.")
         if exog is None or not width:
             input_table(None if exog is None else np.ones((1, 1)), names, what)
             return np.zeros((len(self), steps, 0))
@@ -162,7 +186,7 @@ class Panel:
         out[list(self.problems)] = 0.0
         if not np.isfinite(out).all():
             position, step, column = np.argwhere(~np.isfinite(out))[0]
-            timeline = self._stack.timelines[position]
+            timeline = self._timeline(position)
             assert timeline is not None
             raise InputError(
                 f"{what} has no finite value of {names[column]!r} for series "
@@ -177,7 +201,7 @@ class Panel:
     def _future_dates(self, steps: int) -> tuple[pd.Index, Int[np.ndarray, "panel steps"]]:
         """A pool of dates, and each series' future as codes into it (-1 where unknown)."""
         _, first, group = np.unique(self._stack.groups, return_index=True, return_inverse=True)
-        timelines = [self._stack.timelines[position] for position in first.tolist()]
+        timelines = [self._timeline(position) for position in first.tolist()]
         futures = [timeline.future(steps) for timeline in timelines if timeline is not None]
         known = np.array([timeline is not None for timeline in timelines])
         codes = (np.cumsum(known) - 1)[:, None] * steps + np.arange(steps)
@@ -190,7 +214,8 @@ class Panel:
         require_columns(frame, [self.time_column], what, "Lay it out like the data.")
         values = as_table(frame.drop(columns=self.time_column), what, names).values
         owner = self.ids.get_indexer(frame[self.id_column])
-        times, given = code_times(frame[self.time_column])
+        pool, codes = self._future_dates(steps)
+        times, given = code_times(frame[self.time_column], pool)
         ours = (owner >= 0) & (times >= 0)
         keys = pd.Index((owner * (len(given) + 1) + times)[ours])
         if not keys.is_unique:
@@ -199,7 +224,6 @@ class Panel:
                 f"{what} has two rows for series {self._id(position)} at {show(given[time])}. "
                 "Keep one."
             )
-        pool, codes = self._future_dates(steps)
         places, distinct = pd.factorize(pool)
         found = rows_at(given, distinct, what, np.ones(len(distinct), bool))
         wanted = np.append(found[places], -1)[codes]
@@ -217,7 +241,7 @@ class Panel:
             if position in stack.problems:
                 continue
             if key not in done:
-                timeline = stack.timelines[position]
+                timeline = self._timeline(position)
                 assert timeline is not None
                 try:
                     done[key] = future_inputs(item, timeline, steps, self.input_names)
@@ -238,7 +262,7 @@ def panel(
     value_column: str | Sequence[str] = "y",
     n_series: int = 1,
     input_names: Sequence[str] | None = None,
-    trading_days: bool = False,
+    needs: Needs = ANY_REGRESSION,
 ) -> Panel:
     """Gather many series, treating each as `observations` would.
 
@@ -267,18 +291,18 @@ def panel(
                     "Name one column for each."
                 )
             keys = (id_column, time_column)
-            ids, stack = stack_long(frame, exog, keys, values, names, trading_days)
+            ids, stack = stack_long(frame, exog, keys, values, names, needs)
         else:
             layout = "wide"
             frame = wide_by_time(frame, id_column, time_column, n_series)
-            ids, stack = frame.columns, stack_wide(frame, exog, names, trading_days)
+            ids, stack = frame.columns, stack_wide(frame, exog, names, needs)
     else:
         layout, ids, items = _itemise(data, n_series)
         if layout == "array" and not (is_frame(exog) or is_itemised(exog)):
             stack = from_array(items, exog, names)
         else:
             inputs = None if exog is None else items_for(exog, ids, "exog")
-            stack = from_items(items, inputs, n_series, names, trading_days)
+            stack = from_items(items, inputs, n_series, names, needs)
     stack.screen()
     result = Panel(ids, layout, id_column, time_column, stack)
     if stack.notices:

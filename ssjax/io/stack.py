@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from ssjax.core.errors import InputError
 from ssjax.io.dates import Timeline, counter
 from ssjax.io.labelled import Observations, input_table, prepare
+from ssjax.io.needs import Needs
 from ssjax.io.tables import as_floats, is_polars
 
 
@@ -146,7 +147,7 @@ def from_items(
     inputs: Sequence[Any] | None,
     n_series: int,
     input_names: tuple[str, ...] | None,
-    trading_days: bool,
+    needs: Needs,
 ) -> Stack:
     """Series of any kind and length, each treated as it would be on its own."""
     if inputs is None:
@@ -162,7 +163,7 @@ def from_items(
         good.pop(position, None)
         try:
             exog = None if inputs is None else inputs[position]
-            data, said = prepare(items[position], exog, names, trading_days)
+            data, said = prepare(items[position], exog, names, needs)
         except InputError as error:
             problems[position] = str(error)
             return

@@ -91,8 +91,9 @@ class Aggregated(LinearModel):
     def align(self, *series: Any) -> Any:
         """Pandas series, each at its own frequency, as data for this model, indexed by periods.
 
-        A date stands for the calendar year, quarter, month, week or day that holds it, and a whole
-        number for a year. For fiscal years give a `PeriodIndex`.
+        Years and quarters end at dates that end a month, and start at dates that start one, so
+        fiscal years need no `freq`. Any other date stands for the calendar period that holds it. A
+        whole number is a year, or spells a period, as 20241 does.
 
         >>> import pandas as pd
         >>> yearly = sj.aggregate(sj.SARIMA((1, 0, 0)), 4)

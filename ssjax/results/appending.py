@@ -1,47 +1,103 @@
 """Adding new rows to a sample, with their dates and names checked against it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from ssjax.core.errors import InputError
-from ssjax.io.dates import DATED, Timeline, as_time_index, counter, is_time, show
-from ssjax.io.labelled import Observations, future_inputs, input_table, rows_at
+from ssjax.io.dates import (
+    DATED,
+    Timeline,
+    arrange,
+    counter,
+    is_time,
+    labels_like,
+    show,
+    skipped_notice,
+    week_with_holidays,
+)
+from ssjax.io.labelled import (
+    Observations,
+    future_inputs,
+    input_table,
+    periods_holding,
+    rows_at,
+    with_open_days,
+    zero_unknown,
+)
+from ssjax.io.needs import ZEROED
+from ssjax.io.notices import warn
 from ssjax.io.tables import Table, as_table, check_finite
 from ssjax.models.base import Model
+from ssjax.results.needs import ModelNeeds
 
 
 def appended(model: Model, data: Observations, y: Any, exog: Any) -> Observations:
-    """The sample followed by the rows of `y`."""
-    table = _new_rows(data, y)
-    rows, names = len(table.values), model.input_names or ()
-    model._check(len(data.y) + rows)
-    if not data.is_labelled:
-        timeline, on_grid = counter(len(data.y) + rows), True
-    else:
-        labels, on_grid = _new_labels(data.timeline, table, model._trading_days)
-        timeline = Timeline(data.timeline.index.append(labels.rename(data.timeline.index.name)))
-
+    """The sample followed by the rows of `y`, and by a row of NaN for each date that they skip."""
+    table, old, needs = _new_rows(data, y), data.timeline, ModelNeeds(model)
     exog = {name: np.ravel(exog[name]) for name in exog} if _is_one_row(exog) else exog
-    inputs = input_table(exog, names, "exog")
-    if inputs is not None and inputs.index is not None and table.index is not None:
-        if inputs.index.equals(table.index):
-            exog = inputs.values
-        elif not on_grid:
-            exog = inputs.values[rows_at(as_time_index(inputs.index), labels, "exog")]
-    elif inputs is not None and inputs.index is None and len(inputs.values) != rows:
-        raise InputError(
-            f"exog has {len(inputs.values)} rows and the new y has {rows}. Pass one row of "
-            "regressors for each new row."
-        )
+    if not data.is_labelled:
+        timeline = counter(len(old) + len(table.values))
+        new = _NewDates(timeline.index[len(old) :], np.ones(len(table.values), bool), True)
+    else:
+        old = with_open_days(data, exog).timeline if table.index is None else old
+        new = _new_dates(old, table)
+        timeline = Timeline(old.index.append(new.labels.rename(old.index.name)))
+    model._check(len(timeline))
+
+    values = np.full((len(new.labels), data.y.shape[1]), np.nan)
+    values[new.is_given] = table.values
+    names = model.input_names or ()
+    inputs = _new_inputs(exog, names, table, old, new)
+    zeroed = zero_unknown(inputs, new.labels, names, needs)
+    if not new.is_given.all():
+        warn(skipped_notice(new.labels[~new.is_given]) + f" {ZEROED}" * zeroed)
+    is_first_holiday = not new.is_expected and not week_with_holidays(old)
+    if is_first_holiday and (slip := needs.slip(week_with_holidays(timeline))):
+        warn(slip)
     return dataclasses.replace(
         data,
-        y=np.concatenate([data.y, table.values]),
-        exog=np.concatenate([data.exog, future_inputs(exog, data.timeline, rows, names)]),
+        y=np.concatenate([data.y, values]),
+        exog=np.concatenate([data.exog, inputs]),
         timeline=timeline,
     )
+
+
+class _NewDates(NamedTuple):
+    """The labels that follow a sample: which were given, and whether all were foreseen."""
+
+    labels: pd.Index
+    is_given: Bool[np.ndarray, " time"]
+    is_expected: bool
+
+
+def _new_inputs(
+    exog: Any, names: tuple[str, ...], y: Table, old: Timeline, new: _NewDates
+) -> Float[np.ndarray, "time inputs"]:
+    """The regressors of the new rows. They are NaN only on a date that was inserted."""
+    inputs, rows = input_table(exog, names, "exog"), len(y.values)
+    if inputs is None:
+        return np.empty((len(new.labels), 0))
+    if inputs.index is None or (y.index is not None and inputs.index.equals(y.index)):
+        if len(inputs.values) not in (rows, len(new.labels)):
+            raise InputError(
+                f"exog has {len(inputs.values)} rows and the new y has {rows}. Pass one row of "
+                "regressors for each new row."
+            )
+        at = np.arange(len(new.labels))
+        if len(inputs.values) == rows:
+            at = np.where(new.is_given, np.cumsum(new.is_given) - 1, -1)
+    elif new.is_expected:
+        return future_inputs(exog, old, rows, names)
+    else:
+        at = rows_at(labels_like(inputs.index, new.labels), new.labels, "exog", ~new.is_given)
+    values = np.vstack([inputs.values, np.full(len(names), np.nan)])[at]
+    known = np.where(np.isnan(values) & ~new.is_given[:, None], 0.0, values)
+    check_finite(Table(known, new.labels, names, True), "exog", allow_nan=False)
+    return values
 
 
 def _is_one_row(exog: Any) -> bool:
@@ -67,35 +123,49 @@ def _new_rows(data: Observations, y: Any) -> Table:
     return table
 
 
-def _new_labels(timeline: Timeline, table: Table, trading_days: bool) -> tuple[pd.Index, bool]:
-    """The labels of the new rows, and whether they are the ones that the timeline predicts."""
-    old, expected = timeline.index, timeline.future(len(table.values))
+def _new_dates(timeline: Timeline, table: Table) -> _NewDates:
+    """The labels of the new rows, as they would be in a fit to the whole sample."""
+    old, every = timeline.index, np.ones(len(table.values), bool)
     if table.index is None:
-        return expected, True
-    given = as_time_index(table.index)
+        return _NewDates(timeline.future(len(every)), every, True)
+    given = labels_like(table.index, old)
     if not isinstance(old, DATED) and old.dtype.kind not in "iuf":
-        return given, False
+        return _NewDates(given, every, False)
+    expected = timeline.future(len(every), quietly=True)
     wrong = ~_same(given, expected)
     if not wrong.any():
-        return expected, True
+        return _NewDates(expected, every, True)
 
-    # Holidays, and dates that follow no rule, cannot be foreseen. They need only move forward.
-    grid = timeline._grid
-    free = grid is None or (trading_days and (grid.has_weekends or len(old) <= grid.positions[-1]))
-    if free and is_time(old) and type(given) is type(old) and _zone(given) == _zone(old):
-        joined = old[-1:].append(given)
+    later = _in_form_of(old, given)
+    if later is not None and is_time(old):
+        joined = old.append(later.rename(old.name))
         if joined.is_monotonic_increasing and joined.is_unique:
-            return given, False
+            plan, grid = arrange(joined), timeline.grid
+            whole = plan.timeline.index
+            if plan.timeline.grid and whole[: len(old)].equals(old):
+                is_given = every if plan.rows is None else plan.rows[len(old) :] >= 0
+                return _NewDates(whole[len(old) :], is_given, False)
+            # Special openings, and dates that follow no rule, cannot be foreseen.
+            if grid is None or grid.week:
+                return _NewDates(later, every, False)
     at = int(wrong.argmax())
     raise InputError(
         f"The new rows do not follow on: the data end at {show(old[-1])}, so new row {at} should "
-        f"be {show(expected[at])}, but it is {show(given[at])}. Pass only new rows, in order, with "
-        "NaN for a date that has no value; or pass an array, to go by position."
+        f"be {show(expected[at])}, but it is {show(given[at])}. Pass only new rows, in order and "
+        "on the calendar of the data; or pass an array, to go by position."
     )
 
 
-def _zone(index: pd.Index) -> str:
-    return str(getattr(index, "tz", None))
+def _in_form_of(old: pd.Index, given: pd.Index) -> pd.Index | None:
+    """The labels as the same kind as the old ones, and in their zone; None if they are not."""
+    if isinstance(old, pd.DatetimeIndex) and isinstance(given, pd.DatetimeIndex):
+        if (old.tz is None) != (given.tz is None):
+            return None
+        return given if old.tz is None else given.tz_convert(old.tz)
+    if isinstance(old, pd.PeriodIndex) and isinstance(given, pd.DatetimeIndex):
+        return periods_holding(given, old.freq)
+    are_numbers = old.dtype.kind in "iuf" and given.dtype.kind in "iuf"
+    return given if are_numbers or given.dtype == old.dtype else None
 
 
 def _same(given: pd.Index, expected: pd.Index) -> np.ndarray:

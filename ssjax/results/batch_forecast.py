@@ -56,6 +56,7 @@ def forecast_panel(
     check_numbers(len(panel) * steps * width * (2 + width), "The forecasts", "Ask for fewer steps.")
     check_dates(model, bucket(int(panel.lengths.max()) + horizon(steps)))
     model._check(int(panel.lengths.max()) + steps)
+    panel = panel.with_open_days(exog)
     future, devices = panel.future_inputs(exog, steps), checked_devices(None)
     mean, stderr = np.full((2, len(panel), steps, width), np.nan)
     cov: Any = np.full((len(panel), steps, width, width), np.nan)

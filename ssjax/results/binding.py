@@ -1,7 +1,6 @@
 """Pairing a model with a caller's data, and putting labels back on what comes out."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -18,14 +17,8 @@ from ssjax.io.labelled import Observations, input_table, observations
 from ssjax.io.panel import Panel
 from ssjax.io.panel import panel as as_panel
 from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model, as_model, default_names, whole_number
-
-
-def with_regressors(model: Model, names: Sequence[str] | None, count: int) -> Model:
-    """The model with its regressors filled in from the data, if it left them open."""
-    if model._sought_inputs is not None or not (count or model.input_names):
-        return model
-    return model._with_inputs(default_names(count) if names is None else tuple(names))
+from ssjax.models.base import Model, as_model, whole_number
+from ssjax.results.needs import ModelNeeds, with_regressors
 
 
 def check_width(model: Model, shape: tuple[int, ...]) -> None:
@@ -40,7 +33,7 @@ def bind(model: Any, y: Any, exog: Any, fill_inputs: bool = False) -> tuple[Mode
     """A checked model and concrete data. With `fill_inputs`, open regressors are filled in."""
     model = as_model(model)
     names = _input_names(model, exog, fill_inputs)
-    data = observations(y, exog, input_names=names, trading_days=model._trading_days)
+    data = observations(y, exog, input_names=names, needs=ModelNeeds(model))
     check_width(model, data.y.shape)
     model = with_regressors(model, data.input_names, data.exog.shape[1])
     model._check(len(data.y))
@@ -62,7 +55,7 @@ def bind_panel(
         value_column=value_column,
         n_series=model.n_series,
         input_names=model._sought_inputs,
-        trading_days=model._trading_days,
+        needs=ModelNeeds(model),
     )
     model = with_regressors(model, data.input_names, data.n_inputs)
     model._check(int(data.lengths.max()))
@@ -118,7 +111,7 @@ def traced_sample(model: Any, y: Any, exog: Any) -> tuple[Model, Sample, bool]:
         is_vector = values.ndim > 1
         values = values if is_vector else values.reshape(-1, 1)
     else:
-        data = observations(y, trading_days=model._trading_days)
+        data = observations(y, needs=ModelNeeds(model))
         values, is_vector = data.y, data.is_vector  # type: ignore[assignment]
     check_width(model, values.shape)
     model._check(len(values))

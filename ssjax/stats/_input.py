@@ -255,24 +255,18 @@ def _is_real(item: Any) -> bool:
 
 def _check_dates(index: pd.Index, name: str) -> None:
     """Refuse dates out of order, and warn of skipped ones. A holiday is not a skipped date."""
-    is_ordered = index.is_monotonic_increasing and index.is_unique
-    if isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex)):
-        if not is_ordered:
-            raise InputError(
-                f"The dates of {name} are out of order or repeated. Call sort_index() and keep one "
-                "row a date."
-            )
-        if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
-            return
-    elif (
-        isinstance(index, pd.RangeIndex)
-        or index.dtype.kind not in "iu"
-        or not is_ordered
-        or len(index) < 3
-        or not (1500 <= index[0] < index[-1] <= 2200 or spelling_of(index))
-    ):
+    is_dated = isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex))
+    if not is_dated and not _spells_times(index):
         return
-    grid = find_grid(index) if len(index) > 2 else None
+    if not (index.is_monotonic_increasing and index.is_unique):
+        if not is_dated:
+            return
+        raise InputError(
+            f"The dates of {name} are out of order or repeated. Call sort_index() and keep one "
+            "row a date."
+        )
+    is_stated = isinstance(index, pd.DatetimeIndex) and index.freq is not None
+    grid = None if is_stated or len(index) < 3 else find_grid(index)
     if grid and grid.positions[-1] >= len(index):
         before = index[int(np.argmax(np.diff(grid.positions) > 1))]
         warnings.warn(
@@ -281,6 +275,14 @@ def _check_dates(index: pd.Index, name: str) -> None:
             SsjaxWarning,
             stacklevel=5,
         )
+
+
+def _spells_times(index: pd.Index) -> bool:
+    if isinstance(index, pd.RangeIndex) or index.dtype.kind not in "iu" or index.hasnans:
+        return False
+    return (len(index) > 0 and 1500 <= index.min() <= index.max() <= 2200) or spelling_of(
+        index
+    ) is not None
 
 
 def _apply_missing(values: np.ndarray, name: str, missing: Missing) -> np.ndarray:

@@ -116,6 +116,9 @@ def test_a_calendar_is_recovered_from_shuffled_dates_with_gaps(freq, tz):
     past, future = full[:42], full[42:]
     given = past.delete(rng.choice(np.arange(1, 41), 2, replace=False))[rng.permutation(40)]
     plan = arrange(given)
+    if CALENDARS[freq] in (3, 5):
+        # An absent working day is a holiday.
+        past = given.sort_values()
     assert plan.timeline.index.equals(past)
     assert given[plan.rows[plan.rows >= 0]].equals(past[plan.rows >= 0])
     for timeline in (Timeline(past), Timeline(bare(past)), plan.timeline):

@@ -111,9 +111,8 @@ def test_known_regressors_are_kept_on_skipped_dates():
 
 def test_holidays():
     y = pd.Series(1.0, pd.bdate_range("2024-01-01", periods=15)).drop(pd.Timestamp("2024-01-15"))
-    with pytest.warns(SsjaxWarning, match="holidays"):
-        assert len(observations(y).y) == 15
-    assert len(observations(y, trading_days=True).y) == 14
+    with pytest.warns(SsjaxWarning, match="holidays.*season of 5"):
+        assert len(observations(y).y) == 14
 
 
 def test_uneven_dates_are_used_as_they_are():

@@ -71,11 +71,10 @@ def test_vector_series():
 
 
 @pytest.mark.filterwarnings("ignore::ssjax.core.errors.SsjaxWarning")
-@pytest.mark.parametrize("trading_days", [False, True])
 @pytest.mark.parametrize(
     "freqs", [["ME"], ["MS", "QS"], ["B"], ["D", "B", "W"], ["h", "bh"], ["W", "MS"]], ids=str
 )
-def test_a_long_frame_equals_its_series_one_by_one(freqs, trading_days):
+def test_a_long_frame_equals_its_series_one_by_one(freqs):
     rng = np.random.default_rng(len(freqs[0]))
     parts = []
     for i in range(12):
@@ -85,10 +84,10 @@ def test_a_long_frame_equals_its_series_one_by_one(freqs, trading_days):
         values, index = rng.standard_normal((len(index), 2)), pd.Index(index.values, name="ds")
         parts.append(pd.DataFrame(values, index, ["y", "x"]).assign(unique_id=i))
     frame = pd.concat(parts).reset_index().sample(frac=1, random_state=0)
-    many = panel(frame, ["x"], trading_days=trading_days)
+    many = panel(frame, ["x"])
     future = many.future_frame(3, {})
     for position, i in enumerate(many.ids):
-        alone = observations(parts[i]["y"], parts[i]["x"], trading_days=trading_days)
+        alone = observations(parts[i]["y"], parts[i]["x"])
         assert_array_equal(many[position].y, alone.y)
         assert_array_equal(many[position].exog, alone.exog)
         assert many[position].timeline == alone.timeline

@@ -108,8 +108,8 @@ def white_differences(y):
     ("y", "exog", "message"),
     [
         (Y[149:155], X, "should be 2012-07-31, but it is 2012-06-30"),
-        (Y[151:155], X, "should be 2012-07-31, but it is 2012-08-31"),
-        (Y.iloc[[150, 152]], X, "new row 1 should be"),
+        (Y[150:152].shift(-15, "D"), X, "should be 2012-07-31, but it is 2012-07-16"),
+        (Y.iloc[[150, 152, 151]], X, "new row 1 should be"),
         (Y[150:155].reset_index(drop=True), X, "do not follow on"),
         (Y[150:155], None, "no values were given"),
         (Y[150:155], X[:153], "no row for 2012-10-31"),
