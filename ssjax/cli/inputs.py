@@ -38,7 +38,8 @@ def check_outputs(arguments: Namespace) -> None:
 
 def table(arguments: Namespace, path: str, unfold: bool | None) -> tuple[pd.DataFrame, list[str]]:
     options = {name: getattr(arguments, name) for name in READER_OPTIONS}
-    return read_keyed(path, **options | {"unfold": unfold})
+    options["unfold"] = unfold
+    return read_keyed(path, **options)
 
 
 def model_of(arguments: Namespace) -> SARIMA | None:

@@ -22,7 +22,7 @@ WHITESPACE = " "
 _NO_DELIMITER = "\x1f"
 _SAMPLE_LINES, _SAMPLE_WIDTH = 200, 400
 _FENCE = re.compile(r"^```.*", re.MULTILINE)
-_COMMENTS = re.compile(r"(?:(?:#[ #].*|#)?\n)*+")
+_AFTER_COMMENTS = re.compile(r"^(?!(?:#[ #].*|#)?\n)", re.MULTILINE)
 _TABLE = "The table, with its empty cells,"
 # The dimensions down the side, a backslash, and the one across the top. One of them is the time.
 EUROSTAT_CORNER = re.compile(r"[\w,]+\\time(?:_period)?|[\w,]*\btime\\\w+", re.IGNORECASE)
@@ -60,7 +60,7 @@ def split_text(text: str, delimiter: str | None, decimal: str | None) -> Cells:
     check_table(text.count("\n"), 1, _TABLE)
     if "```" in text:
         text = _FENCE.sub("", text)
-    comments = top[0] if (top := _COMMENTS.match(text)) else ""
+    comments = text[: top.start()] if (top := _AFTER_COMMENTS.search(text)) else ""
     text = text[len(comments) :]
     head = _first_lines(text)
     if not head:
@@ -68,7 +68,9 @@ def split_text(text: str, delimiter: str | None, decimal: str | None) -> Cells:
     delimiter = delimiter or _detect(head, decimal)
     if delimiter != WHITESPACE:
         check_table(text.count(delimiter), 1, _TABLE)
-        check_table(1, max(line.count(delimiter) for line in head), _TABLE)
+    # Count the cells of a line without making millions of them.
+    separator = None if delimiter == WHITESPACE else delimiter
+    check_table(1, max(len(line.split(separator, 2**20)) for line in head), _TABLE)
     # The last comment is the header if there is no other, as in the files of numpy.savetxt.
     last, first = comments[:-1].rpartition("\n")[2].lstrip("# "), _split(head[0], delimiter)
     if last and len(_split(last, delimiter)) == len(first) and not _is_label(first):

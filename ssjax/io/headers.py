@@ -8,7 +8,7 @@ from ssjax.io.cells import EUROSTAT_CORNER, Cells, kind_of
 from ssjax.io.notices import warn
 from ssjax.io.time_column import TIME_NAMES
 
-_FLAGGED = re.compile(r"\s*(:|-?[\d.,]+(?:[eE][-+]?\d+)?) *(?:[a-z]{1,5}|[a-z]{0,5}[@|][A-Z])\s*")
+_VALUE = re.compile(r"\s*(:|-?\d[\d.,]*(?:[eE][-+]?\d+)?) *([a-z]{0,5}(?:[@|][A-Z])?)\s*")
 
 
 def name_of(cell: object) -> str:
@@ -47,45 +47,58 @@ def stacked_header(above: np.ndarray, key: int) -> list[str] | None:
     if len(block) < 2:
         return None
     timed = [row for row in block if row[key].lower() in TIME_NAMES]
+    by_ticker = any(name.lower() == "ticker" for row in block for name in row[:start])
     if index is None or timed:
         # With no row for the index, the upper rows are titles unless the names need them.
         main = (timed or block)[-1]
         names = [name for name in main[start:width] if name or main is not block[-1]]
-        by_ticker = any(row[key].lower() == "ticker" for row in block)
         if len(set(names) - {""}) == len(names) and not by_ticker:
             return None
-        index = main[:start] if timed else [*main[:key], ""]
+        # Over an index with no name stand the names of the levels.
+        index = [name if block[-1][j] in ("", name) else "" for j, name in enumerate(main[:start])]
+        index[key] = main[key] if timed else ""
+    elif width - start == 1 and not by_ticker and index[key].lower() not in TIME_NAMES:
+        return None
     levels = [row[start:width] for row in block]
     for level in levels[:-1]:
         # A name merged across several columns is stored in the first.
         for j in range(1, len(level)):
             level[j] = level[j] or level[j - 1]
-    return index + join_levels(levels) + [""] * (above.shape[1] - width)
+    names = join_levels(levels)
+    return (
+        index + names + [""] * (above.shape[1] - width) if len(set(names)) == len(names) else None
+    )
 
 
 def eurostat_table(cells: Cells) -> tuple[list[str], Cells] | None:
     """The names and the rows, without their flags, of a table in Eurostat's TSV layout."""
-    filled = (cells.values != "").any(axis=1)
-    top = int(filled.argmax()) if filled.any() else None
-    if top is None or not EUROSTAT_CORNER.fullmatch(name_of(cells.values[top, 0])):
+    first = cells.values[:1, 0].tolist()
+    corner = name_of(first[0]) if first else ""
+    is_marked = EUROSTAT_CORNER.fullmatch(corner) is not None
+    if not is_marked and corner.lower() not in ("geo", "geo/time"):
         return None
-    names = [name_of(cell) for cell in cells.values[top]]
-    filled[top] = False
-    keep = [j for j, name in enumerate(names) if name or (cells.values[:, j] != "").any()]
-    names, values = [names[j] for j in keep], cells.values[np.ix_(filled, keep)]
+    filled = cells.values != ""
+    rows = np.flatnonzero(filled.any(axis=1))[1:]
+    names = [name_of(cell) for cell in cells.values[0, filled.any(axis=0)]]
+    values = cells.values[np.ix_(rows, filled.any(axis=0))]
+    dimensions = corner.partition("\\")[0].split(",")
+    keys = [str(cell).split(",") for cell in values[:, 0]]
+    # The time is either the last part of each row's key, or across the top.
+    is_upright = dimensions[-1].lower() in TIME_NAMES and set(map(len, keys)) == {len(dimensions)}
+    if not is_upright and not all(kind_of(name) in ("date", "number") for name in names[1:]):
+        return None
     flagged = []
     for (row, j), cell in np.ndenumerate(values[:, 1:]):
-        if isinstance(cell, str) and (match := _FLAGGED.fullmatch(cell)):
-            values[row, j + 1] = match[1]
-            flagged.append(cell.strip())
+        if isinstance(cell, str) and (match := _VALUE.fullmatch(cell)):
+            # Eurostat writes a decimal point, so 1.234 has one reading.
+            is_plain = cells.delimiter == "\t" and re.fullmatch(r"-?\d+\.\d+", match[1])
+            values[row, j + 1] = float(match[1]) if is_plain else match[1]
+            flagged += [cell.strip()] if match[2] else []
     if flagged:
         warn(f"The flags after {len(flagged)} of the values, as in {flagged[0]!r}, were left out.")
-    dimensions = names[0].partition("\\")[0].split(",")
-    keys = [str(cell).split(",") for cell in values[:, 0]]
-    if dimensions[-1].lower() in TIME_NAMES and {len(key) for key in keys} == {len(dimensions)}:
-        # The time is the last part of each row's key, and not across the top.
+    elif not is_marked or not len(rows):
+        return None
+    if is_upright:
         names = dimensions + names[1:]
         values = np.column_stack([np.array(keys, object), values[:, 1:]])
-    elif not all(kind_of(name) in ("date", "number") for name in names[1:]):
-        return None
-    return names, cells._replace(values=values, lines=cells.lines[filled])
+    return names, cells._replace(values=values, lines=cells.lines[rows])

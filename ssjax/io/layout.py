@@ -74,7 +74,7 @@ def holds_table(cells: Cells) -> bool:
 
 def find_table(cells: Cells) -> tuple[list[str], Cells]:
     """The names of the columns ("" where there is none) and the rows of data."""
-    if (found := eurostat_table(cells)) and len(found[1].values):
+    if found := eurostat_table(cells):
         return _upright(*found, fewest=1)
     values, lines = cells.values, cells.lines
     shape = _Shape(values)
@@ -113,8 +113,11 @@ def _find_names(shape: _Shape, lines: np.ndarray) -> tuple[list[str] | None, int
     """The names of the columns, if there is a header, and the first row of data."""
     rows = range(min(len(shape.values), _SAMPLE_ROWS))
     first = next((row for row in rows if shape.fit(row) == "data"), 0)
-    if names := stacked_header(shape.values[:first], shape.key):
-        return names, first
+    above, lead = shape.values[:first], name_of(shape.values[first, 0])
+    # A table that starts with a measurement has no index; a blank one is supplied.
+    bare = int(kind_of(lead) == "number" and not lead.isdecimal() and shape.key == 0)
+    if names := stacked_header(np.pad(above, ((0, 0), (bare, 0)), constant_values=""), shape.key):
+        return names[bare:], first
     header, start = _find_header(shape, lines)
     return None if header is None else [name_of(cell) for cell in shape.values[header]], start
 
@@ -127,28 +130,33 @@ def _check_one_table(
     def kinds(row: int) -> Counter[str]:
         return Counter(map(kind_of, shape.values[row, :_SAMPLE_COLUMNS]))
 
-    def is_dated(row: int) -> bool:
-        first = name_of(shape.values[row, 0])
-        return bool(kind_of(first) == "date" or YEAR.fullmatch(first)) and kinds(row)["number"] > 0
-
     def is_header(row: int) -> bool:
         cells = [name_of(cell) for cell in shape.values[row]]
         words = sum(kind_of(cells[column]) == "text" for column in shape.kinds)
         is_timed = cells[shape.key].lower() in TIME_NAMES
         return cells == names or (kinds(row).keys() <= {"text", "blank"} and words + is_timed > 1)
 
-    above = [row for row in range(start - 1) if is_dated(row) and shape.filled(row) > 1]
+    # Details of an export have a label first, and seldom a date beside a number.
+    above = {row: name_of(shape.values[row, 0]) for row in range(start - 1) if kinds(row)["number"]}
+    dated = [row for row, first in above.items() if YEAR.fullmatch(first) or kinds(row)["date"]]
+    dated = [row for row in dated if shape.filled(row) > 1]
+    is_table = len(dated) > 2 or sum(kind_of(above[row]) != "text" for row in dated) > 1
     keys = shape.values[start:stop, shape.key]
-    wordy = start + np.flatnonzero(~np.char.isdigit(keys.astype("U1")))
+    wordy = map(int, start + np.flatnonzero(~np.char.isdigit(keys.astype("U1"))))
     suspects = (row for row in wordy if kind_of(shape.values[row, shape.key]) in ("text", "blank"))
     suspects = (row for row in suspects if shape.filled(row))
     second = next(filter(is_header, islice(suspects, _SAMPLE_ROWS)), None)
-    if len(above) > 1:
+    if is_table:
         second = start - 1
     if second is not None:
         raise InputError(
             f"The file holds two tables: a second begins on line {lines[second]} "
             f"({_text(shape, second)!r}). Keep one, or put each in a file of its own."
+        )
+    if sum(kind_of(first) == "number" for first in above.values()) > 2:
+        warn(
+            f"The rows of numbers above line {lines[start - 1]} were left out. If the file holds "
+            "two tables, put each in a file of its own."
         )
 
 

@@ -11,6 +11,7 @@ from ssjax.io.dates import DATED, as_time_index, is_time
 from ssjax.io.decoding import check_size, check_table
 from ssjax.io.headers import join_levels
 from ssjax.io.notices import warn
+from ssjax.io.tables import ARROW_FAILURES, from_arrow
 from ssjax.io.time_column import YEAR_NAMES, Column
 
 _WHAT = "The unpacked table"
@@ -27,7 +28,7 @@ def parquet_columns(data: bytes) -> tuple[list[Column], Column | None]:
         frame = _flat_frame(pyarrow.py_buffer(data))
     except InputError:
         raise
-    except (pyarrow.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
+    except (pyarrow.ArrowException, OSError, *ARROW_FAILURES) as error:
         raise InputError(f"The Parquet file is damaged ({error}). Get a new copy.") from error
     if frame.empty:
         raise InputError("The file has no data. Export it again.")
@@ -42,7 +43,10 @@ def parquet_columns(data: bytes) -> tuple[list[Column], Column | None]:
         return [times, *columns], times
     if index.names == [None] and index.dtype.kind in "iu":
         return columns, None
-    keys = [_column(name or "", index.get_level_values(i)) for i, name in enumerate(index.names)]
+    keys = []
+    for level in map(index.get_level_values, range(index.nlevels)):
+        is_years = level.dtype.kind in "iu" and is_time(level)
+        keys.append(_column(level.name or ("year" if is_years else ""), level))
     return keys + columns, None
 
 
@@ -74,21 +78,21 @@ def _flat_frame(buffer: Any) -> pd.DataFrame:
     from pyarrow.parquet import ParquetFile
 
     file = ParquetFile(buffer)
-    types = {field.name: field.type for field in file.schema_arrow}
-    nested = [name for name, kind in types.items() if _is_nested(kind)]
-    flat = dict.fromkeys(name for name in types if name not in nested)
-    if not flat:
+    leaves = [
+        j
+        for j, leaf in enumerate(file.schema)
+        if leaf.path == leaf.name and not leaf.max_repetition_level
+    ]
+    if not leaves:
         raise InputError("Every column holds lists or records. Flatten them.")
-    _measure(buffer, file, [j for j, leaf in enumerate(file.schema) if leaf.path in flat])
-    if nested:
-        warn(f"The columns {nested[:12]} hold lists or records; they were left out.")
-    return file.read(list(flat), use_threads=False).to_pandas(use_threads=False)
-
-
-def _is_nested(kind: Any) -> bool:
-    from pyarrow import BaseExtensionType, types
-
-    return types.is_nested(kind.storage_type if isinstance(kind, BaseExtensionType) else kind)
+    _measure(buffer, file, leaves)
+    frame, kept = from_arrow(file.reader.read_all(leaves, use_threads=False))
+    if left := [name for name in file.schema_arrow.names if name not in kept]:
+        warn(
+            f"The columns {left[:12]} hold lists or records, or values that pandas has no type "
+            "for; they were left out."
+        )
+    return frame
 
 
 def _measure(buffer: Any, file: Any, leaves: list[int]) -> None:
@@ -108,20 +112,21 @@ def _measure(buffer: Any, file: Any, leaves: list[int]) -> None:
     encodings = {j: {name for part in chunks[j] for name in part.encodings} for j in texts}
     coded = [j for j in texts if any("DICTIONARY" in name for name in encodings[j])]
     as_codes = ParquetFile(buffer, metadata=file.metadata, read_dictionary=coded)
+    fields = as_codes.schema_arrow
+    categories = {field.name for field in fields if pyarrow.types.is_dictionary(field.type)}
     for j in texts:
         stored = [part.total_uncompressed_size for part in chunks[j]]
-        if "DELTA_BYTE_ARRAY" in encodings[j]:
-            # Each value may repeat the one before, and none is longer than its chunk.
-            source, step = file, max(_BATCH_BYTES // max([1, *stored]), 1)
-        elif j in coded:
+        is_delta = "DELTA_BYTE_ARRAY" in encodings[j]
+        if j in coded and schema[j].name in categories and not is_delta:
             source, step = as_codes, 2**18
+        elif j in coded or is_delta:
+            # Each value may repeat an earlier one, and none is longer than its chunk.
+            source, step = file, max(_BATCH_BYTES // max([1, *stored]), 1)
         else:
             size += sum(stored)
             continue
-        for batch in source.iter_batches(step, columns=[schema[j].path], use_threads=False):
+        for batch in source.reader.iter_batches(step, range(len(groups)), [j], use_threads=False):
             values = batch.column(0)
-            if isinstance(values, pyarrow.ExtensionArray):
-                values = values.storage
             if isinstance(values, pyarrow.DictionaryArray):
                 size += binary_length(values.dictionary).take(values.indices).sum().as_py() or 0
             else:

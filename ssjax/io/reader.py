@@ -249,8 +249,8 @@ def _assemble(
     for column in full:
         # Without these, the rows themselves cannot be placed.
         is_key = column is full[0] or column is chosen or column.name.lower() in TIME_NAMES
-        if is_key or column.name == UNCOMPUTED or column.spells_dates():
-            _require_stored(column)
+        if (fault := _formula_in(column)) and (is_key or column.spells_dates()):
+            raise fault
     if unfold is not False and (series := unfolded(full, chosen)):
         full, chosen, date_format = series, series[-2], None
     elif unfold:
@@ -317,11 +317,12 @@ def _cause_of_repeats(times: pd.Index) -> str:
     return ", as if the file held two tables, one under the other"
 
 
-def _require_stored(column: Column) -> None:
+def _formula_in(column: Column) -> InputError | None:
     if column.name == UNCOMPUTED:
-        raise InputError(f"The header {NO_STORED_VALUE}")
+        return InputError(f"The header {NO_STORED_VALUE}")
     if column.is_text and (formulas := column.cells == UNCOMPUTED).any():
-        raise InputError(f"{column.locate(int(formulas.argmax()))} {NO_STORED_VALUE}")
+        return InputError(f"{column.locate(int(formulas.argmax()))} {NO_STORED_VALUE}")
+    return None
 
 
 def _without_empty_rows(columns: list[Column]) -> tuple[list[Column], np.ndarray]:
@@ -384,7 +385,8 @@ def _convert(
     out: list[Any] = []
     for j, column in enumerate(columns):
         try:
-            _require_stored(column)
+            if formula := _formula_in(column):
+                raise formula
             if not column.is_text:
                 numeric = column.cells.dtype.kind in "fiub" and j not in ids
                 found = column.cells.to_numpy(float, na_value=np.nan) if numeric else column.cells
@@ -394,7 +396,9 @@ def _convert(
         except InputError as fault:
             if j in ids:
                 raise
-            out.append(np.full(len(column.cells), fault, object))
+            # Dates such as 2023 Jan look like numbers whose units differ.
+            is_text = not formula and column.spells_dates()
+            out.append(_labels(column, None) if is_text else np.full(len(column.cells), fault))
     numbers = {j: item for j, item in enumerate(out) if isinstance(item, Readings)}
     marks = {mark for item in numbers.values() if len(item.by_mark) == 1 for mark in item.by_mark}
     errors = []

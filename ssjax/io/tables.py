@@ -2,8 +2,10 @@
 
 import datetime as dt
 import decimal
+import json
 import numbers
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +19,8 @@ from ssjax.io.dates import DATED, show
 DATE_NAMES = frozenset(
     ["date", "dates", "ds", "datetime", "timestamp", "datum", "fecha", "observation_date"]
 )
+# What pyarrow raises for a value that pandas cannot hold, such as a date past the year 9999.
+ARROW_FAILURES = (ValueError, KeyError, TypeError, OverflowError, NotImplementedError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +34,44 @@ class Table:
 
 
 def is_polars(data: Any) -> bool:
-    """Whether `data` is a Polars object, without importing Polars."""
-    return type(data).__module__.startswith("polars.")
+    """Whether `data` is a Polars object or a pyarrow table, without importing either."""
+    return type(data).__module__.startswith("polars.") or _is_arrow(data)
+
+
+def _is_arrow(data: Any) -> bool:
+    kind = type(data)
+    return kind.__module__.startswith("pyarrow.") and kind.__name__ in ("Table", "RecordBatch")
+
+
+def from_arrow(table: Any) -> tuple[pd.DataFrame, set[str]]:
+    """A pyarrow table in pandas, and the names of the columns that pandas could hold."""
+
+    def converted(table: Any) -> tuple[pd.DataFrame, set[str]]:
+        names = set(table.column_names)
+        if notes := table.schema.pandas_metadata:
+            # pyarrow looks up every column that pandas wrote, even one that is not in the table.
+            notes["columns"] = [c for c in notes["columns"] if c.get("field_name") in names]
+            notes["index_columns"] = [
+                c for c in notes["index_columns"] if not isinstance(c, str) or c in names
+            ]
+            table = table.replace_schema_metadata({"pandas": json.dumps(notes)})
+        return table.to_pandas(use_threads=False), names
+
+    try:
+        return converted(table)
+    except ARROW_FAILURES:
+        kept = []
+        for position in range(table.num_columns):
+            with suppress(*ARROW_FAILURES):
+                converted(table.select([position]))
+                kept.append(position)
+        return converted(table.select(kept))
 
 
 def from_polars(data: Any) -> pd.DataFrame | pd.Series:
-    """A Polars frame or series in pandas, with no need for pyarrow."""
+    """A Polars frame or series in pandas, with no need for pyarrow; or a pyarrow table."""
+    if _is_arrow(data):
+        return from_arrow(data)[0]
     if hasattr(data, "collect"):
         data = data.collect()
     if hasattr(data, "get_columns"):

@@ -28,7 +28,7 @@ _CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?")
 _ID_NAME = re.compile(r"(?:.*[_ ])?id|series|ticker|symbol|sku", re.IGNORECASE)
 # The periods of the US Bureau of Labor Statistics. One past the last is the year's average.
 _AVERAGES = ("M13", "Q05", "S03")
-_WHOLE_YEAR = re.compile(r"A0?1?|M13|Q05|S03|annual.*|year|total|average", re.IGNORECASE)
+_WHOLE_YEAR = re.compile(r"|A0?1?|M13|Q05|S03|annual.*|year|total|average", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,11 @@ class Column:
         codes, distinct = pd.factorize(self.cells, use_na_sentinel=False)
         texts = ["" if pd.isna(cell) else str(cell).strip() for cell in distinct]
         return np.array(texts, object)[codes]
+
+    def wholes(self) -> np.ndarray:
+        """The texts, with 2024.0 as 2024."""
+        codes, distinct = pd.factorize(self.texts())
+        return np.array([text.removesuffix(".0") for text in distinct], object)[codes]
 
     def sample(self) -> list[Any]:
         """Some cells that are not missing, from all along the column."""
@@ -119,7 +124,10 @@ def without_averages(columns: list[Column]) -> list[Column]:
         return columns
     texts = periods.texts()
     average = np.isin(texts, _AVERAGES)
-    if average.all() or not average.any():
+    # A series that has nothing else is an annual one.
+    ids = next((column.texts() for column in columns if column.is_id), np.zeros(len(texts)))
+    average &= pd.Index(ids).isin(ids[~average])
+    if not average.any():
         return columns
     warn(
         f"Period {texts[average][0]} is the average of a year; such rows ({average.sum()} in all) "
@@ -236,17 +244,17 @@ def _join_year(year: Column, named: dict[str, Column]) -> tuple[Column, list[Col
     part = month or named.get("quarter") or named.get("qtr") or _periods(named)
     if part is None or year.spells_dates():
         return year, []
-    codes, distinct = pd.factorize(part.texts())
-    prefix = "-" if month else "Q"
+    codes, distinct = pd.factorize(part.wholes())
+    prefix = "-" if month else " " if part.name.lower() == "period" else "Q"
     parts = [
         "" if _WHOLE_YEAR.fullmatch(text) else part_of_year(text) or prefix + text
         for text in distinct
     ]
-    cells, used = year.texts() + np.array(parts, object)[codes], [part]
+    cells, used = year.wholes() + np.array(parts, object)[codes], [part]
     if month and (day := named.get("day")):
-        cells, used = cells + "-" + day.texts(), [part, day]
+        cells, used = cells + "-" + day.wholes(), [part, day]
         if hour := named.get("hour"):
-            cells, used = cells + " " + hour.texts() + ":00", [part, day, hour]
+            cells, used = cells + " " + hour.wholes() + ":00", [part, day, hour]
     return Column("date", cells, year.locate), used
 
 

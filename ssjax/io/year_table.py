@@ -28,7 +28,7 @@ def unfolded(columns: list[Column], chosen: Column | None) -> list[Column] | Non
     """Any ids, then the dates and the values, in columns; None if the table has another form."""
     named = (column for column in columns if column.name.lower() in YEAR_NAMES)
     key = chosen or next(named, columns[0])
-    names, labels = [column.name for column in columns], key.texts()
+    names, labels = [column.name for column in columns], key.wholes()
     if (seasons := seasons_among(names)) and all(map(YEAR.fullmatch, labels)):
         order = np.argsort(labels, kind="stable").tolist()
         places = [(labels[row] + part, row, j) for row in order for part, j in seasons.items()]

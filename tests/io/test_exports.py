@@ -55,6 +55,13 @@ def test_levels_of_columns_with_the_dates_among_them(index):
     assert found.columns.tolist() == names and found.index.tolist() == DAYS.tolist()
 
 
+def test_levels_of_columns_with_no_index_or_a_column_added():
+    levels, names = LEVELS["two"]
+    frame = pd.DataFrame(np.eye(4) / 2, DAYS, pd.MultiIndex.from_product(levels))
+    assert parse(frame.to_csv(index=False)).columns.tolist() == names
+    assert parse(frame.assign(Spread=1.0).to_csv()).columns.tolist() == [*names, "Spread"]
+
+
 @pytest.mark.parametrize("corner, prefix", [("geo", ""), ("freq,unit,s_adj,geo", "Q,PC,NSA,")])
 @pytest.mark.parametrize(
     "periods, first, freq",
@@ -117,6 +124,11 @@ def test_bls_periods(letter, count, gap):
         with pytest.warns(SsjaxWarning, match=r"average of a year; such rows \(6 in all\)"):
             long = parse(bls(letter, count + 1, ("S1", "S2"), gap))
         assert long["date"].tolist() == dates.tolist() * 2
+
+
+def test_bls_download_with_labels_and_years_as_floats():
+    text = "Series ID,Year,Period,Label,Value\nS,2023.0,M01,2023 Jan,3\nS,2023.0,M02,2023 Feb,4\n"
+    assert parse(text)["Value"].to_dict() == {pd.Timestamp(2023, m, 1): m + 2 for m in (1, 2)}
 
 
 def test_series_of_a_long_file_may_differ_in_frequency():
@@ -222,6 +234,11 @@ def test_stacked_frequencies_are_named(name, labels):
 def test_two_tables_are_named(second, count):
     with pytest.raises(InputError, match="two tables"):
         parse("date,y\n" + rows(STARTS[:count]) + second)
+
+
+def test_a_first_table_with_no_dates_is_not_dropped_in_silence():
+    with pytest.warns(SsjaxWarning, match="above line 6 .* two tables"):
+        parse("y\n1\n2\n3\n\nz,w\n1,2\n3,4\n")
 
 
 @pytest.mark.parametrize("other", [" d", "d ", "d\t"])

@@ -58,9 +58,31 @@ def test_polars(name):
     assert_unaffected(frame, frame.with_columns(unique_id=pl.lit("a")).lazy())
 
 
+def arrow_table(name):
+    pa = pytest.importorskip("pyarrow")
+    column = {
+        "far date": pa.array([1, 2, 2**30], pa.int32()).cast(pa.date32()),
+        "nanoseconds": pa.array([1, 2, 3], pa.time64("ns")),
+    }
+    return pa.table({name: (ODD | column)[name]} | USED)
+
+
+@pytest.mark.parametrize("name", [*ODD, "far date", "nanoseconds"])
+def test_pyarrow(name):
+    table = arrow_table(name)
+    assert_unaffected(table, table.append_column("unique_id", [["a"] * 3]))
+
+
 @pytest.mark.filterwarnings("ignore:.*(lists or records|newest to oldest)")
-@pytest.mark.parametrize("name", ODD)
+@pytest.mark.parametrize("name", [*ODD, "far date", "nanoseconds"])
 def test_parquet(name):
-    pyarrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
-    parquet.write_table(pyarrow.table({name: ODD[name]} | USED), stream := io.BytesIO())
+    pytest.importorskip("pyarrow.parquet").write_table(arrow_table(name), stream := io.BytesIO())
     assert parse(stream.getvalue())["y"].to_dict() == Y.to_dict()
+
+
+def test_parquet_from_pandas_with_nested_types():
+    pa = pytest.importorskip("pyarrow")
+    lists = pd.array([[1], [2], [3]], pd.ArrowDtype(pa.list_(pa.int64())))
+    frame = pd.DataFrame({"y": Y.to_numpy(), "tags": lists}, pd.interval_range(0, 3))
+    with pytest.warns(UserWarning, match="'tags'.* left out"):
+        assert parse(frame.to_parquet()).to_dict("list") == {"y": [1, 2, 3]}
