@@ -273,10 +273,12 @@ def _day_grid(days: Positions) -> Grid | None:
         period = {1: 7, 7: 52, 14: 26, 28: 13}.get(_step(even))
         even = even._replace(period=period)
     if gaps.min() >= 20:
-        return _month_grid(days, loose=False) or even or _month_grid(days, loose=True)
+        exact = _month_grid(days, loose=False) or even or _whole_weeks_grid(days)
+        return exact or _month_grid(days, loose=True)
     if even and (gaps == gaps[0]).all():
         return even
-    return _weekday_grid(days) or even or _half_month_grid(days) or _loose_week_grid(days)
+    working = _weekday_grid(days) or _every_few_weekdays_grid(days)
+    return working or even or _half_month_grid(days) or _loose_week_grid(days)
 
 
 def _first_day(months: Positions) -> Positions:
@@ -324,6 +326,30 @@ def _month_grid(days: Positions, *, loose: bool) -> Grid | None:
         return None
     period, is_exact = _cycle(12, _step(grid)), not errors[best].any()
     return Grid(grid.positions, lambda at: rules[best](grid.label(at)), period, None, is_exact)
+
+
+def _whole_weeks_grid(days: Positions) -> Grid | None:
+    """Fiscal years of 52 or 53 weeks, which end on the weekday nearest to the end of a month."""
+    months, weekday = _month_of(days - 15), np.arange(7) == (days[0] + 3) % 7
+
+    def nearest(months: Positions) -> Positions:
+        return _roll(_first_day(months + 1) + 2, "backward", 0, weekday)
+
+    grid = _even_grid(months)
+    if grid is None or (nearest(months) != days).any():
+        return None
+    return Grid(grid.positions, lambda at: nearest(grid.label(at)), _cycle(12, _step(grid)))
+
+
+def _every_few_weekdays_grid(days: Positions) -> Grid | None:
+    """Every second, third or later day from Monday to Friday."""
+    dates = days.astype("M8[D]")
+    counts = np.busday_count(dates[0], dates)
+    steps = np.diff(counts)
+    if len(days) < 6 or not np.is_busday(dates).all() or steps.min() < 2 or not steps.min() % 5:
+        return None
+    grid = _even_grid(counts) if 4 * (steps == steps.min()).sum() > 3 * len(steps) else None
+    return grid and grid._replace(label=lambda at: _roll(days[:1], "forward", grid.label(at)))
 
 
 def _weekday_grid(days: Positions) -> Grid | None:

@@ -75,7 +75,7 @@ def east_of_utc(index: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
 
 
 def local_dates(index: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, str | None]:
-    """Dates in the zone whose midnights they are, and a notice if that is only assumed."""
+    """Dates in the zone whose midnights they are, and a notice if the dates leave that in doubt."""
     ordered = index.dropna().unique().sort_values()
     if not len(ordered) or not _is_one_a_day(ordered):
         return index, None
@@ -84,10 +84,13 @@ def local_dates(index: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, str | None]:
         return in_zone(index, home.tz), None
     if (east := east_of_utc(ordered)) is None:
         return index, None
-    return index.tz_convert(east.tz), (
-        f"Dates such as {ordered[0]} were taken as midnights at {east.tz}, that is as "
-        f"{east[0].date()}. Convert them to their own zone with tz_convert, or to periods."
-    )
+    cure = "Convert them to their own zone with tz_convert, or drop it with tz_localize(None)."
+    is_working = east.dayofweek.max() == 4 and ordered.dayofweek.nunique() == 5
+    if is_working or east.is_month_start.all() or east.is_month_end.all():
+        taken = f"were taken as midnights at {east.tz}, that is as {east[0].date()}"
+        return index.tz_convert(east.tz), f"Dates such as {ordered[0]} {taken}. {cure}"
+    taken = f"were taken by their day in UTC, though they may be midnights at {east.tz}"
+    return index, f"Dates such as {ordered[0]} {taken}. {cure}"
 
 
 def doubt_about(index: pd.DatetimeIndex, future: pd.DatetimeIndex) -> str | None:

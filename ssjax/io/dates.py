@@ -303,8 +303,10 @@ def skipped_notice(labels: pd.Index) -> str:
 def week_with_holidays(timeline: Timeline) -> Week | None:
     """The working week of the labels, if they have one and some of its days are absent."""
     index = timeline.index
-    # A frequency that lists holidays hides them from the quick test.
-    if _is_plainly_regular(index) and not getattr(getattr(index, "freq", None), "holidays", None):
+    if isinstance(index, pd.DatetimeIndex) and (freq := index.freq) is not None:
+        if not isinstance(freq, pd.offsets.CustomBusinessDay | pd.offsets.CustomBusinessHour):
+            return None
+    elif _is_plainly_regular(index):
         return None
     week = timeline.grid.week if is_time(index) and timeline.grid else None
     return week if week and week.holidays().any() else None

@@ -239,7 +239,6 @@ def rows_at(
 def periods_holding(dates: pd.DatetimeIndex, freq: pd.offsets.BaseOffset) -> pd.PeriodIndex:
     """The period of each date, by the clock on which the dates were set."""
     local, assumption = local_dates(dates)
-    periods = local.tz_localize(None).to_period(freq)
-    if assumption and not periods.equals(dates.tz_localize(None).to_period(freq)):
+    if assumption:
         warn(assumption)
-    return periods
+    return local.tz_localize(None).to_period(freq)

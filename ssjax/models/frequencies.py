@@ -98,6 +98,10 @@ def _periods(index: pd.Index, kept: pd.Series, notices: list[str]) -> pd.PeriodI
         freq = kept.index.freq if isinstance(kept.index, pd.DatetimeIndex) else None
         if freq is not None and len(shown) < 3 and rows.all():
             shown = shown.union([shown[-1] + freq, shown[-1] + 2 * freq])
+        if _ends_whole_weeks(shown):
+            dates, shown = (
+                d - pd.Timedelta(days=4) + pd.offsets.MonthEnd(0) for d in (dates, shown)
+            )
         index = dates.to_period(_frequency(shown, freq is not None, notices))
     if not isinstance(index, pd.PeriodIndex) or index.hasnans:
         raise InputError(
@@ -114,6 +118,13 @@ def _periods(index: pd.Index, kept: pd.Series, notices: list[str]) -> pd.PeriodI
             f"A series skips periods after {distinct[skips.argmax()]}. They are missing values."
         )
     return own
+
+
+def _ends_whole_weeks(dates: pd.DatetimeIndex) -> bool:
+    """Whether the dates end fiscal years of 52 or 53 weeks, or their quarters, near month ends."""
+    weeks = np.diff(dates.to_numpy("datetime64[D]")).astype(int) / 7
+    are_near = ((dates + pd.Timedelta(days=7)).day <= 10).all() and (dates.day > 4).any()
+    return bool(len(weeks) and are_near and np.isin(weeks, (13, 14, 52, 53)).all())
 
 
 def _frequency(dates: pd.DatetimeIndex, is_stated: bool, notices: list[str]) -> str:

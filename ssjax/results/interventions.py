@@ -75,7 +75,7 @@ def _located(y: Any, at: Any, steps: int, exact: bool) -> tuple[pd.Index, int]:
             )
     try:
         first, last = _span(index, label)
-    except (KeyError, TypeError, ValueError):
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         first = last = 0
     if at is None or last == 0 or first == len(index) or (exact and last - first != 1):
         raise InputError(
@@ -104,16 +104,17 @@ def _span(index: pd.Index, at: Any) -> tuple[int, int]:
     if not isinstance(index, pd.DatetimeIndex):
         return index.slice_locs(at, at)
     stamp = pd.Timestamp(at)
+    if stamp is pd.NaT:
+        return 0, 0
     if stamp.tz is not None:
         return index.slice_locs(stamp, stamp)
-    local, assumption = local_dates(index)
     # A time that is a label as it stands needs no guess about the zone.
-    if local is not index and stamp != stamp.normalize() and stamp in index.tz_localize(None):
-        local, assumption = index, None
-    span = _on_wall(local, at, stamp)
-    if assumption and span != _on_wall(index, at, stamp):
+    if stamp != stamp.normalize() and stamp in index.tz_localize(None):
+        return _on_wall(index, at, stamp)
+    local, assumption = local_dates(index)
+    if assumption:
         warn(assumption)
-    return span
+    return _on_wall(local, at, stamp)
 
 
 def _on_wall(index: pd.DatetimeIndex, at: Any, stamp: pd.Timestamp) -> tuple[int, int]:
@@ -126,4 +127,7 @@ def _on_wall(index: pd.DatetimeIndex, at: Any, stamp: pd.Timestamp) -> tuple[int
     is_repeat = np.r_[False, wall[1:] <= passed[:-1]] & index.is_unique
     if last > first + 1 and is_repeat[first + 1 : last].all():
         last = first + 1
+    elif last == first:
+        moment = stamp.tz_localize(index.tz, ambiguous=True, nonexistent="shift_forward")
+        first = last = min(first, int((index < moment).sum()))
     return first, last

@@ -164,7 +164,7 @@ def as_number(value: Any, name: str, low: float = -np.inf, high: float = np.inf)
 
 def as_level(level: Any) -> float:
     """A confidence level, as a fraction."""
-    if not isinstance(level, Real) or not 0 < level < 1:
+    if not isinstance(level, Real) or level <= 0 or not level < 1:
         raise InputError(f"level is {level!r}. Give a fraction between 0 and 1, such as 0.95.")
     return float(level)
 

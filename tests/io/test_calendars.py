@@ -23,6 +23,7 @@ ZONES = [
     *("Australia/Lord_Howe", "Pacific/Auckland", "America/Santiago", "America/Sao_Paulo"),
 ]
 MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+RETAIL = pd.offsets.FY5253(startingMonth=1, weekday=5, variation="nearest")
 quiet = pytest.mark.filterwarnings("ignore::ssjax.core.errors.SsjaxWarning")
 
 
@@ -51,10 +52,10 @@ def counting(index):
 @pytest.mark.parametrize(
     "freq",
     ["YS-APR", "YE-MAR", "BYE-JUN", "QS-FEB", "QE-JAN", "BQS", "2MS", "6ME", "BME", "SME", "2W-TUE"]
-    + ["WOM-2MON", "W-SAT", "B", "D", "5D", "bh", "30min"],
+    + ["WOM-2MON", "W-SAT", "B", "D", "5D", "2B", "3B", RETAIL, "bh", "30min"],
 )
 def test_an_index_means_the_same_without_its_freq(freq):
-    rng = np.random.default_rng(list(freq.encode()))
+    rng = np.random.default_rng(list(str(freq).encode()))
     for _ in range(6):
         start = pd.Timestamp("1990") + pd.Timedelta(days=int(rng.integers(4000)))
         full = pd.date_range(start, periods=rng.integers(55, 80), freq=freq)
@@ -276,6 +277,13 @@ def test_align_goes_by_the_dates_in_any_zone(code, month):
         assert found.dropna().index.equals(expected) and len(found) == 9 * length
 
 
+def test_years_of_whole_weeks_end_in_the_month_that_they_are_near():
+    ends = pd.date_range("2010", periods=12, freq=RETAIL)
+    for index in (ends, bare(ends)):
+        found = sj.aggregate(YEARLY.model, 12).align(counting(index)).dropna().index
+        assert found.astype(str).tolist() == [f"{year}-01" for year in range(2010, 2022)]
+
+
 def test_align_says_what_it_assumed():
     with pytest.warns(sj.SsjaxWarning, match="start their periods.*Y-JUN"):
         YEARLY.align(counting(pd.to_datetime(["2020-07-01", "2021-07-01"])))
@@ -322,17 +330,23 @@ def test_an_intervention_at_a_change_of_the_clocks(zone, repeated, skipped, form
     assert_array_equal(sj.pulse(index, form(repeated)), index == first)
     for exact in (second, str(second), second.tz_convert("UTC")):
         assert_array_equal(sj.pulse(index, exact), index == second)
+    between = pd.Timestamp(repeated) + pd.Timedelta(minutes=20)
+    assert_array_equal(sj.step(index, between), index > first)
     later = index.tz_localize(None) > pd.Timestamp(skipped)
     assert_array_equal(sj.step(index, form(skipped)), later)
     with pytest.raises(sj.InputError, match="not one of the rows"):
         sj.pulse(index, form(skipped))
 
 
-@quiet
 @pytest.mark.parametrize("zone", ZONES)
-def test_an_intervention_falls_on_the_same_day_in_utc(zone):
-    days = local(pd.date_range("2015-01-01", periods=365), zone).tz_convert("UTC")
-    assert sj.pulse(days, "2015-07-01").argmax() == sj.step(days, "2015-07").argmax() == 181
+@pytest.mark.parametrize("freq", ["D", "B", "MS"])
+def test_an_intervention_falls_on_the_same_day_in_utc(zone, freq):
+    naive = pd.date_range("2015-01-01", "2015-12-31", freq=freq)
+    days, row = local(naive, zone).tz_convert("UTC"), naive.get_loc("2015-07-01")
+    for make, at in ((sj.pulse, "2015-07-01"), (sj.step, "2015-07")):
+        found, notices = told(lambda make=make, at=at: make(days, at).argmax())
+        # Daily dates from a zone with no change of the clocks cannot be told from times in UTC.
+        assert found == row or (freq == "D" and "by their day in UTC" in notices[0])
 
 
 def test_an_intervention_has_the_rows_of_a_fit():
