@@ -120,7 +120,7 @@ def volatility(
     model, steps = _checked(model, steps, future_exog)
     if not is_traced(model, y, exog, future_exog, key):
         return volatility_of(*bind(model, y, exog), steps, future_exog, key, paths)
-    model, sample, is_vector = traced_sample(model, y, exog)
+    _, sample, is_vector = traced_sample(model, y, exog)
     rows, (key, paths) = len(sample.y), _simulation(model, steps, key, paths)
     if steps:
         sample = extended_sample(model, sample, steps, future_exog)
