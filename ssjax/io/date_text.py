@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ssjax.core.errors import InputError
+from ssjax.core.spacing import find_grid
 from ssjax.io.notices import warn
-from ssjax.io.spacing import find_grid
 
 Locate = Callable[[int], str]
 

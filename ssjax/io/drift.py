@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from ssjax.core.spacing import find_grid
 from ssjax.io.notices import warn
-from ssjax.io.spacing import find_grid
 
 # The error of a step, as a share of it, when 1/24 is typed with six decimals.
 _RATE = 1e-5

@@ -112,7 +112,8 @@ def find_table(cells: Cells) -> tuple[list[str], Cells]:
 def _find_names(shape: _Shape, lines: np.ndarray) -> tuple[list[str] | None, int]:
     """The names of the columns, if there is a header, and the first row of data."""
     rows = range(min(len(shape.values), _SAMPLE_ROWS))
-    first = next((row for row in rows if shape.fit(row) == "data"), 0)
+    dated = (row for row in rows if kind_of(shape.values[row, shape.key]) == "date")
+    first = min(next((row for row in rows if shape.fit(row) == "data"), 0), next(dated, len(rows)))
     above, lead = shape.values[:first], name_of(shape.values[first, 0])
     # A table that starts with a measurement has no index; a blank one is supplied.
     bare = int(kind_of(lead) == "number" and not lead.isdecimal() and shape.key == 0)

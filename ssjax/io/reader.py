@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ssjax.core.errors import InputError
+from ssjax.core.spacing import find_grid
 from ssjax.io.cells import WHITESPACE, Cells, kind_of, split_text
 from ssjax.io.dates import DATED, arrange, show
 from ssjax.io.decoding import check_table, decode, file_bytes
@@ -29,7 +30,6 @@ from ssjax.io.number_text import (
     read_numbers,
 )
 from ssjax.io.parquet import parquet_columns
-from ssjax.io.spacing import find_grid
 from ssjax.io.time_column import TIME_NAMES, Column, check_frequency, find_times, without_averages
 from ssjax.io.workbook import worksheets
 from ssjax.io.writer import unescape

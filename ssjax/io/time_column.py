@@ -143,6 +143,8 @@ def check_frequency(times: Times, owners: np.ndarray) -> None:
     """
     if not times.source.is_text or not isinstance(times.labels, pd.DatetimeIndex):
         return
+    if not times.labels.is_normalized:
+        return
     codes, texts = pd.factorize(times.source.texts())
     digits = str.maketrans("123456789", "0" * 9)
     shapes = pd.factorize(np.array([text.translate(digits) for text in texts], object))[0]

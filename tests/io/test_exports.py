@@ -60,6 +60,8 @@ def test_levels_of_columns_with_no_index_or_a_column_added():
     frame = pd.DataFrame(np.eye(4) / 2, DAYS, pd.MultiIndex.from_product(levels))
     assert parse(frame.to_csv(index=False)).columns.tolist() == names
     assert parse(frame.assign(Spread=1.0).to_csv()).columns.tolist() == [*names, "Spread"]
+    with pytest.raises(InputError, match="Line 4, column 'Close/A': 'about 0.5'"):
+        parse(frame.to_csv().replace("0.5", "about 0.5", 1))
 
 
 @pytest.mark.parametrize("corner, prefix", [("geo", ""), ("freq,unit,s_adj,geo", "Q,PC,NSA,")])
