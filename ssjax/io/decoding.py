@@ -98,10 +98,11 @@ def _check_lines(text: str) -> None:
 
 def _bounded(stream: io.BufferedIOBase, what: str) -> Iterator[bytes]:
     """Pipes and packed files do not tell their size in advance."""
-    size = 0
+    size = lines = 0
     while chunk := stream.read(2**20):
-        size += len(chunk)
+        size, lines = size + len(chunk), lines + chunk.count(b"\n")
         check_size(size, what)
+        check_table(lines, 1, f"{what}, as a table,")
         yield chunk
 
 

@@ -97,7 +97,7 @@ REFUSED = {
     "shared strings": shared_strings,
     "far cell": lambda: sheet_with('<row r="1048576"><c r="XFD1048576"><v>1</v></c></row>'),
     "far row": lambda: sheet_with('<row r="2000000000"><c><v>1</v></c></row>'),
-    "gzip": lambda: gzip.compress(b"1\n" * 2**20) * 300,
+    "gzip": lambda: gzip.compress(b"0.12345678,9.87\n" * 2**17) * 300,
     "empty lines": lambda: gzip.compress(b"\n" * 2**20) * 70,
     "long line": lambda: gzip.compress(b"x" * 2**20) * 40,
     "wide line": lambda: b"1;" * 10**6,
