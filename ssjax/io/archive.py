@@ -3,10 +3,10 @@
 import json
 import math
 import os
+import struct
 import zipfile
-import zlib
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -14,8 +14,11 @@ from ssjax.core.errors import InputError
 from ssjax.io.writer import atomic_write
 
 _HEADER = "header.json"
-_MOST_BYTES = 16 << 30
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError)
+# The signature and the count of members, in the record that ends a zip.
+_END = struct.Struct("<4s6xH10x")
+# What is written here is not compressed, so only a file that was packed again can pass this limit:
+# so many times its own size, and so many bytes more.
+_MOST_EXPANSION, _SPARE_BYTES = 50, 64 << 20
 
 
 def write_archive(
@@ -40,26 +43,45 @@ def read_archive(
     """The header and the arrays of a file of this kind, in a version up to `newest`."""
     shown = os.fspath(path)
     try:
-        with zipfile.ZipFile(os.path.expanduser(path)) as archive:
-            if (size := sum(member.file_size for member in archive.infolist())) > _MOST_BYTES:
-                raise InputError(
-                    f"{shown} unpacks to {size:,} bytes, and the limit is {_MOST_BYTES:,}. Save "
-                    "the batch in parts."
-                )
+        stream = open(os.path.expanduser(path), "rb")  # noqa: SIM115
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {shown}: {reason}. Check the path.") from None
+    try:
+        with stream, zipfile.ZipFile(stream) as archive:
+            _check_whole(archive, stream, shown)
             header = json.loads(archive.read(_HEADER))
             _check_header(header, shown, kind, newest)
             members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
             return header, {each.filename[:-4]: _read_array(archive, each) for each in members}
     except InputError:
         raise
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {shown}: {error.strerror or error}. Check the path."
-        ) from None
-    except _DAMAGE as error:
+    except MemoryError:
+        raise InputError(f"{shown} does not fit in memory. Save the batch in parts.") from None
+    except Exception as error:  # The parsers of zip, JSON and NumPy have errors of many types.
         raise InputError(
             f"{shown} is truncated, damaged or not an {kind} file ({error}). Copy or save it again."
         ) from None
+
+
+def _check_whole(archive: zipfile.ZipFile, stream: IO[bytes], shown: str) -> None:
+    """Check the sizes, the list of members and every checksum, before anything is parsed."""
+    members, size = archive.infolist(), stream.seek(0, os.SEEK_END)
+    unpacked = sum(member.file_size for member in members)
+    if unpacked > _MOST_EXPANSION * size + _SPARE_BYTES:
+        raise InputError(
+            f"{shown} is damaged or highly compressed: its {size:,} bytes claim to unpack to "
+            f"{unpacked:,}. Use the file as ssjax wrote it."
+        )
+    # No checksum covers the directory, where a wrong length hides the members that follow it.
+    stream.seek(-_END.size - len(archive.comment), os.SEEK_END)
+    signature, count = _END.unpack(stream.read(_END.size))
+    if signature == b"PK\5\6" and count not in (len(members), 0xFFFF):
+        raise ValueError(f"it lists {len(members)} of its {count} members")
+    for member in members:
+        with archive.open(member) as content:
+            while content.read(1 << 20):
+                pass
 
 
 def _check_header(header: Any, shown: str, kind: str, newest: int) -> None:
@@ -83,5 +105,7 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray
         shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
         if stream.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
             raise ValueError(f"{member.filename} does not have its stated size")
+        if not dtype.itemsize:
+            raise ValueError(f"{member.filename} has items of no size")
         stream.seek(0)
         return np.lib.format.read_array(stream, allow_pickle=False)

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +43,7 @@ class Checkpoint:
                 f"Cannot use {folder} for checkpoints: {error.strerror}. Name a writable folder."
             ) from None
         if _MANIFEST in names:
-            self._check(read_archive(self.folder / _MANIFEST, _KIND, _VERSION)[0])
+            self._resume()
         elif names:
             raise InputError(
                 f"{folder} holds other files, such as {min(names)}, and no run to resume. Name an "
@@ -52,20 +52,38 @@ class Checkpoint:
         else:
             write_archive(self.folder / _MANIFEST, _KIND, _VERSION, self.identity, {})
 
+    def _resume(self) -> None:
+        try:
+            header = read_archive(self.folder / _MANIFEST, _KIND, _VERSION)[0]
+        except InputError as error:
+            raise InputError(f"{error} Or start afresh, in another folder.") from None
+        self._check(header)
+        if "optimiser" in self.identity and "optimiser" not in header:
+            warn(
+                f"The checkpoint in {self.folder} does not say which optax optimiser made it. If "
+                "that was another, name another folder."
+            )
+
     def _check(self, header: Mapping[str, Any]) -> None:
-        if changed := [name for name, mark in self.identity.items() if header.get(name) != mark]:
+        # A folder from the first release has no fingerprint of its optimiser.
+        stored = {"optimiser": self.identity.get("optimiser"), **header}
+        if changed := [name for name, mark in self.identity.items() if stored.get(name) != mark]:
             raise InputError(
                 f"The checkpoint in {self.folder} is from another run, with different "
                 f"{' and '.join(changed)}. Repeat that run's call, or name another folder."
             )
 
-    def finished(self) -> list[dict[str, np.ndarray]]:
-        """The chunks written so far. One that is damaged is left to be computed again."""
+    def finished(
+        self, check: Callable[[dict[str, np.ndarray]], None]
+    ) -> list[dict[str, np.ndarray]]:
+        """The chunks written so far. One that is damaged, or for which `check` raises a
+        `ValueError`, is left to be computed again."""
         chunks = []
         for path in sorted(self.folder.glob("chunk-*.zip")):
             try:
                 header, arrays = read_archive(path, _KIND, _VERSION)
-            except InputError:
+                check(arrays)
+            except (InputError, ValueError):
                 warn(f"{path} cannot be read, so its series are fitted again.")
                 continue
             self._check(header)

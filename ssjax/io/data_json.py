@@ -21,6 +21,15 @@ def _check_rows(rows: int, arrays: Mapping[str, np.ndarray]) -> None:
     for name in ("data/y", "data/exog"):
         if arrays[name].ndim != 2 or len(arrays[name]) != rows or arrays[name].dtype.kind != "f":
             raise ValueError(f"{name} is not {rows} rows of numbers")
+    if not arrays["data/y"].shape[1]:
+        raise ValueError("data/y has no column")
+
+
+def _checked_timeline(described: Any, most: int) -> Timeline:
+    """A range states its length in a few bytes, so that is checked before its labels are read."""
+    if described["kind"] == "range" and len(range(*described["values"])) > most:
+        raise ValueError("an index is longer than the data")
+    return Timeline.from_json(described)
 
 
 def describe_series(data: Observations, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -30,7 +39,7 @@ def describe_series(data: Observations, arrays: dict[str, np.ndarray]) -> dict[s
 
 
 def rebuild_series(described: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Observations:
-    timeline = Timeline.from_json(described["index"])
+    timeline = _checked_timeline(described["index"], len(arrays["data/y"]))
     _check_rows(len(timeline), arrays)
     return Observations(
         arrays["data/y"],
@@ -66,12 +75,17 @@ def describe_panel(panel: Panel, arrays: dict[str, np.ndarray]) -> dict[str, Any
 
 def rebuild_panel(described: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Panel:
     groups = lengths = arrays["data/lengths"]
-    _check_rows(lengths.sum(), arrays)
+    ids = index_from_json(described["ids"])
+    if lengths.shape != (len(ids),) or lengths.dtype.kind != "i" or (lengths < 0).any():
+        raise ValueError("data/lengths is not a count for each series")
+    _check_rows(rows := sum(lengths.tolist()), arrays)
     timelines: Any = Counters(lengths)
     if described["indexes"] is not None:
-        distinct = [each and Timeline.from_json(each) for each in described["indexes"]]
+        distinct = [each and _checked_timeline(each, rows) for each in described["indexes"]]
         groups = arrays["data/index"]
         timelines = [distinct[at] for at in groups.tolist()]
+        if any(each and len(each) != n for each, n in zip(timelines, lengths, strict=True)):
+            raise ValueError("an index is not as long as its series")
     stack = Stack(
         arrays["data/y"],
         arrays["data/exog"],
@@ -83,4 +97,4 @@ def rebuild_panel(described: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
         dict(described["problems"]),
     )
     layout = (described[name] for name in ("layout", "id_column", "time_column"))
-    return Panel(index_from_json(described["ids"]), *layout, stack)  # type: ignore[call-arg]
+    return Panel(ids, *layout, stack)  # type: ignore[call-arg]

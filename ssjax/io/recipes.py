@@ -1,12 +1,12 @@
 """A model as JSON values and arrays: its constructor, arguments and named parameters."""
 
 import importlib
+import inspect
 import json
 import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from ssjax.core.errors import InputError
@@ -30,6 +30,37 @@ _CONSTRUCTORS = {
     "vector_garch": "VectorGARCH",
     "error_correction": "error_correction",
     "markov": "MarkovSwitching",
+}
+
+_VECTOR = (
+    "n_series order seasonal_order exog exog_lags free dependent contemporaneous impact constant "
+    "mean beta ar ma seasonal_ar seasonal_ma cov"
+)
+_VOLATILITY = "n_series form arch garch mean dist presample variance_exog integrated kind"
+# The arguments in the checkpoints of format version 1, in their order there. Never add to these.
+_FIRST_ARGUMENTS = {
+    "SARIMA": "order seasonal_order mean exog",
+    "StateSpace": (
+        "transition observation selection obs_selection state_cov obs_cov cross_cov state_input "
+        "obs_input state_intercept obs_intercept initial exog free"
+    ),
+    "Initial": "mean cov diffuse",
+    "LocalLevel": "stochastic name",
+    "LocalLinearTrend": "smooth damped name",
+    "Seasonal": "period form harmonics stochastic name",
+    "Cycle": "damped name",
+    "Irregular": "sigma2 cov name",
+    "Regression": "exog varying mean name",
+    "Sum": "parts exog",
+    "TransferFunction": "inputs noise presample",
+    "Input": "delay numerator denominator name",
+    "nest_inputs": "model input_model inputs",
+    "nest_errors": "model error_model",
+    "aggregate": "model every kind",
+    "error_correction": "alpha beta beta_term short_run constant slope cov deterministic",
+    "MarkovSwitching": "n_regimes order switching independent exog mean",
+    **dict.fromkeys(("VARMAX", "SimultaneousEquations"), _VECTOR),
+    **dict.fromkeys(("GARCH", "GJR", "AGARCH", "EGARCH", "VectorGARCH"), _VOLATILITY),
 }
 
 
@@ -107,9 +138,38 @@ def _restored(model: Model, parameters: list[dict[str, Any]]) -> Model:
 
 
 def fingerprint(model: Model) -> list[Any]:
-    """Text and arrays that differ between any two models, for a user's own ones too."""
+    """Text and arrays that differ between any two built-in models, and are the same in any release.
+
+    They do not depend on the order of a recipe, nor on a later argument that is at its default.
+    """
     arrays: dict[str, np.ndarray] = {}
-    try:
-        return [json.dumps(describe(model, arrays)), *arrays.values()]
-    except InputError:
-        return [repr(model), repr(table_of(model).entries), *jax.tree.leaves(model)]
+    kept: list[np.ndarray] = []
+
+    def settled(node: Any) -> Any:
+        if isinstance(node, list):
+            return list(map(settled, node))
+        if not isinstance(node, dict):
+            return node
+        if "array" in node:
+            kept.append(arrays[node["array"]])
+            return {"array": f"model/{len(kept) - 1}"}
+        if "constructor" not in node:
+            return {key: settled(value) for key, value in node.items()}
+        given = node["arguments"]
+        names = _telling_arguments(node["constructor"], given)
+        return node | {"arguments": {name: settled(given[name]) for name in names}}
+
+    return [json.dumps(settled(describe(model, arrays))), *kept]
+
+
+def _telling_arguments(constructor: str, given: Mapping[str, Any]) -> list[str]:
+    first = [name for name in _FIRST_ARGUMENTS.get(constructor, "").split() if name in given]
+    build = _constructor(constructor)
+    accepted = inspect.signature(build.__init__ if inspect.isclass(build) else build).parameters
+    usual = {
+        name: describe(each.default, {})
+        for name, each in accepted.items()
+        if each.default is not each.empty
+    }
+    later = sorted(set(given) - set(first))
+    return first + [name for name in later if name not in usual or given[name] != usual[name]]

@@ -12,13 +12,12 @@ from ssjax.core.precision import is_traced
 from ssjax.estimation.driver import estimate
 from ssjax.estimation.options import Options
 from ssjax.estimation.search import Outcome
-from ssjax.io.checkpoint import digest
 from ssjax.io.notices import warn
-from ssjax.io.recipes import fingerprint
 from ssjax.kernels.outputs import Route
 from ssjax.models.base import Model, as_model
 from ssjax.results.batch import BatchFit
 from ssjax.results.binding import bind_panel, fit_options
+from ssjax.results.fingerprints import fingerprints
 from ssjax.results.fitting import Settings
 from ssjax.results.record import dates_scored
 from ssjax.results.running import Arrays, Venue, run
@@ -55,15 +54,6 @@ def announced(batch: BatchFit) -> BatchFit:
     if failures := batch._failures():
         warn(failures)
     return batch
-
-
-def _described(options: Options) -> str:
-    """The options that affect the estimates. One optax optimiser cannot be told from another."""
-    starts = [options.start] if hasattr(options.start, "keys") else options.start or []
-    given = [sorted((name, float(value)) for name, value in dict(each).items()) for each in starts]  # type: ignore[arg-type]
-    method, objective, _, tolerance = Settings.of(options, "")
-    limits = (tolerance, options.iterations, options.max_starts, options.trace)
-    return repr((method, objective, options.algorithm, given, *limits))
 
 
 def fit_many(
@@ -104,10 +94,7 @@ def fit_many(
         raise InputError("fit_many needs concrete data. Under jit or grad, use vmap of estimate.")
     venue = Venue(client=client, devices=devices, checkpoint=checkpoint, progress=progress)
     model, data = bind_panel(model, panel, exog, id_column, date_column, value_column)
-
-    def identity() -> dict[str, str]:
-        return {"model": digest(fingerprint(model)), "options": digest([_described(chosen)])}
-
+    identity = functools.partial(fingerprints, model, chosen, data)
     job = functools.partial(_fit_block, model, chosen)
     found = run(job, data, _SERIES_TO_A_CHUNK, venue, identity)
     return announced(

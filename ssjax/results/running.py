@@ -13,6 +13,7 @@ from ssjax.analysis.blocks import Block
 from ssjax.analysis.devices import checked_devices, on_devices
 from ssjax.core.errors import InputError
 from ssjax.estimation.chunks import Chunk, cluster_threads, cores, on_cluster, on_threads, plan
+from ssjax.estimation.options import Status
 from ssjax.io.checkpoint import Checkpoint, digest
 from ssjax.io.panel import Panel
 
@@ -23,6 +24,47 @@ Arrays = dict[str, np.ndarray]
 # Counted from the first chunk's end, so that compiling does not make a run long.
 _QUIET_SECONDS = 2.0
 _SERIES_TO_A_DEVICE = 4096
+
+# The kind of number and the count of axes in each array of format version 1, for a batch.
+_SEARCH = {
+    **dict.fromkeys(("count", "status", "iterations", "evaluations", "holes", "starts"), ("iu", 1)),
+    **dict.fromkeys(("loglike", "scaled_gradient", "strain"), ("f", 1)),
+    "values": ("f", 2),
+    "on_boundary": ("b", 2),
+    "trace": ("f", 3),
+    "route": ("S", 1),
+}
+_BATCH = {"nobs": ("iu", 1), "problem.position": ("iu", 1), "problem.text": ("U", 1)}
+_ORDERS = {
+    "order": ("iu", 2),
+    "lost": ("iu", 2),
+    "candidate.position": ("iu", 1),
+    "candidate.row": ("f", 2),
+}
+
+
+def check_stored(found: Mapping[str, np.ndarray], count: int | None, orders: bool = False) -> None:
+    """Raise a `ValueError` unless arrays from a file are the searches of `count` series, or for
+    None those of a single fit, which lack the first axis."""
+    rows = () if count is None else (count,)
+    wanted = _SEARCH | (_BATCH if rows else {}) | (_ORDERS if orders else {})
+    for name, (kinds, axes) in wanted.items():
+        array = found.get(name)
+        if array is None or array.dtype.kind not in kinds or array.ndim != axes - 1 + len(rows):
+            raise ValueError(f"the array {name} is absent or of the wrong type")
+        if "." not in name and array.shape[: len(rows)] != rows:
+            raise ValueError(f"the array {name} does not have a row for each series")
+    if not np.isin(found["status"], list(Status)).all():
+        raise ValueError("a status is unknown")
+
+
+def _check_chunk(total: int, chunk: Arrays) -> None:
+    positions = chunk.get("position", np.zeros(()))
+    if positions.ndim != 1 or positions.dtype.kind != "i":
+        raise ValueError("the chunk does not list its series")
+    if ((positions < 0) | (positions >= total)).any():
+        raise ValueError("the chunk has series that the panel does not")
+    check_stored(chunk, len(positions), not _ORDERS.keys().isdisjoint(chunk))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -107,7 +149,7 @@ def run(
     folder, chunks = None, []
     if venue.checkpoint is not None:
         folder = Checkpoint(venue.checkpoint, {"data": digest(panel.numbers()), **identity()})
-        chunks = folder.finished()
+        chunks = folder.finished(functools.partial(_check_chunk, len(panel)))
     done = np.concatenate([np.zeros(0, int), *(chunk["position"] for chunk in chunks)])
     left = np.setdiff1d(np.arange(len(panel)), done)
     with closing(_compute(job, panel, left, most, venue)) as computed:  # type: ignore[type-var]

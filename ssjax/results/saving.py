@@ -17,6 +17,7 @@ from ssjax.results.batch import BatchFit
 from ssjax.results.fit import Fit
 from ssjax.results.fitting import Settings
 from ssjax.results.record import Record
+from ssjax.results.running import check_stored
 
 _KIND, VERSION = "ssjax fit", 1
 _SEARCH = "search/"
@@ -47,6 +48,7 @@ def _describe_fit(fit: Fit, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
 def _rebuild_fit(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Fit:
     model, found = rebuild(header["model"], arrays), _searches(arrays)
+    check_stored(found, None)
     if found["values"].shape != (len(table_of(model).names),):
         raise ValueError("the estimates are not one for each parameter")
     record = Record.stored(found, (), Settings(**header["settings"]))._replace(
@@ -71,11 +73,14 @@ def _describe_batch(batch: BatchFit, arrays: dict[str, np.ndarray]) -> dict[str,
 def _rebuild_batch(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> BatchFit:
     model, found, space = rebuild(header["model"], arrays), _searches(arrays), None
     panel = rebuild_panel(header["data"], arrays)
+    check_stored(found, len(panel), header["order_search"] is not None)
     if found["values"].shape != (len(panel), len(table_of(model).names)):
         raise ValueError("the estimates are not series by parameter")
     if header["order_search"] is not None:
         period, (largest, most_terms), d, seasonal_d, inputs = header["order_search"]
         space = Space(period, Scope(Order(*largest), most_terms), d, seasonal_d, tuple(inputs))
+        if space.width != found["values"].shape[1]:
+            raise ValueError("the estimates are not those of the orders searched")
     return BatchFit(model, panel, found, Settings(**header["settings"]), space)
 
 
@@ -100,7 +105,7 @@ def load_marked(path: Any) -> tuple[Any, bool]:
     try:
         build = {"fit": _rebuild_fit, "batch": _rebuild_batch}[header["type"]]
         return build(header, arrays), bool(header["logged"])
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except Exception as error:  # A constructor can raise anything at arguments from a file.
         raise InputError(
             f"{os.fspath(path)} does not describe a fit that can be rebuilt "
             f"({type(error).__name__}: {error}). Save it again."
