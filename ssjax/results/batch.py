@@ -30,7 +30,7 @@ class BatchFit:
     """The result of `fit_many` or `auto_sarima_many`: a row for each series, in their order.
 
     `[i]` is the whole `Fit` of the series at position `i`, and raises the reason if it has none.
-    A batch can also be sliced and iterated over.
+    A batch can also be sliced and iterated over, and there a series with no fit gives None.
     """
 
     def __init__(
@@ -47,18 +47,24 @@ class BatchFit:
     def __len__(self) -> int:
         return len(self._panel)
 
-    def __iter__(self) -> Iterator[Fit]:
-        return (self[at] for at in range(len(self)))
+    def __iter__(self) -> Iterator[Fit | None]:
+        return map(self._fit_if_any, range(len(self)))
+
+    def __reversed__(self) -> Iterator[Fit | None]:
+        return map(self._fit_if_any, range(len(self))[::-1])
+
+    def _fit_if_any(self, at: int) -> Fit | None:
+        return self[at] if self._has_estimates[at] else None
 
     @overload
     def __getitem__(self, position: int) -> Fit: ...
 
     @overload
-    def __getitem__(self, position: slice) -> list[Fit]: ...
+    def __getitem__(self, position: slice) -> list[Fit | None]: ...
 
-    def __getitem__(self, position: int | slice) -> Fit | list[Fit]:
+    def __getitem__(self, position: int | slice) -> Fit | list[Fit | None]:
         if isinstance(position, slice):
-            return [self[at] for at in range(len(self))[position]]
+            return list(map(self._fit_if_any, range(len(self))[position]))
         if not hasattr(position, "__index__"):
             raise InputError(
                 f"A batch is indexed by position, not by {position!r}. For a series by its id, use "

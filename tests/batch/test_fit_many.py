@@ -105,6 +105,15 @@ def test_regressors_go_by_series():
     assert_allclose(found.forecast(1, future).mean[1][["s0", "s1"]], np.multiply(slopes, [1, 10]))
 
 
+def test_a_series_with_no_fit_is_none_in_a_loop_or_a_slice():
+    with pytest.warns(sj.SsjaxWarning, match="1 could not be fitted"):
+        found = sj.fit_many(AIRLINE, [[1.0], *airline_series(2)])
+    for fits in (list(found), found[:], list(reversed(found))[::-1]):
+        assert fits[0] is None and [fit.loglike for fit in fits[1:]] == found.loglike[1:].tolist()
+    with pytest.raises(sj.InputError, match="has no fit"):
+        found[0]
+
+
 def test_a_batch_is_a_sequence_and_pickles(batch):
     assert [fit.loglike for fit in batch[-2:]] == batch.loglike[-2:].tolist()
     assert_array_equal(pickle.loads(pickle.dumps(batch)).params, batch.params)
