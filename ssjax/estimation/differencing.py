@@ -6,7 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError
+from ssjax.core.polynomials import difference_polynomial
+from ssjax.models.base import default_names
 from ssjax.models.preliminary import interpolated, regress
+from ssjax.models.regressors import collinear_regressors
 
 _SEASONAL_ENOUGH = 0.64
 
@@ -21,6 +24,20 @@ def _is_stationary(series: Float[np.ndarray, " time"]) -> bool:
         return len(series) < 4 or bool(np.ptp(series) <= 1e-9 * np.abs(series).max())
 
 
+def is_estimable(
+    y: Float[np.ndarray, " time"],
+    exog: Float[np.ndarray, "time r"],
+    period: int,
+    lost: tuple[int, int],
+    mean: bool = False,
+) -> bool:
+    """Whether every regressor has an estimate after the differences `(d, D)`, beside any mean."""
+    if not exog.shape[1]:
+        return True
+    names, difference = default_names(exog.shape[1]), difference_polynomial(*lost, period)
+    return not collinear_regressors(~np.isnan(y)[None], exog[None], names, difference, mean)
+
+
 def choose_differences(
     y: Float[np.ndarray, " time"],
     exog: Float[np.ndarray, "time r"],
@@ -30,7 +47,8 @@ def choose_differences(
 ) -> tuple[int, int]:
     """`(d, D)` for one series, keeping any that is given.
 
-    The tests see the residuals from any regressors, with straight lines across gaps.
+    The tests see the residuals from any regressors, with straight lines across gaps. A
+    difference that would leave a regressor with no estimate is not taken.
     """
     from ssjax.stats import seasonal_strength
 
@@ -40,9 +58,12 @@ def choose_differences(
     series = series[~np.isnan(series)]
     if seasonal is None:
         testable = period > 1 and len(series) > 2 * period
-        seasonal = int(testable and seasonal_strength(series, period) > _SEASONAL_ENOUGH)
+        strong = testable and seasonal_strength(series, period) > _SEASONAL_ENOUGH
+        seasonal = int(strong and is_estimable(y, exog, period, (regular or 0, 1)))
     if regular is None:
         for _ in range(seasonal):
             series = series[period:] - series[:-period]
         regular = next((d for d in (0, 1) if _is_stationary(np.diff(series, d))), 2)
+        while regular and not is_estimable(y, exog, period, (regular, seasonal)):
+            regular -= 1
     return regular, seasonal

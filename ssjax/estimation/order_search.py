@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from ssjax.analysis.blocks import Block
 from ssjax.core.parameters import table_of
 from ssjax.core.polynomials import difference_polynomial
-from ssjax.estimation.differencing import choose_differences
+from ssjax.estimation.differencing import choose_differences, is_estimable
 from ssjax.estimation.driver import blank_outcome, data_problems, guesses
 from ssjax.estimation.options import Options, Status
 from ssjax.estimation.search import Outcome, search_each
@@ -275,10 +275,10 @@ def _differenced(block: Block, lost: np.ndarray, period: int) -> Block:
     return Block(y, exog, lengths)
 
 
-def _scope_for(space: Space, seen: int, lost: np.ndarray) -> Scope:
-    """A short series gets fewer lags, and a constant is allowed with at most one difference."""
+def _scope_for(space: Space, seen: int, mean: int) -> Scope:
+    """A short series gets fewer lags."""
     regular, seasonal = seen // 3, seen // (3 * space.period)
-    limits = (regular, regular, seasonal, seasonal, int(lost.sum() < 2))
+    limits = (regular, regular, seasonal, seasonal, mean)
     return space.scope._replace(largest=Order(*map(min, space.scope.largest, limits)))
 
 
@@ -287,15 +287,18 @@ def select_orders(space: Space, block: Block) -> Selection:
     blank: Any = blank_outcome(len(block.y), space.width, Options())
     count, seen = len(block.y), (~np.isnan(block.y)).sum(axis=(1, 2))
     lost, orders = np.zeros((count, 2), int), np.zeros((count, 5), int)
+    means = np.zeros(count, int)
     for at in np.flatnonzero(seen).tolist():
         y, exog = block.y[at, : block.lengths[at], 0], block.exog[at, : block.lengths[at]]
-        lost[at] = choose_differences(y, exog, space.period, space.d, space.seasonal_d)
+        lost[at] = pair = choose_differences(y, exog, space.period, space.d, space.seasonal_d)
+        # A constant is allowed with at most one difference, unless the regressors supply it.
+        allowed = space.scope.largest.mean and sum(pair) < 2
+        means[at] = allowed and is_estimable(y, exog, space.period, pair, mean=True)
     problems: dict[int, str] = {}
-    for pair in np.unique(lost, axis=0).tolist():
-        rows = np.flatnonzero((lost == pair).all(axis=1))
-        plain = space.model(
-            Order(0, 0, 0, 0, int(sum(pair) < 2) * space.scope.largest.mean), tuple(pair)
-        )
+    kinds = np.column_stack([lost, means])
+    for d, seasonal_d, mean in np.unique(kinds, axis=0).tolist():
+        rows = np.flatnonzero((kinds == (d, seasonal_d, mean)).all(axis=1))
+        plain = space.model(Order(0, 0, 0, 0, mean), (d, seasonal_d))
         problems |= {
             int(rows[at]): why for at, why in data_problems(plain, block.take(rows)).items()
         }
@@ -312,7 +315,7 @@ def select_orders(space: Space, block: Block) -> Selection:
         part = block.take(rows) if key else _differenced(block.take(rows), lost[rows], space.period)
         group = _Group(space, part, key[:2] or (0, 0))  # type: ignore[arg-type]
         orders[rows], outcome, table = group.search(
-            [_scope_for(space, seen[at], lost[at]) for at in rows]
+            [_scope_for(space, seen[at], int(means[at])) for at in rows]
         )
         table[:, 0] = rows[table[:, 0].astype(int)]
         tables.append(table)

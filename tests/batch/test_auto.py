@@ -85,6 +85,68 @@ def test_a_series_with_gaps_and_a_regressor():
     assert fit.params["price"] == pytest.approx((dx / spans) @ dy / ((dx / spans) @ dx))
 
 
+TIME = np.arange(144.0)
+WAVES = np.column_stack([np.sin(TIME * np.pi / 6), np.cos(TIME * np.pi / 6)])
+MONTHS = np.eye(12)[np.arange(144) % 12]
+LOG_AIRLINE = np.log(sj.datasets.load("airline")["passengers"].to_numpy())
+WALK, TWICE = np.cumsum(noise(6, 144)), np.cumsum(np.cumsum(noise(2, 144)))
+PLAIN = {"max_order": (0, 0), "max_seasonal_order": (0, 0)}
+
+
+@pytest.mark.parametrize(
+    ("y", "exog", "d", "may_have_mean"),
+    [
+        (LOG_AIRLINE, WAVES, 1, True),
+        (LOG_AIRLINE, MONTHS[:, 1:], 1, True),
+        (LOG_AIRLINE, MONTHS, 0, False),
+        (WALK, TIME[:, None], 1, False),
+        (TWICE, TIME[:, None], 1, False),
+        (WALK, np.ones((144, 1)), 0, False),
+        (noise(3, 144), np.ones((144, 1)), 0, False),
+    ],
+    ids=[
+        "waves",
+        "dummies",
+        "all dummies",
+        "trend",
+        "trend in I(2)",
+        "constant in I(1)",
+        "constant",
+    ],
+)
+def test_the_search_takes_no_difference_or_mean_that_absorbs_a_regressor(y, exog, d, may_have_mean):
+    """With no lags, the estimates are those of least squares on the differences."""
+    fit = sj.auto_sarima(y, 12, exog, **PLAIN)
+    table = fit.candidates
+    assert (table["d"] == d).all() and not table["D"].any() and table["mean"].any() == may_have_mean
+    design = np.diff(exog, d, axis=0)
+    if len(fit.params) > exog.shape[1] + 1:
+        design = np.column_stack([np.ones(len(design)), design])
+    assert_allclose(fit.params[:-1], np.linalg.lstsq(design, np.diff(y, d))[0], atol=1e-6)
+
+
+def test_each_series_differences_as_its_own_regressors_allow():
+    other, gappy = noise(4, 288).reshape(144, 2), np.where(TIME == 50, np.nan, LOG_AIRLINE)
+    trend = np.column_stack([TIME, other[:, 0]])
+    ys, exog = [LOG_AIRLINE, gappy, LOG_AIRLINE, WALK], [WAVES, WAVES, other, trend]
+    batch = sj.auto_sarima_many(ys, 12, exog, **PLAIN)
+    assert batch.converged.all() and batch.orders["D"].tolist() == [0, 0, 1, 0]
+    assert not batch.candidates.loc[[3], "mean"].any()
+
+
+@pytest.mark.parametrize(
+    ("exog", "options", "words"),
+    [
+        (WAVES, {"seasonal_d": 1}, "vanishes on differencing"),
+        (np.ones((144, 1)), {"d": 1}, "vanishes on differencing"),
+        (WAVES[:, [0, 0]], {"d": 1}, "collinear with 'x1'"),
+    ],
+)
+def test_the_users_own_difference_or_repeated_column_is_still_refused(exog, options, words):
+    with pytest.raises(sj.InputError, match=words):
+        sj.auto_sarima(LOG_AIRLINE, 12, exog, **options)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_walk_ends_at_the_bottom_of_a_bowl(seed):
     scope = Scope(Order(5, 5, 2, 2, 1), 14)
