@@ -244,12 +244,10 @@ def locate(given: pd.Index, dates: pd.Index) -> Int[np.ndarray, " time"]:
     return given.get_indexer(dates) if comparable else np.full(len(dates), -1)
 
 
-def arrange(
-    index: pd.Index, *, spelled_as: pd.Index | None = None, trading_days: bool = True
-) -> Arrangement:
+def arrange(index: pd.Index, *, spelled_as: pd.Index | None = None) -> Arrangement:
     """Put dates in order and find the skipped ones. Repeated dates are an error.
 
-    An absent working day is a holiday and gets no row, whatever `trading_days` says.
+    An absent working day is a holiday and gets no row.
     """
     timeline = Timeline(index, None, spelled_as)
     index = timeline.index

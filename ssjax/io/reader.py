@@ -452,8 +452,7 @@ def _check_filled_size(times: pd.Index, columns: int) -> None:
 
 
 def _on_calendar(frame: pd.DataFrame, times: pd.Index) -> pd.DataFrame:
-    # Whether an absent working day is a holiday or a missing value is for the model to say.
-    plan = arrange(times, trading_days=True)
+    plan = arrange(times)
     for notice in plan.notices:
         warn(notice)
     index = plan.timeline.index

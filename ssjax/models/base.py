@@ -46,8 +46,6 @@ class Model(Node):
     """
 
     _covariance_kind: ClassVar[str] = "hessian"
-    # Whether a working day that is absent from the dates is a holiday, and not a missing value.
-    _trading_days: ClassVar[bool] = False
 
     @property
     def _is_gaussian(self) -> bool:

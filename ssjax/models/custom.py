@@ -32,7 +32,6 @@ class _Facts(NamedTuple):
     is_linear: bool
     is_gaussian: bool
     covariance_kind: str
-    trading_days: bool
 
 
 class Custom(LinearModel):
@@ -86,7 +85,6 @@ class Custom(LinearModel):
             isinstance(model, LinearModel),
             model._is_gaussian,
             model._covariance_kind,
-            model._trading_days,
         )
 
     @property
@@ -141,10 +139,6 @@ class Custom(LinearModel):
     @property
     def _covariance_kind(self) -> str:  # type: ignore[override]
         return self._facts.covariance_kind
-
-    @property
-    def _trading_days(self) -> bool:  # type: ignore[override]
-        return self._facts.trading_days
 
     def _title(self) -> str:
         return self._facts.title

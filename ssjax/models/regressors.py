@@ -49,7 +49,8 @@ def _explain(
     sources = np.concatenate(
         [np.eye(len(seen), degree), np.ones((len(seen), int(has_mean)))], axis=1
     )
-    design = np.concatenate([lfilter([1.0], difference, sources, axis=0), exog], axis=1)[seen]
+    integrated = lfilter([1.0], difference, sources, axis=0) if degree else sources
+    design = np.concatenate([integrated, exog], axis=1)[seen]
 
     def depends(columns: Sequence[int]) -> np.ndarray:
         chosen = design[:, columns]

@@ -37,7 +37,6 @@ class VolatilityModel(Model):
     """A family gives its coefficients as `_variance`, and turns them into a `_recursion`."""
 
     _covariance_kind: ClassVar[str] = "sandwich"
-    _trading_days: ClassVar[bool] = True
 
     _mean: Mean
     _variance: tuple[Parameter, ...]

@@ -16,6 +16,7 @@ from ssjax.estimation.stepwise import Order, Scope
 from ssjax.io.checkpoint import digest
 from ssjax.io.dates import Timeline
 from ssjax.io.labelled import observations
+from ssjax.io.needs import Needs
 from ssjax.io.panel import panel as as_panel
 from ssjax.kernels.outputs import Route
 from ssjax.models.base import default_names, whole_number
@@ -61,6 +62,10 @@ def _space(
     return Space(
         period, Scope(largest, whole_number(max_terms, "max_terms")), d, seasonal_d, inputs
     )
+
+
+def _needs(period: int | None) -> Needs:
+    return Needs(None if period is None else whole_number(period, "period", 1))
 
 
 def _period_of(timelines: Sequence[Timeline]) -> int:
@@ -114,7 +119,7 @@ def auto_sarima(
     >>> sj.auto_sarima(nile, max_order=(1, 1)).model.order
     (1, 1, 1)
     """
-    data = observations(y, exog)
+    data = observations(y, exog, needs=_needs(period))
     if data.y.shape[1] != 1:
         raise InputError(f"y has {data.y.shape[1]} columns. For several, use auto_sarima_many.")
     period = _period_of([data.timeline]) if period is None else period
@@ -160,7 +165,12 @@ def auto_sarima_many(
     """
     venue = Venue(client=client, devices=devices, checkpoint=checkpoint, progress=progress)
     data = as_panel(
-        panel, exog, id_column=id_column, time_column=date_column, value_column=value_column
+        panel,
+        exog,
+        id_column=id_column,
+        time_column=date_column,
+        value_column=value_column,
+        needs=_needs(period),
     )
     period = _period_of(data.distinct_timelines()) if period is None else period
     inputs = data.input_names or default_names(data.n_inputs)

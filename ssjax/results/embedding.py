@@ -17,7 +17,8 @@ from ssjax.estimation.traced_search import Settings
 from ssjax.io.labelled import input_table
 from ssjax.kernels.outputs import Route
 from ssjax.models.base import Model, as_model
-from ssjax.results.binding import bind, traced_sample, with_regressors
+from ssjax.results.binding import bind, traced_sample
+from ssjax.results.needs import with_regressors
 
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 1e-4
 

@@ -21,7 +21,7 @@ from ssjax.core.limits import check_numbers
 from ssjax.core.parameters import Table, table_of, with_values
 from ssjax.estimation.information import Information, Uncertainty
 from ssjax.estimation.options import COVARIANCES, Status, choice
-from ssjax.io.labelled import Observations
+from ssjax.io.labelled import Observations, with_open_days
 from ssjax.io.notices import warn
 from ssjax.kernels.outputs import Innovations
 from ssjax.models.base import Model
@@ -291,7 +291,8 @@ class Fit(Criteria):
     def forecast(self, steps: int, exog: Any = None) -> Forecast:
         """Forecasts from the end of the data. `exog` holds the regressors' future values."""
         steps = checked_steps(steps)
-        return forecast_of(*self._onward(steps, exog, horizon(steps)), steps, self._data)
+        data = with_open_days(self._data, exog)
+        return forecast_of(*self._onward(steps, exog, horizon(steps)), steps, data)
 
     def simulate(self, key: Any, steps: int, exog: Any = None, paths: int | None = 1) -> Any:
         """Random continuations of the data: steps by paths, and by series if there are several.
@@ -305,7 +306,8 @@ class Fit(Criteria):
             model, block.sample(), as_key(key), steps=steps, paths=count, onward=True
         )
         check_paths(drawn)
-        index = self._data.timeline.future(steps) if self._data.is_labelled else None
+        timeline = with_open_days(self._data, exog).timeline
+        index = timeline.future(steps) if self._data.is_labelled else None
         if paths is None:
             return labelled(np.array(drawn[:, 0]), self._data, index)
         if self.model.n_series > 1:

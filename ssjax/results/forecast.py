@@ -20,7 +20,7 @@ from ssjax.core.errors import InputError
 from ssjax.core.parameters import values_of
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.estimation.options import choice
-from ssjax.io.labelled import Observations, future_inputs
+from ssjax.io.labelled import Observations, future_inputs, with_open_days
 from ssjax.io.notices import warn
 from ssjax.kernels.outputs import Prediction
 from ssjax.kernels.sample import Sample, bucket
@@ -223,7 +223,8 @@ def extended_block(
     """The data from row `first`, with the inputs of `steps` more rows and room for `room`."""
     model._check(len(data.y) + steps)
     check_dates(model, bucket(len(data.y) - first + room))
-    future = future_inputs(future_exog, data.timeline, steps, model.input_names or ())
+    timeline = with_open_days(data, future_exog).timeline
+    future = future_inputs(future_exog, timeline, steps, model.input_names or ())
     spare = np.zeros((room - steps, future.shape[1]))
     return Block.of(data.y[first:], np.concatenate([data.exog[first:], future, spare]))
 
@@ -244,7 +245,7 @@ def forecast_from(model: Model, data: Observations, steps: Any, future_exog: Any
     """Forecasts from concrete data, labelled as they were."""
     steps = checked_steps(steps)
     block = extended_block(model, data, steps, future_exog, horizon(steps))
-    return forecast_of(model, block, steps, data)
+    return forecast_of(model, block, steps, with_open_days(data, future_exog))
 
 
 def forecast_of(model: Model, block: Block, steps: int, data: Observations) -> Forecast:

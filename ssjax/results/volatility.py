@@ -13,7 +13,7 @@ from ssjax.analysis.programs import horizon
 from ssjax.core.compilation import compiled
 from ssjax.core.errors import InputError
 from ssjax.core.precision import is_traced
-from ssjax.io.labelled import Observations
+from ssjax.io.labelled import Observations, with_open_days
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model, as_model, check_dates, whole_number
 from ssjax.models.volatility import FORECAST_PATHS, VolatilityModel
@@ -153,7 +153,7 @@ def volatility_of(
         )
     forecast = None
     if steps:
-        index = data.timeline.future(steps) if data.is_labelled else None
+        index = with_open_days(data, exog).timeline.future(steps) if data.is_labelled else None
         forecast = VarianceForecast(
             *_parts(ahead[:steps], lambda v: labelled(v.copy(), data, index))
         )

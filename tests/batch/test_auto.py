@@ -139,7 +139,7 @@ def test_each_series_differences_as_its_own_regressors_allow():
     [
         (WAVES, {"seasonal_d": 1}, "vanishes on differencing"),
         (np.ones((144, 1)), {"d": 1}, "vanishes on differencing"),
-        (WAVES[:, [0, 0]], {"d": 1}, "collinear with 'x1'"),
+        (WAVES[:, [0, 0]], {}, "collinear with 'x1'"),
     ],
 )
 def test_the_users_own_difference_or_repeated_column_is_still_refused(exog, options, words):

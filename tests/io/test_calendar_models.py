@@ -196,3 +196,13 @@ def test_a_weekly_season_that_holidays_break_is_announced(model, index):
     with pytest.warns(sj.SsjaxWarning, match="slips"):
         bind_panel(model, long, None, "unique_id", "ds", "y")
     assert len(bind(model, y.asfreq("B"), None)[1].y) == len(pd.bdate_range(*index[[0, -1]]))
+
+
+def test_a_forecast_passes_over_the_holidays_of_its_regressors():
+    y, x = frames(DAYS)
+    fit = sj.fit(LAGGED, y[:480], x)
+    found = fit.forecast(20, x).mean
+    assert found.index.equals(DAYS[480:]) and fit.simulate(0, 20, x).index.equals(DAYS[480:])
+    undated = sj.forecast(fit.model, SALES[:480], 20, PRICE[:480], PRICE[480:])
+    assert_allclose(found, undated.mean, 1e-12)
+    assert sj.forecast(fit.model, y[:480], 20, x, x).mean.index.equals(DAYS[480:])
