@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 import ssjax as sj
-from ssjax.core.report import Report
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel
+from ssjax.report import Report
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 MODULES = ("stats", "implied", "plot", "datasets")

@@ -5,11 +5,27 @@ The names in `__all__`, with those of `ssjax.stats`, `ssjax.implied`, `ssjax.plo
 """
 
 from ssjax import datasets
+from ssjax.api.decompose import decompose
+from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
+from ssjax.api.fitting.backtest import backtest
+from ssjax.api.fitting.estimate import estimate
+from ssjax.api.fitting.fit import Fit, fit, preliminary
+from ssjax.api.fitting.fit_many import BatchFit, fit_many
+from ssjax.api.fitting.fit_pooled import fit_pooled
+from ssjax.api.fitting.hypotheses import lr_test, wald_test
+from ssjax.api.fitting.saving import load
+from ssjax.api.forecast import Forecast
+from ssjax.api.hessenberg import hessenberg
+from ssjax.api.loglike import filter, forecast, loglike, simulate
+from ssjax.api.regimes import regimes
+from ssjax.api.smooth import outliers, simulate_smoothed, smooth
+from ssjax.api.volatility import volatility
 from ssjax.core.errors import InputError, SsjaxWarning
-from ssjax.io.reader import read
-from ssjax.models.aggregation import aggregate
+from ssjax.io.text.reader import read
+from ssjax.models.arima.sarima import SARIMA
 from ssjax.models.base import Model
-from ssjax.models.components import (
+from ssjax.models.components.hodrick_prescott import HodrickPrescott
+from ssjax.models.components.structural import (
     Cycle,
     Irregular,
     LocalLevel,
@@ -17,38 +33,20 @@ from ssjax.models.components import (
     Regression,
     Seasonal,
 )
+from ssjax.models.composite.aggregation import aggregate
+from ssjax.models.composite.nesting import nest_errors, nest_inputs
+from ssjax.models.composite.sum import Sum
+from ssjax.models.composite.transfer import Input, TransferFunction
 from ssjax.models.custom import Custom
-from ssjax.models.error_correction import ErrorCorrection
-from ssjax.models.garch import AGARCH, EGARCH, GARCH, GJR
-from ssjax.models.hodrick_prescott import HodrickPrescott
-from ssjax.models.initial import Initial
-from ssjax.models.markov import MarkovSwitching
-from ssjax.models.nesting import nest_errors, nest_inputs
-from ssjax.models.sarima import SARIMA
-from ssjax.models.simultaneous import SimultaneousEquations
-from ssjax.models.state_space import StateSpace
-from ssjax.models.sum import Sum
-from ssjax.models.transfer import Input, TransferFunction
-from ssjax.models.varmax import VARMAX
-from ssjax.models.vector_garch import VectorGARCH
-from ssjax.results.auto import auto_sarima, auto_sarima_many
-from ssjax.results.backtest import backtest
-from ssjax.results.batch import BatchFit
-from ssjax.results.batch_fitting import fit_many
-from ssjax.results.condensed import hessenberg
-from ssjax.results.decomposition import decompose
-from ssjax.results.embedding import estimate
-from ssjax.results.fit import Fit
-from ssjax.results.fitting import fit, preliminary
-from ssjax.results.forecast import Forecast
-from ssjax.results.functions import filter, forecast, loglike, simulate
-from ssjax.results.hypotheses import lr_test, wald_test
-from ssjax.results.interventions import pulse, step
-from ssjax.results.pooled import fit_pooled
-from ssjax.results.regimes import regimes
-from ssjax.results.saving import load
-from ssjax.results.smoothing import outliers, simulate_smoothed, smooth
-from ssjax.results.volatility import volatility
+from ssjax.models.regimes.markov import MarkovSwitching
+from ssjax.models.state_space.initial import Initial
+from ssjax.models.state_space.model import StateSpace
+from ssjax.models.vector.error_correction import ErrorCorrection
+from ssjax.models.vector.simultaneous import SimultaneousEquations
+from ssjax.models.vector.varmax import VARMAX
+from ssjax.models.volatility.garch import AGARCH, EGARCH, GARCH, GJR
+from ssjax.models.volatility.vector_garch import VectorGARCH
+from ssjax.series.interventions import pulse, step
 
 __version__ = "0.1.0"
 

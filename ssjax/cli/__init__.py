@@ -10,7 +10,7 @@ from typing import Any
 from ssjax.cli.arguments import as_flags, parser
 from ssjax.cli.commands import COMMANDS
 from ssjax.core.errors import InputError, SsjaxWarning
-from ssjax.core.program_cache import default_folder, kept_in
+from ssjax.runtime.cache import default_folder, kept_in
 
 
 def _say(kind: str, message: Any) -> None:

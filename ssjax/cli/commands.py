@@ -5,24 +5,22 @@ from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ssjax.analysis.blocks import Block
-from ssjax.analysis.programs import forecast_block, horizon
+from ssjax.api.binding import bind, checked_steps
+from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
+from ssjax.api.fitting.fit import Fit, fit
+from ssjax.api.fitting.fit_many import BatchFit, fit_many
+from ssjax.api.fitting.saving import load_marked, save
+from ssjax.api.forecast import extended_block
+from ssjax.batch.blocks import Block
 from ssjax.cli import inputs
 from ssjax.cli.output import report_batch, report_fit
-from ssjax.core.compilation import in_a_hurry
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import values_of
 from ssjax.estimation.information import Information
-from ssjax.io.labelled import Observations
+from ssjax.estimation.likelihood import forecast_block, horizon
 from ssjax.models.base import Model
-from ssjax.results.auto import auto_sarima, auto_sarima_many
-from ssjax.results.batch import BatchFit
-from ssjax.results.batch_fitting import fit_many
-from ssjax.results.binding import bind, checked_steps
-from ssjax.results.fit import Fit
-from ssjax.results.fitting import fit
-from ssjax.results.forecast import extended_block
-from ssjax.results.saving import load_marked, save
+from ssjax.runtime.compilation import in_a_hurry
+from ssjax.series.observations import Observations
 
 _USUAL_STEPS = 12
 # Up to this many rows times squared states, compiling takes far longer than computing.

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ssjax.cli.arguments import READER_OPTIONS
-from ssjax.core.errors import InputError
-from ssjax.io.dates import show
-from ssjax.io.notices import warn
-from ssjax.io.reader import number_columns, pick_column, read_keyed
-from ssjax.models.sarima import SARIMA
+from ssjax.core.errors import InputError, warn
+from ssjax.io.text.reader import number_columns, pick_column, read_keyed
+from ssjax.models.arima.sarima import SARIMA
+from ssjax.series.calendars.dates import show
 
 _OUTPUTS = ("csv", "plot", "save", "params")
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssjax.io.dates import show
+from ssjax.api.fitting.fit import Fit
+from ssjax.api.fitting.fit_many import BatchFit
 from ssjax.io.writer import atomic_write, write_csv
-from ssjax.results.batch import BatchFit
-from ssjax.results.fit import Fit
+from ssjax.series.calendars.dates import show
 
 _LONGEST_LISTING = 20
 
@@ -66,13 +66,13 @@ def report_fit(fit: Fit, forecast: Any, arguments: Namespace, logged: bool) -> N
         _draw(forecast, arguments.plot)
     if arguments.json:
         facts = ("params", *["stderr", "covariance_kind"] * described, "loglike", "aic", "bic")
-        found = {"model": fit.model._title()}
+        found = {"model": fit.model.title()}
         found |= {name: getattr(fit, name) for name in (*facts, "nobs", "converged", "message")}
         found |= _scale(level, logged) | _forecast_fields(forecast, level)
         dates = [] if frame is None else frame.index.tolist()
         print(json.dumps(_plain(found | {"forecast_dates": dates}), indent=2))
         return
-    print(fit.summary() if described else fit.model._title())
+    print(fit.summary() if described else fit.model.title())
     if logged and described:
         print("The estimates and the likelihood are those of the logarithm of the series.")
     if frame is not None:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssjax.core.linalg import from_lower, is_semidefinite, matmul, solve, whitener
+from ssjax.core.matrices.linalg import from_lower, is_semidefinite, matmul, solve, whitener
 from ssjax.core.polynomials import from_partials, inverse_roots, to_partials
 from ssjax.core.precision import epsilon
 
@@ -30,7 +30,7 @@ class Constraint(abc.ABC):
     def unconstrain(self, values: Float[Array, " k"], bijective: bool) -> Float[Array, " k"]:
         """The coordinates of these values, or NaN if they are outside the set."""
 
-    def bend(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
+    def map_curvature(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
         """The folding map's second derivative over its first, along each coordinate.
 
         It grows as one over the distance to a fold, and so tells the optimiser where one is.
@@ -99,7 +99,7 @@ class Interval(Constraint):
             return (math.log(2 * (self.upper - self.lower)) - 2 * jnp.logaddexp(free, -free)).sum()
         return self.ends * free.sum()
 
-    def bend(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
+    def map_curvature(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
         if self.ends == 0:
             return jnp.zeros_like(free)
         return -jnp.sin(free) / jnp.cos(free) if self.ends == 2 else 1 / free
@@ -126,8 +126,8 @@ class Stationary(Constraint):
     def unconstrain(self, values: Float[Array, " k"], bijective: bool) -> Float[Array, " k"]:
         return self._partials().unconstrain(to_partials(values), bijective)
 
-    def bend(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
-        return self._partials().bend(free)
+    def map_curvature(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
+        return self._partials().map_curvature(free)
 
     def violation(self, value: Float[np.ndarray, " k"]) -> str | None:
         lags = np.array(self.lags) // math.gcd(*self.lags)
@@ -173,7 +173,7 @@ class Covariance(Constraint):
             free = jnp.where(diagonal, jnp.log(jnp.where(diagonal, free, 1.0)), free)
         return free
 
-    def bend(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
+    def map_curvature(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
         return jnp.where(self._on_diagonal(), 1 / free, 0.0)
 
     def holds(self, value: Float[Array, "n n"]) -> Bool[Array, ""] | bool:

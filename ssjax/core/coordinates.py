@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.core.constraints import Constraint, Interval
-from ssjax.core.parameters import Table
+from ssjax.core.parameters import ParameterTable
 
 
 class Coordinates:
     """One coordinate for each free parameter, leaving out the positions in `skip`."""
 
-    def __init__(self, table: Table, skip: Collection[int] = (), bijective: bool = False) -> None:
+    def __init__(
+        self, table: ParameterTable, skip: Collection[int] = (), bijective: bool = False
+    ) -> None:
         self.table, self.bijective = table, bijective
         self.positions = [int(position) for position in table.free if position not in skip]
         moving, first = set(self.positions), 0
@@ -54,6 +56,6 @@ class Coordinates:
         """The log-determinant of the derivative of the free values."""
         return self._by_run(lambda each, part: each.log_jacobian(part)[None], free).sum()
 
-    def bend(self, free: Float[Array, " f"]) -> Float[Array, " f"]:
-        """See `Constraint.bend`."""
-        return self._by_run(lambda each, part: each.bend(part), free)
+    def map_curvature(self, free: Float[Array, " f"]) -> Float[Array, " f"]:
+        """See `Constraint.map_curvature`."""
+        return self._by_run(lambda each, part: each.map_curvature(part), free)

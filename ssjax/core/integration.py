@@ -4,10 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.core.linalg import block_diagonal, matmul, pad_rows
+from ssjax.core.matrices.linalg import block_diagonal, matmul, pad_rows
 from ssjax.core.polynomials import by_series, times_factor
-from ssjax.core.system import Start, System
-from ssjax.core.transition import Companion, Dense
+from ssjax.core.system import Companion, Dense, Start, System
 
 
 def in_levels(system: System, exog: Float[Array, "time r"]) -> System:

@@ -185,7 +185,7 @@ def with_values(tree: Tree, values: Float[AnyArray, " k"]) -> Tree:
     return map_parameters(filled, tree)
 
 
-class Table:
+class ParameterTable:
     """What is static about a model's parameters. Get one from `table_of`.
 
     `free` lists the positions that are estimated, one for each tied group, and `source` gives
@@ -250,11 +250,11 @@ class Table:
         return where(source >= 0, new[..., np.maximum(source, 0)], values)
 
 
-_cached_table = functools.lru_cache(maxsize=1024)(Table)
+_cached_table = functools.lru_cache(maxsize=1024)(ParameterTable)
 
 
 @once_a_node
-def table_of(tree: Any) -> Table:
+def table_of(tree: Any) -> ParameterTable:
     """The table of a model's parameters, shared by all models of the same structure."""
     nodes = parameters_of(tree)
     return _cached_table(tuple((p.entries, p.constraint if p.mapped else None) for p in nodes))

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ssjax.analysis.blocks import Block
-from ssjax.analysis.programs import GENERAL, check_algorithm
+from ssjax.batch.blocks import Block
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
-from ssjax.core.parameters import Table, table_of, values_of
+from ssjax.core.parameters import ParameterTable, table_of, values_of
+from ssjax.estimation.likelihood import GENERAL, check_algorithm
+from ssjax.estimation.optimisers.stopping import Limits
 from ssjax.estimation.options import Options, Status
 from ssjax.estimation.search import Outcome, search_each
-from ssjax.estimation.stopping import Limits
 from ssjax.kernels.outputs import Route
 from ssjax.models.base import Model, stacked_starts
 from ssjax.models.linear import LinearModel
@@ -38,9 +38,9 @@ class Estimates(NamedTuple):
 
 def data_problems(model: Model, block: Block) -> dict[int, str]:
     """The series that cannot be fitted, and why."""
-    counts, fewest = (block.y == block.y).sum(axis=(1, 2)).tolist(), model._fewest_observations()
+    counts, fewest = (block.y == block.y).sum(axis=(1, 2)).tolist(), model.fewest_observations()
     short = {at: too_few(fewest, count) for at, count in enumerate(counts) if count < fewest}
-    return model._problems(block.y, block.exog) | short
+    return model.problems(block.y, block.exog) | short
 
 
 def too_few(fewest: int, count: int) -> str:
@@ -55,7 +55,7 @@ def guesses(model: Model, block: Block) -> Float[np.ndarray, "batch starts k"]:
     """The model's own starts. A series on which they break down gets NaN, and spoils no other."""
     try:
         with np.errstate(all="ignore"):
-            return model._guess_many(*block)
+            return model.starts(*block)
     except np.linalg.LinAlgError:
         if len(block.y) == 1:
             return np.full((1, 1, len(table_of(model).names)), np.nan)
@@ -86,7 +86,7 @@ def _overridden(model: Model, guess: np.ndarray, start: Any) -> np.ndarray:
     return np.where(chosen, values_of(model.with_params(given)), guess)
 
 
-def _inside(table: Table, starts: np.ndarray) -> np.ndarray:
+def _inside(table: ParameterTable, starts: np.ndarray) -> np.ndarray:
     """Move starts off the bounds, where the gradient in the optimiser's coordinates is zero."""
     low, high = starts <= table.lower, starts >= table.upper
     if not (low | high).any():
@@ -190,7 +190,7 @@ def _report_twins(
         usable: Any = best.values
         if not finite.all():
             usable = np.where(finite, usable, values_of(model))
-        values, changed = model._canonical(usable)
+        values, changed = model.canonical(usable)
         if not changed.any():
             return
         # A root that has converged to the unit circle is its own twin.
@@ -229,7 +229,7 @@ def blank_outcome(count: int, size: int, options: Options) -> Outcome:
 
 def _check_room(model: Model, block: Block, options: Options) -> None:
     """The search carries the derivative of each error, and of the states' covariance."""
-    table, states = table_of(model), model._known_states() if isinstance(model, LinearModel) else 0
+    table, states = table_of(model), model.count_states() if isinstance(model, LinearModel) else 0
     slopes = len(table.free) * (len(table.free) + block.y[0].size + states**2)
     check_numbers(slopes, "The derivatives", "Lower the orders, or fix some parameters.")
     # A program has room for the traces of 32 series, however few it is given.
@@ -291,7 +291,7 @@ def _by_route(
     return found, routes, (~np.isnan(starts).any(axis=2)).sum(axis=1)
 
 
-def _settle(table: Table, outcome: Any) -> None:
+def _settle(table: ParameterTable, outcome: Any) -> None:
     """Put values that have converged to a bound exactly on it, and mark unbounded likelihoods."""
     outcome.loglike[outcome.status == Status.DEGENERATE.value] = np.inf
     if outcome.on_boundary.any():

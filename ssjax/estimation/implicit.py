@@ -17,17 +17,16 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from ssjax.analysis.programs import guarded_likelihood
-from ssjax.core.compilation import compiled
 from ssjax.core.coordinates import Coordinates
-from ssjax.core.linalg import solve_definite, symmetric
+from ssjax.core.matrices.linalg import solve_definite, symmetric
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.precision import epsilon
+from ssjax.estimation.likelihood import guarded_likelihood
 from ssjax.estimation.objective import with_slopes
-from ssjax.estimation.traced_search import Settings, traced_search
-from ssjax.estimation.traced_starts import bounds_of, definite
+from ssjax.estimation.traced import Settings, bounds_of, definite, traced_search
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
+from ssjax.runtime.compilation import compiled
 
 
 class _Optimum(NamedTuple):

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssjax.analysis.blocks import Block
-from ssjax.core.compilation import compiled
+from ssjax.batch.blocks import Block
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.estimation.objective import criterion, outer, with_slopes
 from ssjax.kernels.outputs import Route
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
+from ssjax.runtime.compilation import compiled
 
 # An eigenvalue of the information in correlation form below this is zero to within rounding.
 _SINGULAR = 1e-10
@@ -104,7 +104,7 @@ class Information:
         if kind == "expected":
             if not self.model._is_gaussian:
                 raise InputError(
-                    f"The expected information of {self.model._title()} has no closed form. Use "
+                    f"The expected information of {self.model.title()} has no closed form. Use "
                     "'hessian', 'opg' or 'sandwich'."
                 )
             return _expected(self.model, self.block.sample(), route=self.route)

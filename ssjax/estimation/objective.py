@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.analysis.programs import guarded_likelihood
 from ssjax.core.coordinates import Coordinates
-from ssjax.core.linalg import matmul, solve_definite
-from ssjax.core.parameters import Table, table_of, values_of, with_values
+from ssjax.core.matrices.linalg import matmul, solve_definite
+from ssjax.core.parameters import ParameterTable, table_of, values_of, with_values
 from ssjax.core.precision import epsilon
+from ssjax.estimation.likelihood import guarded_likelihood
 from ssjax.kernels.outputs import LOG_2PI, Likelihood, Route
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
@@ -66,7 +66,7 @@ def criterion(model: Model, sample: Sample, route: Route, objective: str) -> Lik
     return found._replace(rest=rest, count=found.count - len(linear))
 
 
-def concentrated_position(table: Table) -> int | None:
+def concentrated_position(table: ParameterTable) -> int | None:
     """The free, unrestricted parameter that multiplies every variance, if there is one."""
     for position in table.with_role("scale"):
         entry = table.entries[position]
@@ -146,9 +146,9 @@ class Objective:
     def start(self) -> Float[Array, " f"]:
         return self._gathered(self._origin)
 
-    def bend(self, free: Float[Array, " f"]) -> Float[Array, " f"]:
-        """See `Constraint.bend`."""
-        return self._gathered(self.coordinates.bend(self.scattered(free, self._origin)))
+    def map_curvature(self, free: Float[Array, " f"]) -> Float[Array, " f"]:
+        """See `Constraint.map_curvature`."""
+        return self._gathered(self.coordinates.map_curvature(self.scattered(free, self._origin)))
 
     def values(self, free: Float[Array, " f"], scale: Array | float = 1.0) -> Float[Array, " k"]:
         """All parameter values at these coordinates."""
@@ -182,7 +182,7 @@ class Objective:
             information = outer(terms)
         else:
             information = outer(errors) / details.scale + 0.25 * outer(log_var)
-        fold = jnp.where(gradient == 0, 0.0, gradient * self.bend(free))
+        fold = jnp.where(gradient == 0, 0.0, gradient * self.map_curvature(free))
         return Point(free, value, gradient, information, fold, details)
 
     def hessian(self, free: Float[Array, " f"]) -> Float[Array, "f f"]:

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ssjax.core.errors import InputError
+from ssjax.kernels.linear.filters import ALGORITHMS
 from ssjax.kernels.outputs import Route
-from ssjax.kernels.routes import ALGORITHMS
 from ssjax.models.base import whole_number
 
 OBJECTIVES = ("exact", "css", "marginal")

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.analysis.blocks import Block
-from ssjax.analysis.programs import forecast_block, horizon
-from ssjax.core.compilation import compiled
+from ssjax.batch.blocks import Block
+from ssjax.batch.chunks import Chunk, cores, on_threads, plan
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import table_of, values_of
-from ssjax.estimation.chunks import Chunk, cores, on_threads, plan
 from ssjax.estimation.driver import estimate, too_few
+from ssjax.estimation.likelihood import forecast_block, horizon
 from ssjax.estimation.options import Options, Status
 from ssjax.kernels.outputs import Prediction
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel
+from ssjax.runtime.compilation import compiled
 
 _ORIGINS_TO_A_CHUNK = 64
 
@@ -68,9 +68,7 @@ def is_dated(model: Model, rows: int) -> bool:
 def _changes_by_itself(model: LinearModel, *, rows: int) -> Bool[Array, ""]:
     """Whether an array with a time axis changes while the inputs stay the same."""
     width = len(model.input_names or ())
-    arrays, longer = (
-        jax.tree.leaves(model._system(jnp.ones((n, width)))) for n in (rows, rows + 1)
-    )
+    arrays, longer = (jax.tree.leaves(model.system(jnp.ones((n, width)))) for n in (rows, rows + 1))
     timed = [
         array for array, other in zip(arrays, longer, strict=True) if array.shape != other.shape
     ]
@@ -114,7 +112,7 @@ def roll(model: Model, windows: Windows, steps: int, every: int, options: Option
         for at, code in zip(latest.tolist(), status.tolist(), strict=True)
     ]
     totals = np.concatenate([[0], np.cumsum((~np.isnan(windows.y)).sum(axis=1))])
-    seen, fewest = totals[windows.ends] - totals[windows.firsts], model._fewest_observations()
+    seen, fewest = totals[windows.ends] - totals[windows.firsts], model.fewest_observations()
     for at in np.flatnonzero(seen < fewest - 1):
         status[at], reasons[at] = Status.INVALID_DATA, too_few(fewest, seen[at])
     failed = np.isin(status, (Status.INVALID_DATA, Status.NOT_FINITE))

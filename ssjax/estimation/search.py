@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.analysis.blocks import over_series
+from ssjax.batch.blocks import over_series
 from ssjax.core.parameters import with_values
 from ssjax.core.precision import AnyArray
-from ssjax.estimation.first_order import minimize_with
-from ssjax.estimation.newton import minimize
 from ssjax.estimation.objective import Objective
-from ssjax.estimation.stopping import SLACK, Limits
+from ssjax.estimation.optimisers.first_order import minimize_with
+from ssjax.estimation.optimisers.newton import minimize
+from ssjax.estimation.optimisers.stopping import SLACK, Limits
 from ssjax.kernels.outputs import Route
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
@@ -58,9 +58,11 @@ def local_search(
     values = target.values(point.free, point.details.scale)
 
     # On a boundary, the objective pushes into the fold and has nothing left to gain by it.
-    bend = target.bend(point.free)
-    distance = (jnp.abs(point.fold) + jnp.diag(point.information)) / bend**2
-    folded = (point.fold >= 0) & (bend != 0) & (distance <= (SLACK * limits.tolerance) ** 2)
+    map_curvature = target.map_curvature(point.free)
+    distance = (jnp.abs(point.fold) + jnp.diag(point.information)) / map_curvature**2
+    folded = (
+        (point.fold >= 0) & (map_curvature != 0) & (distance <= (SLACK * limits.tolerance) ** 2)
+    )
     nowhere = jnp.zeros(len(values), bool)
     on_boundary = target.table.expand(
         nowhere, target.coordinates.positions, target.scattered(folded, 0) > 0

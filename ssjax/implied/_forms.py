@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space, solve_discrete_lyapunov
 
-from ssjax.analysis.innovations_form import steady_state
 from ssjax.core.errors import InputError
-from ssjax.core.roots import nonstationary_basis
+from ssjax.core.matrices.roots import nonstationary_basis
 from ssjax.core.system import System
 from ssjax.implied._process import Subject, lowered
-from ssjax.models.initial import Initial
-from ssjax.models.state_space import StateSpace
+from ssjax.implied._steady_state import steady_state
+from ssjax.models.state_space.initial import Initial
+from ssjax.models.state_space.model import StateSpace
 
 _MEANS = ("state_input", "obs_input", "state_intercept", "obs_intercept")
 # The arrays that have a row for each state.
@@ -41,7 +41,7 @@ def state_space(model: Any) -> StateSpace:
         return StateSpace(**arrays, exog=inputs)
     if (means != means[0]).any():
         raise InputError(
-            f"The first state of {subject.model._title()} depends on its inputs in a way that "
+            f"The first state of {subject.model.title()} depends on its inputs in a way that "
             "Initial cannot describe. Use the model as it is."
         )
     cov, diffuse = np.asarray(system.start.cov), np.asarray(system.start.diffuse)
@@ -79,12 +79,12 @@ def innovations_form(model: Any) -> StateSpace:
 
 def _checked(model: Any, procedure: str) -> Subject:
     subject = Subject.of(model, procedure)
-    subject.model._check_values()
+    subject.model.check_values()
     for name in _MEANS:
         if np.ndim(getattr(subject.levels, name)) > (2 if name.endswith("input") else 1):
             raise InputError(
                 f"{procedure} needs terms that are constant over time, and the mean of "
-                f"{subject.model._title()} varies. Write that as an input."
+                f"{subject.model.title()} varies. Write that as an input."
             )
     return subject
 

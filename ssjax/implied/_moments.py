@@ -12,9 +12,9 @@ from scipy.linalg import schur, solve_discrete_lyapunov, solve_triangular
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers, check_steps
 from ssjax.core.precision import as_leaf
-from ssjax.core.report import Content, Report, Table
 from ssjax.implied._process import Stationary, Subject, differencing_note, model_of, stationary_part
 from ssjax.models.base import whole_number
+from ssjax.report import Content, Report, Table
 from ssjax.stats._multivariate import _whittle
 
 

@@ -7,20 +7,19 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import schur
 
-from ssjax.core.compilation import compiled
+from ssjax.api.fitting.fit import Fit
+from ssjax.api.linear_sample import linear_model
 from ssjax.core.constraints import Covariance
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
+from ssjax.core.matrices.riccati import cholesky, natural_units, reachable
+from ssjax.core.matrices.roots import on_circle
 from ssjax.core.parameters import parameters_of
 from ssjax.core.polynomials import by_series
 from ssjax.core.precision import is_traced
-from ssjax.core.riccati import cholesky, natural_units, reachable
-from ssjax.core.roots import on_circle
-from ssjax.core.system import System
-from ssjax.core.transition import Dense
+from ssjax.core.system import Dense, System
 from ssjax.models.linear import LinearModel
-from ssjax.results.fit import Fit
-from ssjax.results.linear import linear_model
+from ssjax.runtime.compilation import compiled
 
 
 class Process(NamedTuple):
@@ -65,7 +64,7 @@ def _lower(model: LinearModel, exog: Float[Array, "time r"]) -> tuple[System, Sy
         transition = Dense(system.transition.dense())
         return system.replace(transition=transition, observer_form=False, differenced=None)
 
-    system = model._system(exog)
+    system = model.system(exog)
     levels = in_levels(system, exog)
     return dense(levels), dense(system.stationary_form() or levels)
 
@@ -98,13 +97,13 @@ class Subject(NamedTuple):
         if levels.varies:
             raise InputError(
                 f"{procedure} needs matrices that are constant over time, and those of "
-                f"{model._title()} vary. Pass a part of it that is constant."
+                f"{model.title()} vary. Pass a part of it that is constant."
             )
         if not all(
             np.isfinite(each).all() for each in (*Process.of(levels, False), levels.noise_cov)
         ):
-            model._check_values()
-            raise InputError(f"The matrices of {model._title()} are not finite at these values.")
+            model.check_values()
+            raise InputError(f"The matrices of {model.title()} are not finite at these values.")
         default = ("y",) if model.n_series == 1 else [f"y{i + 1}" for i in range(model.n_series)]
         names = given._data.series_names if isinstance(given, Fit) else None
         return Subject(model, tuple(names or default), levels, form)
@@ -115,7 +114,7 @@ class Subject(NamedTuple):
         return [np.array(each) for each in self.form.difference or [(1.0,)] * len(self.names)]
 
     def facts(self) -> dict[str, str]:
-        return {"Model": self.model._title(), "Series": ", ".join(self.names)}
+        return {"Model": self.model.title(), "Series": ", ".join(self.names)}
 
 
 def lowered(model: LinearModel, inputs: Any = 0.0) -> tuple[System, System]:
@@ -138,7 +137,7 @@ def stationary_part(subject: Subject) -> Stationary:
     unit = on_circle(process.transition, roots)
     if (explosive := (np.abs(roots) > 1) & ~unit).any():
         raise InputError(
-            f"{subject.model._title()} has an explosive root, of modulus "
+            f"{subject.model.title()} has an explosive root, of modulus "
             f"{np.abs(roots[explosive]).max():.6g}, so no difference of it has moments."
         )
     if not unit.any():

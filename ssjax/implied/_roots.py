@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.linalg import matrix_balance
 
+from ssjax.core.matrices.riccati import solve_riccati
+from ssjax.core.matrices.roots import on_circle
 from ssjax.core.polynomials import inverse_roots
-from ssjax.core.report import Content, Report, Table
-from ssjax.core.riccati import solve_riccati
-from ssjax.core.roots import on_circle
 from ssjax.implied._process import Process, Subject
+from ssjax.report import Content, Report, Table
 
 _EPS = np.finfo(float).eps
 

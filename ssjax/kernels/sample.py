@@ -46,7 +46,7 @@ class Sample(Node):
         return dataclasses.replace(self, **fields)
 
 
-def bucket(rows: int) -> int:
+def padded_length(rows: int) -> int:
     """The padded length for this many rows."""
     return 160 if rows <= 160 else 1 << (rows - 1).bit_length()
 

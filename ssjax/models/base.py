@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssjax.core.compilation import compiled
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_coefficients, check_numbers
@@ -27,6 +26,7 @@ from ssjax.core.parameters import (
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
 from ssjax.kernels.sample import Sample
+from ssjax.runtime.compilation import compiled
 
 
 class Footprint(NamedTuple):
@@ -163,7 +163,7 @@ class Model(Node):
 
     def __add__(self, other: Any) -> "Model":
         """The sum of independent components."""
-        from ssjax.models.sum import add
+        from ssjax.models.composite.sum import add
 
         return add(self, other)
 
@@ -188,7 +188,7 @@ class Model(Node):
     def __repr__(self) -> str:
         entries = table_of(self).entries
         width = max((len(entry.name) for entry in entries), default=0)
-        lines = [self._title()]
+        lines = [self.title()]
         for entry, value in zip(entries, self.params.values(), strict=True):
             shown = f"{value:.6g}" if isinstance(value, float) else str(value)
             marks = ["fixed"] * entry.fixed + [f"tied to {entry.tie}"] * (
@@ -209,32 +209,32 @@ class Model(Node):
 
     @property
     def _sought_inputs(self) -> tuple[str, ...] | None:
-        """The columns that `fit` looks for. None means all, and `_with_inputs` is told of them."""
+        """The columns that `fit` looks for. None means all, and `with_inputs` is told of them."""
         return self.input_names
 
-    def _with_inputs(self, names: tuple[str, ...]) -> Self:
+    def with_inputs(self, names: tuple[str, ...]) -> Self:
         """The model for these regressors. It is called only if `_sought_inputs` is None."""
         return self
 
-    def _title(self) -> str:
+    def title(self) -> str:
         """The structure, in a line."""
         return type(self).__name__
 
-    def _recipe(self) -> tuple[str, dict[str, Any]]:
+    def recipe(self) -> tuple[str, dict[str, Any]]:
         """A public constructor's name and the keywords that rebuild this structure, for saving.
 
         The keywords may hold JSON values, arrays and models. Parameter values, and what is fixed,
         bounded or tied, are saved apart and put back by name.
         """
-        raise InputError(f"{self._title()} cannot be saved, as it is not a built-in model.")
+        raise InputError(f"{self.title()} cannot be saved, as it is not a built-in model.")
 
     def _check(self, rows: int) -> None:
         """Raise if the model cannot be used on this many rows, whatever its values."""
 
-    def _footprint(self) -> Footprint:
+    def footprint(self) -> Footprint:
         return Footprint(self.n_series**2, self.n_series, self.n_series)
 
-    def _check_values(self) -> None:
+    def check_values(self) -> None:
         """Raise if the concrete values are not those of a valid model."""
         for each in parameters_of(self):
             problem = each.constraint and each.constraint.violation(np.asarray(each.value))
@@ -244,11 +244,11 @@ class Model(Node):
     def _check_data(self, y: Float[np.ndarray, "time m"]) -> None:
         """Raise if the model cannot be used on these concrete data, whatever its values."""
 
-    def _fewest_observations(self) -> int:
+    def fewest_observations(self) -> int:
         """The fewest observed values that leave the likelihood a term."""
         return 1
 
-    def _problems(
+    def problems(
         self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
     ) -> dict[int, str]:
         """Why some series of a block cannot be fitted, by position."""
@@ -287,25 +287,25 @@ class Model(Node):
         found = slopes(sample)
         return found.T @ found
 
-    def _guess(
+    def guess(
         self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
     ) -> Sequence[Self]:
         """Starting points for one series, the likeliest first. Fixed values are put back later."""
         return [self]
 
-    def _guess_many(
+    def starts(
         self,
         y: Float[np.ndarray, "batch time m"],
         exog: Float[np.ndarray, "batch time r"],
         lengths: Int[np.ndarray, " batch"],
     ) -> Float[np.ndarray, "batch starts k"]:
-        """`_guess` for a block, as values. A start with a NaN is not tried."""
+        """`guess` for a block, as values. A start with a NaN is not tried."""
         guesses = [
-            self._guess(*data) for data in zip(_cut(y, lengths), _cut(exog, lengths), strict=True)
+            self.guess(*data) for data in zip(_cut(y, lengths), _cut(exog, lengths), strict=True)
         ]
         return stacked_starts([[values_of(model) for model in models] for models in guesses])
 
-    def _canonical(
+    def canonical(
         self, values: Float[np.ndarray, "batch k"]
     ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
         """Of the values that give the same likelihood, those to report, and which were changed."""
@@ -315,11 +315,11 @@ class Model(Node):
         """The built-in model that this one stands for."""
         return self
 
-    def _dynamic_count(self) -> int:
+    def dynamic_count(self) -> int:
         """How many estimates shape the errors' autocorrelations, and so cost a test its freedom."""
         return len(table_of(self).with_role("lag"))
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         """What a summary should say about the concrete values, such as roots on a boundary."""
         return []
 
@@ -366,7 +366,7 @@ def as_model(model: Any) -> Model:
 def check_dates(model: Model, rows: int) -> None:
     """Raise if the general filter could not hold what it keeps of this many dates."""
     cure = "Use fewer dates or steps, or a smaller model."
-    check_numbers(rows * model._plain()._footprint().date, "The filter", cure)
+    check_numbers(rows * model._plain().footprint().date, "The filter", cure)
 
 
 def whole_number(value: Any, name: str, least: int = 0) -> int:

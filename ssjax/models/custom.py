@@ -11,16 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.core.errors import InputError, SsjaxWarning
-from ssjax.core.linalg import is_semidefinite
+from ssjax.core.matrices.linalg import is_semidefinite
 from ssjax.core.parameters import Parameter, parameter, parameters_of, table_of, values_of
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.core.system import System
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
-from ssjax.models.composite import renamed
-from ssjax.models.initial import Origin
+from ssjax.models.composite.base import renamed
 from ssjax.models.linear import LinearModel
+from ssjax.models.state_space.initial import Origin
 
 
 class _Facts(NamedTuple):
@@ -79,7 +79,7 @@ class Custom(LinearModel):
             )
         self._origins = tuple(filter(_is_origin, jax.tree.leaves(model, is_leaf=_is_origin)))
         self._facts = _Facts(
-            f"{type(module).__name__} as {model._title()}",
+            f"{type(module).__name__} as {model.title()}",
             model.n_series,
             model.input_names or (),
             isinstance(model, LinearModel),
@@ -140,20 +140,20 @@ class Custom(LinearModel):
     def _covariance_kind(self) -> str:  # type: ignore[override]
         return self._facts.covariance_kind
 
-    def _title(self) -> str:
+    def title(self) -> str:
         return self._facts.title
 
-    def _recipe(self) -> tuple[str, dict[str, Any]]:
+    def recipe(self) -> tuple[str, dict[str, Any]]:
         raise InputError(
-            f"{self._title()} cannot be saved, as a file holds no code. Save its params, and give "
+            f"{self.title()} cannot be saved, as a file holds no code. Save its params, and give "
             "them to with_params later."
         )
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         if not self._facts.is_linear:
-            raise InputError(f"This needs a linear Gaussian model, and {self._title()} is not one.")
+            raise InputError(f"This needs a linear Gaussian model, and {self.title()} is not one.")
         model = self.lowered()
-        system = model._system(exog)
+        system = model.system(exog)
         # The optimiser steps back from a NaN, and it cannot see the lowered model's constraints.
         allowed = _is_allowed(model)
         if system.noise_cov.ndim == 2 and system.noise_cov.size:
@@ -172,17 +172,17 @@ class Custom(LinearModel):
     def _check(self, rows: int) -> None:
         self.lowered()._check(rows)
 
-    def _check_values(self) -> None:
-        self.lowered()._check_values()
+    def check_values(self) -> None:
+        self.lowered().check_values()
 
-    def _notes(self) -> list[str]:
-        return self.lowered()._notes()
+    def notes(self) -> list[str]:
+        return self.lowered().notes()
 
-    def _fewest_observations(self) -> int:
-        return self._engine()._fewest_observations()
+    def fewest_observations(self) -> int:
+        return self._engine().fewest_observations()
 
-    def _dynamic_count(self) -> int:
-        return self._engine()._dynamic_count()
+    def dynamic_count(self) -> int:
+        return self._engine().dynamic_count()
 
     def _route(self, holes: int) -> Route:
         return self._engine()._route(holes)

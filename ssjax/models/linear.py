@@ -11,15 +11,21 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.core.integration import in_levels
 from ssjax.core.limits import check_states
-from ssjax.core.linalg import matmul, square_root
+from ssjax.core.matrices.linalg import matmul, square_root
 from ssjax.core.node import once_a_node
 from ssjax.core.parameters import table_of
 from ssjax.core.system import System
-from ssjax.kernels import routes
-from ssjax.kernels.fast import degrees
-from ssjax.kernels.kalman import final_state, fitted_constants, kalman_forecast, prepare, run_filter
+from ssjax.kernels.linear import filters as routes
+from ssjax.kernels.linear.fast import degrees
+from ssjax.kernels.linear.kalman import (
+    final_state,
+    fitted_constants,
+    kalman_forecast,
+    prepare,
+    run_filter,
+)
+from ssjax.kernels.linear.propagation import draw_paths, propagate
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
-from ssjax.kernels.propagation import draw_paths, propagate
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Footprint, Model
 
@@ -48,12 +54,12 @@ class LinearModel(Model):
         """The system on these rows. It is traced, and time-varying arrays have `len(exog)` rows."""
 
     @once_a_node
-    def _outline(self) -> Outline:
+    def outline(self) -> Outline:
         leaves, structure = jax.tree.flatten(self)
         key = (structure, tuple(np.shape(leaf) for leaf in leaves))
         if key not in _outlines:
             exog = np.zeros((1, len(self.input_names or ())))
-            system = jax.eval_shape(lambda model, rows: model._system(rows), self, exog)
+            system = jax.eval_shape(lambda model, rows: model.system(rows), self, exog)
             form, lost = system.stationary_form(), sum(degrees(system))
             diffuse = lost + (0 if system.start.diffuse is None else system.start.diffuse.shape[1])
             if form is not None:
@@ -62,29 +68,29 @@ class LinearModel(Model):
             _outlines[key] = Outline(states, diffuse, form is not None, system.noise_cov.shape[-1])
         return _outlines[key]
 
-    def _known_states(self) -> int:
+    def count_states(self) -> int:
         """The states that can be counted without building the system, to refuse a whole at once.
 
         Any others are counted by `_outline`.
         """
         return 0
 
-    def _footprint(self) -> Footprint:
-        (states, diffuse, _, noises), width = self._outline(), self.n_series
+    def footprint(self) -> Footprint:
+        (states, diffuse, _, noises), width = self.outline(), self.n_series
         date = width * (width + 4 * diffuse) + states * bool(self.input_names)
         return Footprint(date, 4 * states, 2 * noises + width)
 
-    def _fewest_observations(self) -> int:
-        return self._outline().n_diffuse + 1
+    def fewest_observations(self) -> int:
+        return self.outline().n_diffuse + 1
 
-    def _dynamic_count(self) -> int:
+    def dynamic_count(self) -> int:
         """Of the variances and loadings, those of one innovation covariance only set the scale."""
-        table, lags = table_of(self), super()._dynamic_count()
+        table, lags = table_of(self), super().dynamic_count()
         others = len(table.free) - lags - len(table.with_role("regression"))
         return lags + max(others - self.n_series * (self.n_series + 1) // 2, 0)
 
     def _route(self, holes: int) -> Route:
-        outline = self._outline()
+        outline = self.outline()
         room = 0 if holes == 0 else max(8, 1 << (holes - 1).bit_length())
         # A hole costs a column, where the general filter pays one for each state and constant.
         if outline.has_fast_path and room <= outline.n_states + outline.n_diffuse:
@@ -92,21 +98,21 @@ class LinearModel(Model):
         return Route("kalman")
 
     def _likelihood(self, sample: Sample, route: Route) -> Likelihood:
-        return routes.likelihood(self._system(sample.exog), sample, route)
+        return routes.likelihood(self.system(sample.exog), sample, route)
 
     def _strain(self, sample: Sample, route: Route) -> Float[Array, ""]:
-        return routes.strain(self._system(sample.exog), sample, route)
+        return routes.strain(self.system(sample.exog), sample, route)
 
     def _innovations(self, sample: Sample, route: Route) -> Innovations:
-        return routes.innovations(self._system(sample.exog), sample, route)
+        return routes.innovations(self.system(sample.exog), sample, route)
 
     def _forecast(self, sample: Sample, steps: int) -> Prediction:
-        return kalman_forecast(self._system(sample.exog), sample, steps)
+        return kalman_forecast(self.system(sample.exog), sample, steps)
 
     def _simulate(
         self, sample: Sample, key: PRNGKeyArray, steps: int, paths: int, onward: bool
     ) -> Float[Array, "steps paths m"]:
-        system = self._system(sample.exog)
+        system = self.system(sample.exog)
         if not onward:
             system = in_levels(system, sample.exog)
             start = (system.first_mean(sample.exog), system.first_cov())
@@ -122,7 +128,7 @@ class LinearModel(Model):
         Past `MOST_EXACT_PROBES` shocks it is a mean over seeded random signs instead, whose
         relative error is about `(64 T)^(-1/2)`.
         """
-        system = self._system(sample.exog)
+        system = self.system(sample.exog)
         problem, system = prepare(system, sample), in_levels(system, sample.exog)
         constants = fitted_constants(problem, run_filter(problem, lambda step: step.errors)[1])
         mean = problem.first.columns @ jnp.concatenate([jnp.ones(1), constants.mean])

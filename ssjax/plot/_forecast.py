@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ssjax.analysis.box_cox import inverse
+from ssjax.core.box_cox import inverse
 from ssjax.core.errors import InputError
 from ssjax.plot import _canvas as canvas
 from ssjax.plot._time import Columns, default_names, joined, positions

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design
-from ssjax.core.report import Content
+from ssjax.report import Content
 from ssjax.stats._design import (
     TERMS_IN_WORDS,
     TRENDS,

@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float, Int
 from scipy import fft, signal, special
 
 from ssjax.core.errors import InputError, SsjaxWarning
-from ssjax.core.report import Content, Report, Table
+from ssjax.report import Content, Report, Table
 from ssjax.stats._correlation import Banded
 from ssjax.stats._input import Data, as_count, as_level, as_pair, require_choice
 from ssjax.stats._moments import normal_quantile

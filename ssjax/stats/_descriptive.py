@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy import optimize, special
 
 from ssjax.core.errors import InputError
-from ssjax.core.report import Content, Report, Table
+from ssjax.report import Content, Report, Table
 from ssjax.stats._input import (
     ROUNDING,
     Data,

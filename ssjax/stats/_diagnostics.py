@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import block_size, check_numbers
-from ssjax.core.report import Content, Report, Table
+from ssjax.report import Content, Report, Table
 from ssjax.stats._input import Data, as_count, as_matrix, require_length
 from ssjax.stats._moments import Moments, chi2_pvalue, gap_notes, normal_quantile, signs
 from ssjax.stats._multivariate import sign_table

@@ -10,7 +10,7 @@ from scipy import linalg, signal
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design, check_numbers, check_steps
-from ssjax.core.report import Content, Report, Table
+from ssjax.report import Content, Report, Table
 from ssjax.stats._input import (
     Data,
     as_count,

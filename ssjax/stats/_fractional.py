@@ -10,7 +10,7 @@ from scipy import signal, special
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import MOST_DIFFERENCES, check_size
-from ssjax.core.report import Content, Report
+from ssjax.report import Content, Report
 from ssjax.stats._input import (
     ROUNDING,
     Data,

@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 from scipy.special import chdtrc
 
 from ssjax.core.errors import InputError, SsjaxWarning
-from ssjax.core.report import Content
+from ssjax.report import Content
 from ssjax.stats._input import (
     ROUNDING,
     Data,

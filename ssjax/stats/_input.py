@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError, SsjaxWarning
-from ssjax.core.spacing import find_grid
-from ssjax.core.spellings import spelling_of
+from ssjax.series.calendars.spacing import find_grid
+from ssjax.series.calendars.spellings import spelling_of
 
 Data: TypeAlias = Any
 """A list, an array, a pandas or Polars series or frame, or a dict of columns. Time runs down."""

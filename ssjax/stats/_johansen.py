@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from ssjax.core.errors import InputError, SsjaxWarning
 from ssjax.core.limits import check_design
-from ssjax.core.report import Content, Report
+from ssjax.report import Content, Report
 from ssjax.stats._design import TRENDS, column
 from ssjax.stats._input import (
     Data,

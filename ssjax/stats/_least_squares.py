@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy.special import ndtr, stdtr
 
 from ssjax.core.errors import InputError
-from ssjax.core.report import Content, Report, Table
+from ssjax.report import Content, Report, Table
 from ssjax.stats._design import (
     Column,
     as_trend,

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ssjax.core.limits import check_numbers
-from ssjax.core.report import Content, Report, Table
+from ssjax.report import Content, Report, Table
 from ssjax.stats._input import Data, as_count, as_matrix, require_length
 
 

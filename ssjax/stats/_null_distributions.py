@@ -15,7 +15,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
 
-from ssjax.core.report import Content, Report, Table
+from ssjax.report import Content, Report, Table
 
 MOST_SERIES = 12
 SIZES = {"1%": 0.01, "5%": 0.05, "10%": 0.1}

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import null_space
 
-from ssjax.core.report import Content, Report, Table
+from ssjax.report import Content, Report, Table
 from ssjax.stats._design import Column, deterministic_terms, differences, factorise, lagged
 
 # For each case: all its terms, how many of them are unrestricted, and the case in words.

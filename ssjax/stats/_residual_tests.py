@@ -9,7 +9,7 @@ from scipy import special
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design
-from ssjax.core.report import Content, Report
+from ssjax.report import Content, Report
 from ssjax.stats._input import (
     Data,
     as_count,

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import special
 
 from ssjax.core.errors import SsjaxWarning
-from ssjax.core.report import Content, Report, Table
+from ssjax.report import Content, Report, Table
 from ssjax.stats._input import ROUNDING, Data, as_level, as_series, require_choice
 from ssjax.stats._windows import WINDOWS, Settings
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ssjax.core.report import Content, Table
+from ssjax.report import Content, Table
 from ssjax.stats._design import TERMS_IN_WORDS
 from ssjax.stats._least_squares import LeastSquares
 from ssjax.stats._null_distributions import TabulatedStatistic, edge_notes, tabulate

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from ssjax.core.errors import InputError
-from ssjax.core.report import Content, Report
+from ssjax.report import Content, Report
 from ssjax.stats._input import ROUNDING, Data, as_count, as_matrix, as_number, as_series
 
 

@@ -15,11 +15,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import ssjax as sj
+from ssjax.api.fitting import fit_many as batch_fitting
 from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.system import observer_system
-from ssjax.io.archive import read_archive, write_archive
+from ssjax.io.saved.archive import read_archive, write_archive
 from ssjax.models.linear import LinearModel
-from ssjax.results import batch_fitting
 from tests.batch.panels import AIRLINE, airline_series
 
 SERIES = airline_series(48)
@@ -135,7 +135,7 @@ def subclass(factor=1.0, d=1, guess=1.0):
             cov, one = factor * jnp.reshape(self.sigma2.value, (1, 1)), jnp.ones((1, 1, 1))
             return observer_system(one, one, cov, difference=(tuple(np.poly([1.0] * d).tolist()),))
 
-        def _guess(self, y, exog):
+        def guess(self, y, exog):
             return [self.with_params({"sigma2": guess})]
 
     return Own()
@@ -143,7 +143,7 @@ def subclass(factor=1.0, d=1, guess=1.0):
 
 class Doubled(sj.SARIMA):
     def _system(self, exog):
-        system = super()._system(exog)
+        system = super().system(exog)
         return system.replace(noise_cov=2 * system.noise_cov)
 
 
@@ -243,10 +243,10 @@ def test_another_process_knows_the_same_code(accepts, tmp_path):
 def test_a_built_in_model_is_known_whatever_its_recipe_gains(accepts, monkeypatch):
     """A later release may order the arguments otherwise, and add some."""
     assert accepts(AIRLINE)
-    name, arguments = AIRLINE._recipe()
+    name, arguments = AIRLINE.recipe()
     for further, same in (({"sigma2": 1.0}, True), ({"sigma2": 2.0}, False)):
         recipe = (name, further | dict(reversed(arguments.items())))
-        monkeypatch.setattr(sj.SARIMA, "_recipe", lambda _, recipe=recipe: recipe)
+        monkeypatch.setattr(sj.SARIMA, "recipe", lambda _, recipe=recipe: recipe)
         assert accepts(AIRLINE) == same
 
 

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from ssjax.results import batch_fitting, running
+from ssjax.api.fitting import fit_many as batch_fitting
+from ssjax.batch import running
 from tests.batch.panels import AIRLINE, airline_series
 
 distributed = pytest.importorskip("distributed")

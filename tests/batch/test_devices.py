@@ -10,9 +10,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from ssjax.analysis.blocks import Block
+from ssjax.batch.blocks import Block
+from ssjax.estimation.optimisers.stopping import Limits
 from ssjax.estimation.search import search_each
-from ssjax.estimation.stopping import Limits
 from ssjax.kernels.outputs import Route
 from tests.batch.panels import AIRLINE, airline_series
 

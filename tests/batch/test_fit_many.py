@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ssjax as sj
-from ssjax.estimation.chunks import plan
-from ssjax.results import running
+from ssjax.batch import running
+from ssjax.batch.chunks import plan
 from tests.batch.panels import AIRLINE, airline_series, long_frame
 from tests.reference import noise
 

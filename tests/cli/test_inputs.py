@@ -10,7 +10,7 @@ from ssjax import datasets
 from ssjax.cli.arguments import parser
 from ssjax.cli.inputs import many_series, one_series
 from ssjax.core.errors import InputError, SsjaxWarning
-from tests.io.files import workbook
+from tests.io.text.files import workbook
 
 PASSENGERS = datasets.load("airline")["passengers"]
 TABLE = pd.DataFrame(

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from ssjax.core.errors import InputError
-from ssjax.io.reader import read
+from ssjax.io.text.reader import read
 from ssjax.io.writer import atomic_write, write_csv
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\t=1", "＝1"]

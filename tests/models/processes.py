@@ -5,8 +5,8 @@ from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 import ssjax as sj
-from ssjax.analysis.blocks import Block
-from ssjax.analysis.programs import GENERAL, concrete_loglike
+from ssjax.batch.blocks import Block
+from ssjax.estimation.likelihood import GENERAL, concrete_loglike
 from tests import dense
 
 

@@ -11,7 +11,7 @@ from scipy.signal import lfilter, unit_impulse
 
 from ssjax import stats
 from ssjax.core.errors import InputError
-from ssjax.models.sarima import SARIMA
+from ssjax.models.arima.sarima import SARIMA
 from tests.reference import A, W, external
 
 

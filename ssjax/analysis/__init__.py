@@ -1,1 +1,0 @@
-"""Procedures on a model with known parameters."""

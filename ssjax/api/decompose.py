@@ -1,0 +1,339 @@
+"""Trend, seasonal, cycle, input effect and irregular, with their standard errors."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from ssjax.api.linear_sample import LinearSample
+from ssjax.api.smooth import latent_system, masked, obs_offset
+from ssjax.core.errors import InputError
+from ssjax.core.integration import in_levels
+from ssjax.core.matrices.linalg import matmul, pad_rows
+from ssjax.core.matrices.modes import projectors, stationary_projector
+from ssjax.core.precision import is_traced
+from ssjax.core.system import System
+from ssjax.kernels.linear.kalman import prepare
+from ssjax.kernels.linear.smoother import Hindsight, run_smoother, undetermined
+from ssjax.kernels.sample import Sample, sweep
+from ssjax.models.base import Model
+from ssjax.models.components.hodrick_prescott import HodrickPrescott
+from ssjax.models.components.structural import (
+    Cycle,
+    Irregular,
+    LocalLevel,
+    LocalLinearTrend,
+    Regression,
+    Seasonal,
+)
+from ssjax.models.composite.transfer import Input
+from ssjax.models.linear import LinearModel
+from ssjax.runtime.compilation import compiled
+
+KINDS = ("trend", "seasonal", "cycle", "input_effect", "irregular")
+_TREND, _SEASONAL, _, _INPUT, _IRREGULAR = range(len(KINDS))
+
+# The models whose states are one component, whatever their roots.
+_DECLARED = {
+    LocalLevel: "trend",
+    LocalLinearTrend: "trend",
+    HodrickPrescott: "trend",
+    Seasonal: "seasonal",
+    Cycle: "cycle",
+    Regression: "input_effect",
+    Input: "input_effect",
+    Irregular: "irregular",
+}
+
+
+class Shares(NamedTuple):
+    """What each of the `KINDS` takes of the state and of the noise.
+
+    `steady` is the state at which the intercept holds the seasonal and the cycle. It is a level,
+    and so is moved to the trend. `settled` projects on the modes in which the inputs before the
+    sample have left an effect; in the others, that effect is counted from the first date.
+    """
+
+    states: Float[Array, "kinds n n"]
+    noises: Float[Array, "kinds q"]
+    steady: Float[Array, " n"]
+    settled: Float[Array, "n n"]
+
+
+class Part(NamedTuple):
+    name: str
+    model: LinearModel
+    states: slice
+    noises: slice
+
+
+def _subject(model: Any) -> Any:
+    """The model to split: for an aggregate, the high-frequency one, whose states come first."""
+    return model.model if hasattr(model, "_latent") else model
+
+
+def parts_of(model: Any) -> list[Part]:
+    """The parts of a sum. Any other model has none."""
+    if not hasattr(model := _subject(model), "_shares"):
+        return []
+    pairs = zip(model.parts, model._shares(), strict=True)
+    return [Part(name, part, share.states, share.noises) for (name, part), share in pairs]
+
+
+def _simple_parts(model: LinearModel, states: slice, noises: slice) -> list[Part]:
+    """The model as parts that are not sums, if it has these states and noises."""
+
+    def within(outer: slice, inner: slice) -> slice:
+        return slice(outer.start + inner.start, outer.start + inner.stop)
+
+    return [
+        simple
+        for _, part, own, shocks in parts_of(model)
+        for simple in _simple_parts(part, within(states, own), within(noises, shocks))
+    ] or [Part("", model, states, noises)]
+
+
+def _levels(model: LinearModel, exog: Array) -> System:
+    return in_levels(model.system(exog), exog)
+
+
+@compiled
+def _matrices(model: LinearModel, exog: Array) -> tuple:
+    system = _levels(model, exog)
+    return system.transition.dense(), system.state_intercept, system.state_input, system.state_noise
+
+
+def shares_of(model: LinearModel, periods: Sequence[float] | None) -> Shares:
+    """The shares for a model. Unless all its parts are declared, its values must be concrete."""
+    subject = _subject(model)
+    whole, own = (jax.eval_shape(_levels, each, _no_inputs(each)) for each in (model, subject))
+    size, noises = whole.n_states, whole.noise_cov.shape[-1]
+    parts = _simple_parts(subject, slice(0, own.n_states), slice(0, noises))
+    states, taken = np.zeros((len(KINDS), size, size)), np.zeros((len(KINDS), noises))
+    steady, settled = np.zeros(size), np.zeros((size, size))
+    several = sum(part.noises.stop > part.noises.start for part in parts) > 1
+
+    for _, part, at, shocks in parts:
+        owner = np.full(shocks.stop - shocks.start, _IRREGULAR)
+        if type(part) in _DECLARED:
+            split = {_DECLARED[type(part)]: np.eye(at.stop - at.start)}
+        else:
+            split, steady[at], settled[at, at], dynamic = _by_roots(part, periods)
+            if several and len(split) == 1:
+                # Beside other parts, an autoregression is the cycle, its latest shock included.
+                owner[dynamic] = KINDS.index(*split)
+        for kind, projector in split.items():
+            states[KINDS.index(kind), at, at] = projector
+        taken[:, shocks] = owner == np.arange(len(KINDS))[:, None]
+    return Shares(states, taken, steady, settled)  # type: ignore[arg-type]
+
+
+def _no_inputs(model: LinearModel) -> np.ndarray:
+    return np.zeros((2, len(model.input_names or ())))
+
+
+def _by_roots(model: LinearModel, periods: Sequence[float] | None) -> tuple:
+    """The projectors by kind, `steady` and `settled`, and which noises enter the state."""
+    if is_traced(model):
+        raise InputError(
+            f"The components of {model.title()} come from its roots, which cannot be found from "
+            "traced values. Decompose a concrete model, or use smooth."
+        )
+    transition, intercept, gain, loading = _matrices(model, _no_inputs(model))
+    driven = gain is not None or np.ndim(intercept) == 2
+    if transition.ndim == 3:
+        raise InputError(
+            f"The transition of {model.title()} varies over time, so it has no roots to split it "
+            "by. Use smooth, and combine the states."
+        )
+    split = projectors(transition, _periods(model) if periods is None else periods)
+    steady = np.zeros(len(transition))
+    if intercept is not None and intercept.ndim == 1:
+        rest = np.eye(len(transition)) - split.get("trend", 0.0)
+        steady = np.linalg.solve(np.eye(len(transition)) - transition @ rest, rest @ intercept)
+    settled = stationary_projector(transition) if driven else 0 * transition
+    return split, steady, settled, loading.any(axis=tuple(range(loading.ndim - 1)))
+
+
+def _periods(model: LinearModel) -> list[float]:
+    """The periods of the seasonal models that this one is, or is made of."""
+
+    def is_seasonal(node: Any) -> bool:
+        return isinstance(node, Seasonal) or getattr(node, "seasonal_order", None) is not None
+
+    nodes = filter(is_seasonal, jax.tree.leaves(model, is_leaf=is_seasonal))
+    return [
+        each.period if isinstance(each, Seasonal) else each.seasonal_order[-1] for each in nodes
+    ]
+
+
+def _response(model: LinearModel, settled: Array, sample: Sample) -> Float[Array, "time n"]:
+    """The part of the state that is due to the inputs, and to an intercept that varies."""
+    system = _levels(model, sample.exog)
+    first = system.first_mean(sample.exog)
+    if system.state_intercept is None or system.state_intercept.ndim == 1:
+        system = system.replace(state_intercept=None)
+        first = first - _levels(model, jnp.zeros_like(sample.exog)).first_mean(sample.exog)
+    if (offset := system.state_offset(sample.exog)) is None:
+        offset = jnp.zeros((len(sample.y), system.n_states))
+
+    def advance(state: Array, item: tuple) -> tuple[Array, Array]:
+        return system.at(item[0]).transition @ state + item[1][:, None], state[:, 0]
+
+    first = matmul(settled[: len(first), : len(first)], first[:, None])
+    return sweep(advance, first, (jnp.arange(len(offset)), offset), sample)[1]
+
+
+def _known_paths(model: LinearModel, view: System, sample: Sample, shares: Shares) -> list[Array]:
+    """What each kind adds to its share of the state and noise. These sum to the `obs_offset`."""
+    observation = view.observation
+    response = _response(_subject(model), shares.settled, sample)
+    response = pad_rows(response.T, view.n_states).T[..., None]
+    steady = shares.steady[:, None]
+    paths = [
+        -matmul(matmul(observation, each), response + steady)[..., 0] for each in shares.states
+    ]
+    intercept = view.obs_intercept
+    level = intercept if intercept is not None and intercept.ndim == 1 else 0.0
+    paths[_TREND] += matmul(observation, steady)[..., 0] + level
+    paths[_INPUT] += matmul(observation, response)[..., 0] + obs_offset(view, sample) - level
+    return paths
+
+
+@compiled
+def decompose_program(model: LinearModel, sample: Sample, shares: Shares) -> tuple[Array, ...]:
+    """Means and variances, as time by component by series, and the filter's errors.
+
+    The components are the `KINDS`, the series less its seasonal, and the parts of a sum.
+    """
+    problem = prepare(model.system(sample.exog), sample)
+    view = latent_system(model, sample) or problem.system
+    size, width, noises = view.n_states, view.n_series, view.noise_cov.shape[-1]
+    states = [*shares.states, jnp.eye(size) - shares.states[_SEASONAL]]
+    taken = [*shares.noises, 1 - shares.noises[_SEASONAL]]
+    paths = _known_paths(model, view, sample, shares)
+    paths.append(obs_offset(view, sample) - paths[_SEASONAL])
+    if parts := parts_of(model):
+        for part, system in zip(parts, _subject(model)._part_systems(sample.exog), strict=True):
+            states.append(jnp.diag(jnp.zeros(size).at[part.states].set(1.0)))
+            taken.append(jnp.zeros(noises).at[part.noises].set(1.0))
+            paths.append(obs_offset(system, sample))
+
+    def stacked(rows: list[Array]) -> Array:
+        return jnp.concatenate(rows, axis=-2)
+
+    weights = stacked([matmul(view.observation, each) for each in states])
+    reader = view.replace(
+        observation=weights,
+        obs_noise=stacked([view.obs_noise * each for each in taken]),
+        observer_form=False,
+    )
+
+    def keep(look: Hindsight) -> tuple[Array, Array, Array]:
+        now = reader.at(look.date)
+        found = look.of(now.observe, now.obs_noise)
+        return found.mean, found.var, look.step.errors[:, 0]
+
+    mean, var, errors = run_smoother(problem, keep)
+    unknown = undetermined(problem, lambda date: reader.at(date).observation)
+    mean, var = masked(mean + jnp.concatenate(paths, axis=1), var, unknown)
+    return mean.reshape(len(mean), -1, width), var.reshape(len(mean), -1, width), errors
+
+
+class StandardErrors(NamedTuple):
+    """The standard error of each estimate in a `Decomposition`, for known parameters."""
+
+    trend: Any
+    seasonal: Any
+    cycle: Any
+    input_effect: Any
+    irregular: Any
+    adjusted: Any
+    parts: dict[str, Any]
+
+
+class Decomposition(NamedTuple):
+    """Components given the whole sample, each shaped like the data. One that is absent is zero.
+
+    The first five add up to the data, and in a gap to its estimate. `adjusted` is that sum less
+    the seasonal. For a sum of models, `parts` has each one's contribution by name.
+    """
+
+    trend: Any
+    seasonal: Any
+    cycle: Any
+    input_effect: Any
+    irregular: Any
+    adjusted: Any
+    parts: dict[str, Any]
+    stderr: StandardErrors
+    observed: Any
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each date. For several series the columns have two levels, the series first."""
+        columns = {name: getattr(self, name) for name in ("observed", *KINDS, "adjusted")}
+        if np.ndim(self.trend) == 1:
+            return pd.DataFrame(columns)
+        frames = {name: pd.DataFrame(values) for name, values in columns.items()}
+        table = pd.concat(frames, axis=1).swaplevel(axis=1)
+        return table[pd.MultiIndex.from_product([frames["trend"].columns, frames])]
+
+    def __repr__(self) -> str:
+        return "Decomposition(traced)" if is_traced(self) else f"Decomposition\n{self.to_frame()!r}"
+
+    def _repr_html_(self) -> str:
+        return self.to_frame().to_html(max_rows=20, max_cols=28, escape=True)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the data and each component; see `ssjax.plot.components`."""
+        from ssjax import plot
+
+        return plot.components(self, ax=ax, **options)
+
+
+def decompose(model: Model, y: Any, exog: Any = None, *, period: Any = None) -> Decomposition:
+    """Split the data into trend, seasonal, cycle, input effect and irregular.
+
+    A sum of components gives its own. Any other model is split by the roots of its transition
+    (Casals, Jerez and Sotoca 2002): those at one make the trend, those at seasonal frequencies the
+    seasonal and the others the cycle. The irregular is the noise in the observation, which for an
+    ARIMA model is its innovation.
+
+    `period` gives the seasonal period, or several, where the model has none of its own. With none
+    at all, every root on the unit circle other than one is seasonal.
+
+    >>> line = sj.decompose(sj.HodrickPrescott(1600), [1.0, 2.0, np.nan, 4.0])
+    >>> line.trend.round(6)
+    array([1., 2., 3., 4.])
+    """
+    return decomposed(LinearSample.of("decompose", model, y, exog), period)
+
+
+def decomposed(bound: LinearSample, period: Any) -> Decomposition:
+    bound = bound.with_room()
+    mean, var, errors = bound.run(decompose_program, shares_of(bound.model, _periods(period)))
+    bound.check_finite(errors)
+    bound.warn_if_unknown(mean[:, : len(KINDS)], "components' values")
+    xp = jnp if is_traced(var) else np
+    stderr = xp.where(var == 0, 0.0, xp.sqrt(xp.where(var == 0, 1.0, var)))
+    names, first = [part.name for part in parts_of(bound.model)], len(KINDS) + 1
+
+    def fields(values: Any) -> list[Any]:
+        series = [bound.by_series(values[:, at]) for at in range(values.shape[1])]
+        return [*series[:first], dict(zip(names, series[first:], strict=True))]
+
+    observed = bound.by_series(bound.sample.y[: bound.rows])
+    return Decomposition._make([*fields(mean), StandardErrors(*fields(stderr)), observed])
+
+
+def _periods(period: Any) -> list[float] | None:
+    if period is None:
+        return None
+    values = np.ravel(period)
+    if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 2)).all():
+        raise InputError(f"period is {period!r}. Give a number, 2 or more, or a list of them.")
+    return values.tolist()

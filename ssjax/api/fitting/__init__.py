@@ -1,0 +1,1 @@
+"""The functions that estimate, and the fits that they return."""

@@ -1,0 +1,182 @@
+"""Choosing the orders of a SARIMA model."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssjax.api.fitting.fit import Fit, Settings, with_warning
+from ssjax.api.fitting.fit_many import BatchFit, announced, as_arrays
+from ssjax.api.fitting.record import Record, dates_scored
+from ssjax.batch.blocks import Block
+from ssjax.batch.checkpoint import digest
+from ssjax.batch.running import Arrays, RunOptions, run
+from ssjax.core.errors import InputError
+from ssjax.core.limits import check_states, check_steps
+from ssjax.estimation.likelihood import GENERAL
+from ssjax.estimation.options import Options, Status
+from ssjax.estimation.order_search.selection import Space, select_orders
+from ssjax.estimation.order_search.stepwise import Order, Scope
+from ssjax.kernels.outputs import Route
+from ssjax.models.base import default_names, whole_number
+from ssjax.series.calendars.dates import Timeline
+from ssjax.series.needs import Needs
+from ssjax.series.observations import observations
+from ssjax.series.panel import panel as as_panel
+
+_SERIES_TO_A_CHUNK = 384
+_SETTINGS = Settings.of(Options(), "hessian")
+
+
+def _pair(value: Any, name: str) -> list[int]:
+    if np.shape(value) != (2,):
+        raise InputError(f"{name} is {value!r}. Give the largest AR and MA orders, such as (2, 2).")
+    return [whole_number(each, f"An order in {name}") for each in value]
+
+
+def _space(
+    period: Any,
+    inputs: tuple[str, ...],
+    d: int | None,
+    seasonal_d: int | None,
+    max_order: Any,
+    max_seasonal_order: Any,
+    max_terms: int,
+    mean: bool,
+) -> Space:
+    period = whole_number(period, "period", 1)
+    if period == 1 and seasonal_d:
+        raise InputError("seasonal_d needs a season. Give a period of 2 or more.")
+    seasonal = [each * (period > 1) for each in _pair(max_seasonal_order, "max_seasonal_order")]
+    largest = Order._make([*_pair(max_order, "max_order"), *seasonal, int(bool(mean))])
+    d = None if d is None else whole_number(d, "d")
+    seasonal_d = None if seasonal_d is None else whole_number(seasonal_d, "seasonal_d")
+    check_states(
+        max(largest.p + period * largest.seasonal_p, largest.q + period * largest.seasonal_q)
+    )
+    check_states((d or 0) + period * (seasonal_d or 0))
+    check_steps(period, "period")
+    return Space(
+        period, Scope(largest, whole_number(max_terms, "max_terms")), d, seasonal_d, inputs
+    )
+
+
+def _needs(period: int | None) -> Needs:
+    return Needs(None if period is None else whole_number(period, "period", 1))
+
+
+def _period_of(timelines: Sequence[Timeline]) -> int:
+    periods = {timeline.period or 1 for timeline in timelines}
+    if len(periods) > 1:
+        raise InputError(f"The series' dates imply periods {sorted(periods)}. Give period.")
+    return periods.pop() if periods else 1
+
+
+def _search_block(space: Space, block: Block) -> Arrays:
+    found = select_orders(space, block)
+    # The rare series with holes needs no program of its own for residuals and standard errors.
+    routes = [GENERAL if holes else Route("fast") for holes in block.holes().tolist()]
+    owners = found.candidates[:, 0].astype(int)
+    nobs = dates_scored(~np.isnan(block.y), found.outcome.count)
+    return as_arrays(nobs, found.outcome, routes, np.ones(len(routes), int), found.problems) | {
+        "order": found.orders,
+        "lost": found.lost,
+        "candidate.position": owners,
+        "candidate.row": np.hstack([found.candidates[:, 1:], found.lost[owners]]),
+    }
+
+
+def auto_sarima(
+    y: Any,
+    period: int | None = None,
+    exog: Any = None,
+    *,
+    d: int | None = None,
+    seasonal_d: int | None = None,
+    max_order: tuple[int, int] = (5, 5),
+    max_seasonal_order: tuple[int, int] = (2, 2),
+    max_terms: int = 6,
+    mean: bool = True,
+) -> Fit:
+    r"""Choose a SARIMA model for a series, and fit it.
+
+    The differences come first, by tests: one seasonal difference if the season is strong, then
+    regular ones until KPSS accepts at 5%. The other orders are then chosen stepwise (Hyndman and
+    Khandakar 2008) by the exact $\mathrm{AICc} = -2 \log L + 2k + 2k(k+1)/(n-k-1)$. All candidates
+    are scored on the same observations, so the units do not matter. `Fit.candidates` lists them.
+
+    Args:
+        period: the rows in a season, 1 for none. By default it comes from the dates, or is 1.
+        d, seasonal_d: the numbers of differences, if they are not to be tested for.
+        max_order, max_seasonal_order: the largest `(p, q)` and `(P, Q)`.
+        max_terms: the largest `p + q + P + Q`.
+        mean: whether a mean, or with one difference a drift, may be included.
+
+    >>> nile = sj.datasets.load("nile")["flow"]
+    >>> sj.auto_sarima(nile, max_order=(1, 1)).model.order
+    (1, 1, 1)
+    """
+    data = observations(y, exog, needs=_needs(period))
+    if data.y.shape[1] != 1:
+        raise InputError(f"y has {data.y.shape[1]} columns. For several, use auto_sarima_many.")
+    period = _period_of([data.timeline]) if period is None else period
+    inputs = data.input_names or default_names(data.exog.shape[1])
+    space = _space(period, inputs, d, seasonal_d, max_order, max_seasonal_order, max_terms, mean)
+    found = _search_block(space, Block.of(data.y, data.exog))
+    for problem in found["problem.text"].tolist():
+        raise InputError(problem)
+    if found["status"][0] == Status.NOT_FINITE:
+        raise InputError("No candidate has a finite likelihood. Rescale the data.")
+    order = Order(*found["order"][0].tolist())
+    model = space.model(order, tuple(found["lost"][0].tolist()))
+    record = Record.stored(found, 0, _SETTINGS, space.columns(order))
+    return with_warning(Fit(model, data, record._replace(candidates=found["candidate.row"])))
+
+
+def auto_sarima_many(
+    panel: Any,
+    period: int | None = None,
+    exog: Any = None,
+    *,
+    d: int | None = None,
+    seasonal_d: int | None = None,
+    max_order: tuple[int, int] = (5, 5),
+    max_seasonal_order: tuple[int, int] = (2, 2),
+    max_terms: int = 6,
+    mean: bool = True,
+    id_column: str = "unique_id",
+    date_column: str = "ds",
+    value_column: str = "y",
+    client: Any = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> BatchFit:
+    """`auto_sarima` on each of many series, with the panels and the keywords of `fit_many`.
+
+    The result also has `orders` and `candidates`.
+
+    >>> nile = sj.datasets.load("nile")["flow"]
+    >>> sj.auto_sarima_many([nile, nile.diff()[1:]], max_order=(1, 1)).orders["d"].tolist()
+    [1, 0]
+    """
+    where = RunOptions(client=client, devices=devices, checkpoint=checkpoint, progress=progress)
+    data = as_panel(
+        panel,
+        exog,
+        id_column=id_column,
+        time_column=date_column,
+        value_column=value_column,
+        needs=_needs(period),
+    )
+    period = _period_of(data.distinct_timelines()) if period is None else period
+    inputs = data.input_names or default_names(data.n_inputs)
+    space = _space(period, inputs, d, seasonal_d, max_order, max_seasonal_order, max_terms, mean)
+    widest = space.model(space.scope.largest)
+
+    def identity() -> dict[str, str]:
+        return {"model": digest([repr(space.plain())])}
+
+    found = run(functools.partial(_search_block, space), data, _SERIES_TO_A_CHUNK, where, identity)
+    return announced(BatchFit(widest, data, found, _SETTINGS, space))

@@ -1,0 +1,315 @@
+"""Rolling-origin evaluation of a model's forecasts."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from ssjax.api.binding import bind, checked_steps, fit_options
+from ssjax.api.forecast import Interval, moments, normal_quantile
+from ssjax.core.errors import InputError, warn
+from ssjax.core.limits import MOST_NUMBERS, check_numbers, check_size
+from ssjax.core.parameters import table_of
+from ssjax.core.precision import is_traced
+from ssjax.estimation.options import Status
+from ssjax.estimation.rolling import Rolled, Windows, is_dated, roll
+from ssjax.models.base import Model, whole_number
+from ssjax.report import Content, Report, Table
+from ssjax.series.calendars.dates import show
+from ssjax.series.observations import Observations
+
+
+def naive_errors(
+    y: Float[np.ndarray, "time m"],
+    firsts: Int[np.ndarray, " origins"],
+    ends: Int[np.ndarray, " origins"],
+    period: int,
+) -> Float[np.ndarray, "origins m"]:
+    """The mean of `|y[t] - y[t - period]|` within each window; NaN if it has no such pair."""
+    changes = np.abs(y[period:] - y[:-period])
+    return np.stack(
+        [
+            _mean(each, ~np.isnan(each), 0)
+            for first, end in zip(firsts, ends, strict=True)
+            for each in [changes[first : max(end - period, 0)]]
+        ]
+    )
+
+
+def _mean(values: np.ndarray, counted: np.ndarray, axis: Any) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.where(counted, values, 0.0).sum(axis=axis) / counted.sum(axis=axis)
+
+
+def measures(
+    actual: Float[np.ndarray, "origins steps m"],
+    mean: Float[np.ndarray, "origins steps m"],
+    half_width: Float[np.ndarray, "origins steps m"],
+    naive: Float[np.ndarray, "origins m"],
+    axis: Any,
+) -> dict[str, np.ndarray]:
+    """Each measure over the forecasts along `axis` that were made and whose outcome is known.
+
+    An error of zero counts as zero whatever it is divided by.
+    """
+    errors = actual - mean
+    size, counted = np.abs(errors), ~np.isnan(errors)
+
+    def over(divisor: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _mean(np.where((size == 0) & (divisor == 0), 0.0, size / divisor), counted, axis)
+
+    return {
+        "ME": _mean(errors, counted, axis),
+        "MAE": _mean(size, counted, axis),
+        "RMSE": np.sqrt(_mean(errors**2, counted, axis)),
+        "MAPE": 100 * over(np.abs(actual)),
+        "sMAPE": 200 * over(np.abs(actual) + np.abs(mean)),
+        "MASE": over(naive[:, None]),
+        "coverage": _mean(size <= half_width, counted, axis),
+        "count": counted.sum(axis=axis),
+    }
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Backtest(Report):
+    """The result of `backtest`. An origin is the date of the last row that its forecasts used.
+
+    `mean`, `stderr`, `actual` and `errors` are frames of origin by step. For a model of several
+    series their columns have two levels, the series and the step. `period` is the lag of the naive
+    forecast that scales MASE.
+    """
+
+    period: int
+    _model: Model
+    _data: Observations
+    _windows: Windows
+    _rolled: Rolled
+    _design: dict[str, str]
+
+    @property
+    def origins(self) -> pd.Index:
+        """The date, or the position from 0, of the last row of each window."""
+        return self._data.timeline.index[self._windows.ends - 1].rename("origin")
+
+    @property
+    def _steps(self) -> pd.Index:
+        return pd.RangeIndex(1, self._rolled.prediction.mean.shape[1] + 1, name="step")
+
+    @property
+    def _series(self) -> pd.Index:
+        return pd.Index(self._data.series_names or range(self._model.n_series), name="series")
+
+    @property
+    def _targets(self) -> np.ndarray:
+        """The row that each forecast is for."""
+        return self._windows.ends[:, None] + np.arange(len(self._steps))
+
+    @cached_property
+    def _cubes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The outcomes, forecasts and standard errors, each origin by step by series."""
+        return self._data.y[self._targets], *moments(self._rolled.prediction)
+
+    def _frame(self, cube: np.ndarray) -> pd.DataFrame:
+        columns = self._steps
+        if self._model.n_series > 1:
+            columns = pd.MultiIndex.from_product([self._series, columns])
+        return pd.DataFrame(cube.mT.reshape(len(cube), -1), self.origins, columns, copy=True)
+
+    @property
+    def actual(self) -> pd.DataFrame:
+        """What was observed; NaN where it is missing."""
+        return self._frame(self._cubes[0])
+
+    @property
+    def mean(self) -> pd.DataFrame:
+        """The forecasts; NaN from an origin that has no fit."""
+        return self._frame(self._cubes[1])
+
+    @property
+    def stderr(self) -> pd.DataFrame:
+        """The forecasts' standard errors, for known parameters."""
+        return self._frame(self._cubes[2])
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """`actual - mean`."""
+        return self.actual - self.mean
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """The central normal interval of each forecast."""
+        half = normal_quantile(level) * self.stderr
+        return Interval(self.mean - half, self.mean + half)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The values behind each origin's forecasts."""
+        names = list(table_of(self._model).names)
+        return pd.DataFrame(self._rolled.values, self.origins, names, copy=True)
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether the fit behind each origin's forecasts converged."""
+        return pd.Series(self._rolled.status == Status.CONVERGED, self.origins, name="converged")
+
+    @property
+    def status(self) -> pd.Series:
+        """The status of that fit, as in `BatchFit.status`."""
+        names = [Status(code).name.lower() for code in self._rolled.status.tolist()]
+        return pd.Series(names, self.origins, name="status")
+
+    @property
+    def message(self) -> pd.Series:
+        """Why that search stopped, or why the window could not be fitted."""
+        return pd.Series(self._rolled.reasons, self.origins, name="message")
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each forecast, with its origin, step, date, outcome, interval and error."""
+        actual, mean, stderr = (cube.ravel() for cube in self._cubes)
+        origin, step, series = np.indices(self._cubes[0].shape).reshape(3, -1)
+        keys = {
+            "origin": self.origins[origin],
+            "step": step + 1,
+            "date": self._data.timeline.index[self._targets[origin, step]],
+        }
+        if self._model.n_series > 1:
+            keys["series"] = self._series[series]
+        half = normal_quantile(level) * stderr
+        numbers = {"actual": actual, "mean": mean, "stderr": stderr}
+        numbers |= {"lower": mean - half, "upper": mean + half, "error": actual - mean}
+        return pd.DataFrame(keys | numbers)
+
+    def _measures(self, level: float, axis: Any) -> dict[str, np.ndarray]:
+        (actual, mean, stderr), windows = self._cubes, self._windows
+        naive = naive_errors(windows.y, windows.firsts, windows.ends, self.period)
+        return measures(actual, mean, normal_quantile(level) * stderr, naive, axis)
+
+    def accuracy(self, level: float = 0.95) -> Any:
+        """ME, MAE, RMSE, MAPE, sMAPE, MASE, the intervals' coverage and the count of errors.
+
+        It is a Series over all origins and steps, or a frame with a row for each of several series.
+        """
+        frame = pd.DataFrame(self._measures(level, (0, 1)), self._series)
+        return frame if self._model.n_series > 1 else frame.iloc[0].rename("accuracy")
+
+    def accuracy_by_step(self, level: float = 0.95) -> pd.DataFrame:
+        """The same measures, with a row for each step, or for each series and step."""
+        found = {name: each.T.ravel() for name, each in self._measures(level, 0).items()}
+        return pd.DataFrame(found, self.mean.columns)
+
+    def _content(self) -> Content:
+        origins, failed = self.origins, int((~self.converged).sum())
+        facts = {"Origins": f"{len(origins)}, from {show(origins[0])} to {show(origins[-1])}"}
+        facts |= self._design | {"MASE": f"scaled by the naive forecast at lag {self.period}"}
+        facts["Coverage"] = "of 95% normal intervals"
+        by_step, overall = self._measures(0.95, 0), self._measures(0.95, (0, 1))
+        tables = [
+            Table.from_columns(
+                {"step": [*map(str, self._steps), "all"]}
+                | {key: [*by_step[key][:, at], overall[key][at]] for key in overall},
+                f"Series {name}" if self._model.n_series > 1 else "",
+            )
+            for at, name in enumerate(self._series)
+        ]
+        notes = [f"The fit did not converge at {failed} origins; see .message."] * bool(failed)
+        if self._model.input_names:
+            notes.append("The forecasts use the regressors' actual future values.")
+        if np.isnan(overall["MASE"][overall["count"] > 0]).any():
+            notes.append(f"MASE is missing: a window has no two values {self.period} rows apart.")
+        return Content(f"Backtest of {self._model.title()}", facts, tables, notes)
+
+
+def backtest(
+    model: Model,
+    y: Any,
+    steps: int,
+    exog: Any = None,
+    *,
+    first_window: int | None = None,
+    window: int | None = None,
+    stride: int = 1,
+    refit: bool | int = True,
+    period: int | None = None,
+    **options: Any,
+) -> Backtest:
+    """Forecast from a series of origins, each with only the data up to it, and score the errors.
+
+    Origins run up to the last from which all `steps` fall inside the sample. Regressors are taken
+    as known in advance. An origin that cannot be fitted gets a status and NaN, with a warning.
+
+    Args:
+        steps: how far to forecast from each origin.
+        first_window: the rows up to the first origin; by default `window`, or half the data.
+        window: use only this many rows before each origin. By default the window expands.
+        stride: the number of rows from one origin to the next.
+        refit: True estimates at every origin, a number `k` at every `k`-th, and False at the first
+            alone. To keep given values throughout, pass `model.fix(model.params)`.
+        period: the lag of the naive forecast that scales MASE; by default the season of the
+            dates, or 1.
+        options: the keywords of `fit`.
+
+    >>> walk = sj.SARIMA((0, 1, 0)).fix({"sigma2": 1.0})
+    >>> sj.backtest(walk, [1, 2, 4, 7, 11], steps=2).errors.round(6).to_numpy().tolist()
+    [[2.0, 5.0], [3.0, 7.0]]
+    """
+    chosen, steps = fit_options("backtest", options), checked_steps(steps)
+    if is_traced(model, y, exog):
+        raise InputError("backtest needs concrete data. Under jit or grad, use vmap of estimate.")
+    model, data = bind(model, y, exog, fill_inputs=True)
+    is_given = not len(table_of(model).free)
+    if is_given:
+        model.check_values()
+    windows = _windows(model, data, steps, first_window, window, whole_number(stride, "stride", 1))
+    count = len(windows.ends)
+    check_numbers(
+        count * steps * model.n_series * (2 + model.n_series), "The forecasts", "Raise the stride."
+    )
+    if isinstance(refit, bool | np.bool_):
+        every = 1 if refit else count
+    else:
+        every = min(whole_number(refit, "refit", 1), count)
+    period = (data.timeline.period or 1) if period is None else whole_number(period, "period", 1)
+    check_size(period, MOST_NUMBERS, "period is {}", "Give the rows in a season.")
+
+    rolled = roll(model, windows, steps, every, chosen)
+    lost = np.isin(rolled.status, (Status.INVALID_DATA, Status.NOT_FINITE))
+    if lost.all():
+        raise InputError(f"No origin can be fitted. The first: {rolled.reasons[0]}")
+    fitted = "at the first origin" if every >= count else f"once in {every} origins"
+    fitted = "at each origin" if every == 1 else fitted
+    design = {
+        "Window": "expanding" if window is None else f"{window} rows",
+        "Parameters": "as given" if is_given else f"estimated {fitted}",
+    }
+    result = Backtest(period, model, data, windows, rolled, design)
+    if failures := int((rolled.status != Status.CONVERGED).sum()):
+        warn(
+            f"The fit did not converge at {failures} of {count} origins. See .status and .message."
+        )
+    if unknowable := int((~np.isfinite(result._cubes[1][~lost])).sum()):
+        warn(
+            f"{unknowable} forecasts are not finite: their windows do not pin them down, as when a "
+            "season is never observed, or the model explodes. The measures leave out any NaN."
+        )
+    return result
+
+
+def _windows(
+    model: Model, data: Observations, steps: int, first_window: Any, window: Any, stride: int
+) -> Windows:
+    rows = len(data.y)
+    window = None if window is None else whole_number(window, "window", 1)
+    if first_window is None:
+        first_window = window or max(min(rows // 2, rows - steps), 1)
+    first_window = whole_number(first_window, "first_window", 1)
+    if first_window + steps > rows:
+        raise InputError(
+            f"The first origin comes after {first_window} rows and {steps} steps follow it, but y "
+            f"has {rows} rows. Lower first_window, window or steps."
+        )
+    ends = np.arange(first_window, rows - steps + 1, min(stride, rows))
+    firsts = np.maximum(ends - min(window or rows, rows), 0)
+    return Windows(data.y, data.exog, firsts, ends, bool(firsts.any()) and is_dated(model, rows))

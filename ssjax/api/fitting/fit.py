@@ -1,0 +1,495 @@
+"""A fitted model and all that can be asked of it."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssjax.api.binding import as_key, bind, check_paths, checked_steps, labelled, path_count
+from ssjax.api.decompose import Decomposition, decomposed
+from ssjax.api.fitting.record import Criteria, Record, dates_scored, score
+from ssjax.api.fitting.summary import Summary, singularity_note, summarise
+from ssjax.api.fitting.update import (
+    FinalState,
+    Resumed,
+    appended,
+    can_resume,
+    final_state_program,
+    resume_program,
+)
+from ssjax.api.forecast import Forecast, extended_block, forecast_of
+from ssjax.api.linear_sample import LinearSample
+from ssjax.api.regimes import Regimes, regimes_of
+from ssjax.api.smooth import Outliers, Smoothed, SmoothedDraws, shocks_of, smoothed, smoothed_draws
+from ssjax.api.volatility import Volatility, volatility_of
+from ssjax.batch.blocks import Block
+from ssjax.core.errors import InputError, warn
+from ssjax.core.limits import check_numbers
+from ssjax.core.parameters import ParameterTable, table_of, with_values
+from ssjax.core.precision import is_traced
+from ssjax.estimation.driver import Estimates, data_problems, estimate, starting_values
+from ssjax.estimation.information import Information, Uncertainty, error_slopes
+from ssjax.estimation.likelihood import (
+    GENERAL,
+    explain_refusal,
+    horizon,
+    innovations_program,
+    simulate_program,
+)
+from ssjax.estimation.options import COVARIANCES, Options, Status, choice
+from ssjax.estimation.search import Outcome
+from ssjax.kernels.outputs import Innovations
+from ssjax.models.base import Model
+from ssjax.models.volatility.base import FORECAST_PATHS
+from ssjax.series.observations import Observations, with_open_days
+from ssjax.stats._diagnostics import Diagnostics, diagnose
+
+if TYPE_CHECKING:
+    from ssjax.stats import Diagnostics
+
+
+@lru_cache(maxsize=1024)
+def _labels(table: ParameterTable) -> pd.Index:
+    return pd.Index(table.names)
+
+
+def _errors(found: Innovations, y: np.ndarray, standardized: bool) -> np.ndarray:
+    if standardized:
+        return np.where(found.used, found.errors, np.nan)
+    return np.where(found.known, y - found.mean, np.nan)
+
+
+class Fit(Criteria):
+    """The result of `fit`. Derivatives are computed on demand."""
+
+    def __init__(
+        self, model: Model, data: Observations, record: Record, state: FinalState | None = None
+    ) -> None:
+        """Only the structure of `model` matters: its values are those of the record."""
+        self._structure, self._data, self._record, self._state = model, data, record, state
+        self._table = table_of(model)
+        self._uncertainties: dict[str, Uncertainty] = {}
+
+    @cached_property
+    def model(self) -> Any:
+        """The model at the estimates."""
+        return with_values(self._structure, self._record.outcome.values.copy())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, self._data, self._record, self._state)
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self.status}, log-likelihood {self.loglike:.6g}>\n{self.model!r}"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, and the fixed values."""
+        values = self._record.outcome.values.copy()
+        return pd.Series(values, _labels(self._table).view(), name="estimate", copy=False)
+
+    @property
+    def loglike(self) -> float:
+        """The objective at the estimates, with all constants. It is infinite if `"degenerate"`."""
+        return float(self._record.outcome.loglike)
+
+    @cached_property
+    def nobs(self) -> int:
+        """The number of dates in the likelihood."""
+        return int(dates_scored(~np.isnan(self._data.y), self._record.outcome.count))
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters estimated, variances included."""
+        return len(self._table.free)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the scaled gradient passed its test."""
+        return bool(self._record.outcome.status == Status.CONVERGED.value)
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "max_iterations", "stalled" and "degenerate"."""
+        return Status(int(self._record.outcome.status)).name.lower()
+
+    @property
+    def message(self) -> str:
+        """Why the optimiser stopped."""
+        return Status(int(self._record.outcome.status)).explanation
+
+    @property
+    def iterations(self) -> int:
+        """The steps taken by the search that won."""
+        return int(self._record.outcome.iterations)
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """The log-likelihood, scaled gradient and values at each iteration of that search."""
+        rows = np.asarray(self._record.outcome.trace)
+        if not len(rows):
+            raise InputError("No trace was kept. Fit again with trace=True.")
+        columns = ["loglike", "scaled_gradient", *self._table.names]
+        return pd.DataFrame(rows[: self.iterations + 1], columns=columns).rename_axis("iteration")
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """The models that `auto_sarima` tried, in that order, with their log-likelihood, AICc and
+        verdict."""
+        if self._record.candidates is None:
+            raise InputError("No orders were searched. Use auto_sarima for that.")
+        from ssjax.api.fitting.record import candidate_table
+
+        return candidate_table(self._record.candidates)
+
+    @cached_property
+    def _block(self) -> Block:
+        return Block.of(self._data.y, self._data.exog)
+
+    @cached_property
+    def _information(self) -> Information:
+        rows = self._record.estimated_rows
+        block = Block.of(self._data.y[:rows], self._data.exog[:rows])
+        return Information(self.model, block, self._record.route, self._record.objective)
+
+    @property
+    def _free_names(self) -> list[str]:
+        return [self._table.names[position] for position in self._table.free]
+
+    @property
+    def gradient(self) -> pd.Series:
+        """The derivative of the log-likelihood for each free parameter, as reported."""
+        gradient = self._information.gradient_and_hessian()[0]
+        return pd.Series(gradient, self._free_names, name="gradient", copy=True)
+
+    @property
+    def on_boundary(self) -> pd.Series:
+        """Whether each estimate is at a bound, such as a variance of zero."""
+        return pd.Series(
+            self._record.outcome.on_boundary, self._table.names, name="on_boundary", copy=True
+        )
+
+    @property
+    def covariance_kind(self) -> str:
+        """The kind of covariance behind `stderr`."""
+        return self._record.covariance
+
+    def _kind(self, kind: str | None, argument: str) -> str:
+        return self.covariance_kind if kind is None else choice(kind, argument, COVARIANCES)
+
+    def _uncertainty(self, kind: str) -> Uncertainty:
+        if kind not in self._uncertainties:
+            held = np.asarray(self._record.outcome.on_boundary)[self._table.free]
+            held = held | (self._record.outcome.status == Status.DEGENERATE.value)
+            self._uncertainties[kind] = self._information.uncertainty(kind, held)
+        return self._uncertainties[kind]
+
+    def _singularity(self, kind: str) -> str | None:
+        names = np.array(self._free_names)[self._uncertainty(kind).unidentified]
+        return singularity_note(names.tolist())
+
+    def covariance(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of the free parameters as reported, by automatic differentiation.
+
+        With `H` minus the Hessian and `G` the sum of outer products of each date's score, the
+        kinds are "hessian" (`inv(H)`), "expected" (`inv(E[H])`), "opg" (`inv(G)`) and "sandwich"
+        (`inv(H) G inv(H)`). A parameter on a boundary is held there and gets NaN.
+        """
+        kind = self._kind(kind, "kind")
+        if problem := self._singularity(kind):
+            warn(problem)
+        return pd.DataFrame(
+            self._uncertainty(kind).cov, self._free_names, self._free_names, copy=True
+        )
+
+    def _stderr_from(self, cov: np.ndarray) -> np.ndarray:
+        zeros = np.zeros(len(self._table.names))
+        return np.asarray(self._table.expand(zeros, self._table.free, np.sqrt(np.diag(cov))))  # type: ignore[arg-type]
+
+    @property
+    def stderr(self) -> pd.Series:
+        """Standard errors of the kind `covariance_kind`. That of a fixed value is zero."""
+        return pd.Series(
+            self._stderr_from(self.covariance().to_numpy()), self._table.names, name="stderr"
+        )
+
+    def summary(self, covariance: str | None = None) -> Summary:
+        """The estimates, their uncertainty and the state of the search, as printable text."""
+        return summarise(self, self._kind(covariance, "covariance"))
+
+    @cached_property
+    def _innovations(self) -> Innovations:
+        found = innovations_program(self.model, self._block.sample(), route=self._record.route)
+        return Innovations(*(part[: len(self._data.y)] for part in found))
+
+    def fitted(self) -> Any:
+        """One-step predictions of the observed values; NaN where there is no residual."""
+        found = self._innovations
+        usable = found.known & ~np.isnan(self._data.y)
+        return labelled(np.where(usable, found.mean, np.nan), self._data)
+
+    def residuals(self, *, standardized: bool = False) -> Any:
+        """One-step prediction errors; NaN where a value is missing or had no finite prediction.
+
+        Standardised ones are divided by their own standard deviation, or for several series by
+        the Cholesky factor of their covariance.
+        """
+        return labelled(_errors(self._innovations, self._data.y, standardized), self._data)
+
+    def update(self, y: Any, exog: Any = None) -> "Fit":
+        """The fit with new observations added and the same estimates. This one is unchanged.
+
+        Forecasts, residuals and the log-likelihood are those of the whole sample, while standard
+        errors remain those of the rows that were fitted. A linear model carries on from its stored
+        final state, and any other is filtered again. Dates must follow on; NaN is missing.
+        """
+        data, old = appended(self.model, self._data, y, exog), self._data
+        rows, record, outcome = len(old.y), self._record, self._record.outcome
+        route, state, found = record.route, None, None
+        if route.name == "fast" and np.isnan(data.y[rows - 1 :]).any():
+            route = GENERAL
+        if self._resumes():
+            block = Block.of(data.y[rows:], data.exog[rows:])
+            found, state = resume_program(self._resumed(block), block.sample())
+            loglike, count = outcome.loglike + found.terms.sum(), outcome.count + found.used.sum()
+        else:
+            sample = Block.of(data.y, data.exog).sample()
+            loglike, count = score(self.model, sample, route=route, objective=record.objective)
+        record = record.extended(loglike, count, route, rows, len(data.y) - rows)
+        updated = Fit(self.model, data, record, state)
+        if found is not None:
+            updated._new_innovations = Innovations(*(part[: record.new_rows] for part in found))
+        return updated
+
+    def _resumes(self) -> bool:
+        """Whether a stored state stands for the sample. The first call computes that state."""
+        record = self._record
+        exact = record.objective == "exact" and record.outcome.status != Status.DEGENERATE.value
+        if not (exact and record.route.name in ("fast", "kalman") and can_resume(self.model)):
+            return False
+        if self._state is None:
+            self._state = final_state_program(self.model, self._block.sample())
+        return bool(self._state.proper)
+
+    def _resumed(self, block: Block) -> Resumed:
+        assert self._state is not None
+        return Resumed.after(self.model, self._state, self._data.exog, block.y.shape[1])
+
+    @cached_property
+    def _new_innovations(self) -> Innovations:
+        return Innovations(*(part[-self._record.new_rows :] for part in self._innovations))
+
+    def new_innovations(self, *, standardized: bool = False) -> Any:
+        """The `residuals` of the rows that the latest `update` added."""
+        if not (rows := self._record.new_rows):
+            raise InputError("This fit has no new rows. Call update first, or use residuals.")
+        errors = _errors(self._new_innovations, self._data.y[-rows:], standardized)
+        return labelled(errors, self._data, self._data.timeline.index[-rows:])
+
+    def _onward(self, steps: int, exog: Any, room: int) -> tuple[Model, Block]:
+        """What to run to go on from the end of the data: after an update, none of the history."""
+        resumes = self._record.new_rows and self._resumes()
+        first = len(self._data.y) if resumes else 0
+        block = extended_block(self.model, self._data, steps, exog, room, first)
+        return self._resumed(block) if resumes else self.model, block
+
+    def forecast(self, steps: int, exog: Any = None) -> Forecast:
+        """Forecasts from the end of the data. `exog` holds the regressors' future values."""
+        steps = checked_steps(steps)
+        data = with_open_days(self._data, exog)
+        return forecast_of(*self._onward(steps, exog, horizon(steps)), steps, data)
+
+    def simulate(self, key: Any, steps: int, exog: Any = None, paths: int | None = 1) -> Any:
+        """Random continuations of the data: steps by paths, and by series if there are several.
+
+        With `paths=None` there is one path, shaped like the data.
+        """
+        steps, count = checked_steps(steps), path_count(paths)
+        check_numbers(steps * count * self.model.n_series, "The simulation", "Ask for fewer paths.")
+        model, block = self._onward(steps, exog, steps)
+        drawn = simulate_program(
+            model, block.sample(), as_key(key), steps=steps, paths=count, onward=True
+        )
+        check_paths(drawn)
+        timeline = with_open_days(self._data, exog).timeline
+        index = timeline.future(steps) if self._data.is_labelled else None
+        if paths is None:
+            return labelled(np.array(drawn[:, 0]), self._data, index)
+        if self.model.n_series > 1:
+            return drawn
+        if index is None:
+            return drawn[..., 0]
+        return pd.DataFrame(drawn[..., 0], index).rename_axis(columns="path")
+
+    def smooth(self, *, full_cov: bool = True) -> Smoothed:
+        """States, signal, gaps and disturbances given all the data; see `ssjax.smooth`."""
+        return smoothed(LinearSample.concrete("smooth", self.model, self._data), full_cov)
+
+    def simulate_smoothed(self, key: Any, *, paths: int | None = None) -> SmoothedDraws:
+        """Random states and missing values given all the data; see `ssjax.simulate_smoothed`."""
+        bound = LinearSample.concrete("simulate_smoothed", self.model, self._data)
+        return smoothed_draws(bound, key, paths)
+
+    def outliers(self) -> Outliers:
+        """The size and t-ratio of an outlier or a break at each date; see `ssjax.outliers`."""
+        return shocks_of(LinearSample.concrete("outliers", self.model, self._data))
+
+    def decompose(self, *, period: Any = None) -> Decomposition:
+        """Trend, seasonal, cycle, input effect and irregular; see `ssjax.decompose`."""
+        return decomposed(LinearSample.concrete("decompose", self.model, self._data), period)
+
+    def diagnose(self, *, lags: int | None = None) -> "Diagnostics":
+        """Checks on the standardised residuals, which allow for the parameters being estimated."""
+        from ssjax.api.fitting.fit import diagnose_fit
+
+        return diagnose_fit(self, lags)
+
+    def volatility(
+        self, steps: int = 0, exog: Any = None, *, key: Any = None, paths: int = FORECAST_PATHS
+    ) -> Volatility:
+        """The conditional variances of a volatility model; see `ssjax.volatility`."""
+        return volatility_of(self.model, self._data, steps, exog, key, paths)
+
+    def regimes(self) -> Regimes:
+        """The regime probabilities of a switching model; see `ssjax.regimes`."""
+        return regimes_of(self.model, self._data)
+
+    def save(self, path: Any) -> None:
+        """Write the fit to one file, which `ssjax.load` reads."""
+        from ssjax.api.fitting.saving import save
+
+        save(self, path)
+
+
+class Settings(NamedTuple):
+    """What a result keeps of the options, in the order of `Record`'s fields."""
+
+    method: str
+    objective: str
+    covariance: str
+    tolerance: float
+
+    @staticmethod
+    def of(options: Options, usual_covariance: str) -> "Settings":
+        method = "optax" if options.uses_optax else options.method
+        covariance = options.covariance or usual_covariance
+        return Settings(method, options.objective, covariance, options.tolerance)
+
+
+def fit(
+    model: Model,
+    y: Any,
+    exog: Any = None,
+    *,
+    method: Any = "bfgs",
+    objective: str = "exact",
+    algorithm: str = "auto",
+    covariance: str | None = None,
+    start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+    max_starts: int | None = None,
+    tolerance: float = 1e-6,
+    max_iterations: int | None = None,
+    trace: bool = False,
+) -> Fit:
+    r"""Estimate a model's free parameters by maximum likelihood.
+
+    Args:
+        y: the series, with time on the first axis and NaN where missing.
+        exog: the regressors, matched to `y` by date and to the model by name where they have them.
+        method: "bfgs", "newton" (the exact Hessian, made definite where it is not) or any optax
+            optimiser.
+        objective: "exact", "css" (the conditional sum of squares) or "marginal" (the exact
+            likelihood with the mean and regression coefficients integrated out).
+        algorithm: the filter; see `loglike`.
+        covariance: the kind behind `stderr`: "hessian", "expected", "opg" or "sandwich". By
+            default "hessian", and "sandwich" for volatility models.
+        start: values by name that replace the preliminary estimates, or a list of such starts.
+        max_starts: the most starts to try. Models prone to several optima have several.
+        tolerance: the search has converged when $\sqrt{g' H^{-1} g}$ is below this, where $g$ and
+            $H$ are the gradient and curvature of the log-likelihood. That is about the distance to
+            the optimum in standard errors.
+        max_iterations: by default 500, or 10,000 for an optax optimiser.
+        trace: whether to keep each iteration, for `Fit.trace`.
+
+    A search that does not converge still returns its best point, with a warning.
+
+    >>> import numpy as np, ssjax as sj
+    >>> y = np.log(sj.datasets.load("airline")["passengers"])
+    >>> sj.fit(sj.SARIMA((0, 1, 1), (0, 1, 1, 12)), y).params.round(4).tolist()
+    [-0.4018, -0.5569, 0.0013]
+    """
+    options = Options(
+        method=method,
+        objective=objective,
+        algorithm=algorithm,
+        covariance=covariance,
+        start=start,
+        max_starts=max_starts,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        trace=trace,
+    )
+    if is_traced(model, y, exog):
+        raise InputError("fit needs concrete data. Under jit, grad or vmap, use estimate.")
+    model, data = bind(model, y, exog, fill_inputs=True)
+    found = estimate(model, Block.of(data.y, data.exog), options)
+    return with_warning(fit_of(model, data, found, 0, options))
+
+
+def with_warning(result: Fit) -> Fit:
+    """The fit, after a warning if it did not converge."""
+    if not result.converged:
+        warn(f"The fit did not converge: {result.message}.")
+    return result
+
+
+def preliminary(model: Model, y: Any, exog: Any = None) -> Model:
+    """The model at the quick estimates, by moments or regression, from which `fit` starts.
+
+    >>> import ssjax as sj
+    >>> sj.preliminary(sj.SARIMA((0, 0, 0)), [1.0, 2.0, 6.0]).params["mean"]
+    3.0
+    """
+    model, data = bind(model, y, exog, fill_inputs=True)
+    block = Block.of(data.y, data.exog)
+    for problem in data_problems(model, block).values():
+        raise InputError(problem)
+    return with_values(model, starting_values(model, block, Options())[0, 0])
+
+
+def fit_of(
+    model: Model, data: Observations, found: Estimates, position: int, options: Options
+) -> Fit:
+    """The `Fit` of one series of a block. A series that has no estimates raises its reason."""
+    outcome = Outcome(*(part[position] for part in found.outcome))
+    if position in found.problems:
+        raise InputError(found.problems[position])
+    if outcome.status == Status.NOT_FINITE.value:
+        model.check_values()
+        block = Block.of(data.y, data.exog)
+        start = with_values(model, starting_values(model, block, options)[0, 0])
+        explain_refusal(start, block.sample(), found.routes[position])
+        raise InputError(f"{model.title()} cannot be fitted: {Status.NOT_FINITE.explanation}.")
+    settings = Settings.of(options, model._covariance_kind)
+    record = Record(outcome, found.routes[position], int(found.starts[position]), *settings)
+    return Fit(model, data, record)
+
+
+def diagnose_fit(fit: Any, lags: int | None) -> Diagnostics:
+    """The diagnostics of a `Fit`, with the effect of estimation from its errors' derivatives."""
+    data, found, jacobian = fit._data, fit._innovations, None
+    if fit.n_params:
+        slopes = error_slopes(fit.model, fit._block.sample(), route=fit._record.route)[0]
+        jacobian = np.moveaxis(slopes[:, : len(data.y)], 0, -1)
+    return diagnose(
+        np.where(found.used, found.errors, np.nan),
+        lags=lags,
+        n_estimated=fit.model.dynamic_count(),
+        period=data.timeline.period or 1,
+        jacobian=jacobian,
+        names=data.series_names,
+    )

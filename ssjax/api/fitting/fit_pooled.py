@@ -1,0 +1,310 @@
+"""Fitting a panel whose series share some or all of their parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssjax.api.binding import bind_panel
+from ssjax.api.fitting.batch_forecast import BatchForecast
+from ssjax.api.fitting.fit import Fit, Settings
+from ssjax.api.fitting.fit_many import BatchFit, as_arrays
+from ssjax.api.fitting.record import Criteria, dates_scored
+from ssjax.api.fitting.summary import singularity_note, spread_table
+from ssjax.core.errors import InputError, warn
+from ssjax.core.parameters import table_of, values_of, with_values
+from ssjax.core.precision import is_traced
+from ssjax.estimation.options import Options, Status, choice
+from ssjax.estimation.pooled.arrow import shared_covariance, variances
+from ssjax.estimation.pooled.profile import Pool
+from ssjax.estimation.pooled.search import Pooled, arrow_of, estimate_pooled
+from ssjax.models.base import Model, as_model
+from ssjax.report import Content, Report, Summary, Table
+from ssjax.series.panel import Panel
+
+_KINDS = {"hessian": "inverse Hessian", "clustered": "sandwich, clustered by series"}
+
+
+class _Uncertainty(NamedTuple):
+    """The shared values' covariance, every standard error, and a note of any that is missing."""
+
+    cov: np.ndarray
+    stderr: np.ndarray
+    note: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class PooledFit(Report, Criteria):
+    """The result of `fit_pooled`.
+
+    `model` has the shared parameters fixed at their estimates, ready to be fitted to a new series.
+    `series` is that model's fit to each series of the panel, with each one's status, and `[i]` is
+    `series[i]`. Their standard errors take the shared values as known; those of `stderr` do not.
+    """
+
+    model: Model
+    series: BatchFit
+    covariance_kind: str
+    _pool: Pool
+    _found: Pooled
+    _uncertainties: dict[str, _Uncertainty] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __getitem__(self, position: int) -> Fit:
+        return self.series[position]
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates, series by parameter. A shared one has the same value in every row."""
+        return self.series.params
+
+    @property
+    def shared(self) -> pd.Series:
+        """The estimates of the shared parameters."""
+        return pd.Series(values_of(self.model)[self._pool.positions], self._names, name="estimate")
+
+    @property
+    def included(self) -> pd.Series:
+        """Whether each series is in the likelihood. `series.message` says why one is not."""
+        return pd.Series(self._found.profile.included, self.series.ids, name="included", copy=True)
+
+    @property
+    def loglike(self) -> float:
+        """The joint log-likelihood of the included series, with all constants."""
+        return self._found.profile.loglike
+
+    @property
+    def nobs(self) -> int:
+        """The number of dates in the likelihood, summed over the series."""
+        return int(self.series.nobs[self._found.profile.included].sum())
+
+    @property
+    def n_params(self) -> int:
+        """The shared parameters, and the own ones of every included series."""
+        own = len(table_of(self.model).free)
+        return len(self._names) + own * int(self._found.profile.included.sum())
+
+    @property
+    def _status(self) -> Status:
+        profile = self._found.profile
+        codes = [self._found.status, *profile.outcome.status[profile.included].tolist()]
+        return Status(next((code for code in codes if code != Status.CONVERGED), Status.CONVERGED))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the scaled gradient passed its test, for the shared values and each series."""
+        return self._status == Status.CONVERGED
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "max_iterations" and "stalled"."""
+        return self._status.name.lower()
+
+    @property
+    def message(self) -> str:
+        """Why the search stopped."""
+        if self.converged or self._found.status != Status.CONVERGED:
+            return self._status.explanation
+        failed = int((self._found.profile.included & ~self.series.converged).sum())
+        return f"the own parameters of {failed} series did not converge; see .series.message"
+
+    @property
+    def iterations(self) -> int:
+        """The steps taken by the shared parameters."""
+        return self._found.iterations
+
+    @property
+    def _names(self) -> list[str]:
+        return [table_of(self.model).names[at] for at in self._pool.positions]
+
+    def _kind(self, kind: str | None, argument: str) -> str:
+        kind = self.covariance_kind if kind is None else choice(kind, argument, tuple(_KINDS))
+        count = self._found.profile.included.sum()
+        if kind == "clustered" and count <= len(self._names):
+            raise InputError(
+                f"Clustered standard errors need more series than the {len(self._names)} shared "
+                f"parameters, and there are {count}. Use {argument}='hessian'."
+            )
+        return kind
+
+    def _uncertainty(self, kind: str) -> _Uncertainty:
+        if kind in self._uncertainties:
+            return self._uncertainties[kind]
+        profile, at = self._found.profile, self._pool.positions
+        arrow, jacobians = arrow_of(profile), profile.slopes.jacobian
+        cov = shared_covariance(arrow, kind == "clustered")
+        each, flat = variances(arrow, jacobians, cov)
+        held = np.asarray(profile.outcome.on_boundary[profile.included])
+        stderr = np.full(profile.outcome.values.shape, np.nan)
+        stderr[profile.included] = np.where(flat | held, np.nan, np.sqrt(np.maximum(each, 0.0)))
+        jacobian, absent = jacobians[0, at, : len(at)], (flat | held)[0, at]
+        cov = np.where(absent[:, None] | absent, np.nan, jacobian @ cov @ jacobian.T)
+        names = np.array(table_of(self.model).names)[(flat & ~held).any(0)].tolist()
+        self._uncertainties[kind] = _Uncertainty(cov, stderr, singularity_note(names))
+        return self._uncertainties[kind]
+
+    def _announced(self, kind: str) -> _Uncertainty:
+        if note := self._uncertainty(kind).note:
+            warn(note)
+        return self._uncertainty(kind)
+
+    def covariance(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of the shared estimates, allowing for each series' own being estimated.
+
+        `kind` is "hessian" or "clustered"; by default `covariance_kind`.
+        """
+        cov = self._announced(self._kind(kind, "kind")).cov
+        return pd.DataFrame(cov, self._names, self._names, copy=True)
+
+    @property
+    def shared_stderr(self) -> pd.Series:
+        """The standard errors of `shared`; NaN on a boundary."""
+        return pd.Series(np.sqrt(np.diag(self.covariance())), self._names, name="stderr")
+
+    @property
+    def stderr(self) -> pd.DataFrame:
+        """Standard errors like `params`, from the joint information; NaN where there is none."""
+        errors = self._announced(self.covariance_kind).stderr
+        return pd.DataFrame(errors, self.series.ids, self.params.columns, copy=True)
+
+    def forecast(self, steps: int, exog: Any = None) -> BatchForecast:
+        """Forecasts, series by step; see `BatchFit.forecast`."""
+        return self.series.forecast(steps, exog)
+
+    def summary(self, covariance: str | None = None) -> Summary:
+        """The estimates, with standard errors of this kind, and the state of the search."""
+        return Summary(self._content(covariance))
+
+    def _content(self, covariance: str | None = None) -> Content:
+        found = self._uncertainty(kind := self._kind(covariance, "covariance"))
+        profile, table = self._found.profile, table_of(self.model)
+        left_out = int((~profile.included).sum())
+        facts = {
+            "Series": f"{len(self) - left_out}" + f", and {left_out} left out" * bool(left_out),
+            "Observations": f"{self.nobs} in the likelihood",
+            "Parameters": f"{len(self._names)} shared, {len(table.free)} for each series",
+            "Log-likelihood": self.loglike,
+            "AIC": self.aic,
+            "BIC": self.bic,
+            "Optimiser": f"Newton, {self.iterations} iterations",
+            "Converged": f"{'yes' if self.converged else 'NO'}: {self.message}",
+            "Scaled gradient": f"{self._found.scaled_gradient:.1e} "
+            f"(tolerance {self._pool.options.tolerance:g})",
+            "Standard errors": _KINDS[kind],
+        }
+        held = profile.outcome.on_boundary[profile.included][0, self._pool.positions]
+        errors, rows = np.sqrt(np.diag(found.cov)), []
+        for (name, value), error, is_held in zip(self.shared.items(), errors, held, strict=True):
+            absent = ["boundary" if is_held else "none", ""]
+            cells = [f"{error:.6g}", f"{value / error:.3f}"] if error > 0 else absent
+            rows.append([name, f"{value:.6g}", *cells])
+        tables = [Table(["parameter", "estimate", "std. error", "t-ratio"], rows, "Shared")]
+        if len(table.free):
+            own = profile.outcome.values[profile.included]
+            tables.append(spread_table({table.names[at]: own[:, at] for at in table.free}))
+        notes = [*filter(None, [found.note])]
+        return Content(f"Pooled {self.model.title()}", facts, tables, notes)
+
+
+def fit_pooled(
+    model: Model,
+    panel: Any,
+    exog: Any = None,
+    *,
+    shared: str | Sequence[str] | None = None,
+    id_column: str = "unique_id",
+    date_column: str = "ds",
+    value_column: str | Sequence[str] = "y",
+    covariance: str = "hessian",
+    algorithm: str = "auto",
+    start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+    max_starts: int | None = None,
+    tolerance: float = 1e-6,
+    max_iterations: int | None = None,
+) -> PooledFit:
+    r"""Fit independent series that share parameters, by their joint exact likelihood.
+
+    This maximises $\sum_i \ell(y_i; \theta, \psi_i)$ over the shared $\theta$ and each series' own
+    $\psi_i$. Time and memory grow in proportion to the number of series. A series that cannot be
+    used, or whose likelihood is unbounded, is left out with a warning.
+
+    Args:
+        panel, exog: as in `fit_many`.
+        shared: the names of the shared parameters; by default all that are free.
+        covariance: "hessian", or "clustered" for standard errors of the shared parameters that
+            hold whatever the distribution within a series.
+        max_iterations: the most steps of the shared parameters; by default 200.
+        algorithm, start, max_starts, tolerance: as in `fit`.
+
+    >>> pooled = sj.fit_pooled(sj.SARIMA((0, 0, 0)), [[1, 2, 3], [10, 14]], shared="sigma2")
+    >>> pooled.params.round(6).to_numpy().tolist()
+    [[2.0, 2.0], [12.0, 2.0]]
+    """
+    model = as_model(model)
+    choice(covariance, "covariance", tuple(_KINDS))
+    options = Options(
+        algorithm=algorithm,
+        start=start,
+        max_starts=max_starts,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    if is_traced(model) or (hasattr(panel, "aval") and is_traced(panel)):
+        raise InputError(
+            "fit_pooled needs concrete data. Under jit or grad, sum a vmap of loglike."
+        )
+    model, data = bind_panel(model, panel, exog, id_column, date_column, value_column)
+    pool = Pool(model, _shared_names(model, shared), data.block, data.lengths, options)
+    readable = np.setdiff1d(np.arange(len(data)), list(data.problems))
+    if not len(readable):
+        raise InputError(f"No series can be used. The first: {data.problems[0]}")
+
+    found = estimate_pooled(pool, readable)
+    included = found.profile.included
+    batch = _batch(pool, data, found)
+    if not included.any():
+        raise InputError(f"No series can be used. The first: {batch.message.iloc[0]}")
+    values = np.where(pool.is_shared, found.profile.outcome.values[included][0], values_of(model))
+    result = PooledFit(with_values(pool.inner, values), batch, covariance, pool, found)  # type: ignore[arg-type]
+    result._kind(covariance, "covariance")
+    if not included.all():
+        warn(
+            f"{(~included).sum()} of {len(data)} series were left out of the pooled likelihood. "
+            "See .series.status and .series.message."
+        )
+    if not result.converged:
+        warn(f"The pooled fit did not converge: {result.message}.")
+    return result
+
+
+def _shared_names(model: Model, shared: Any) -> tuple[str, ...]:
+    table = table_of(model)
+    if shared is None:
+        shared = [table.names[at] for at in table.free]
+    if not hasattr(shared, "__iter__"):
+        raise InputError(f"shared is {shared!r}. Give the names of parameters, or None for all.")
+    positions = table.positions([shared] if isinstance(shared, str) else shared)
+    chosen = table.free[np.isin(table.free, table.source[positions])]
+    if not len(chosen):
+        raise InputError("No free parameter is shared. Name one in shared, or use fit_many.")
+    return tuple(table.names[at] for at in chosen)
+
+
+def _batch(pool: Pool, data: Panel, found: Pooled) -> BatchFit:
+    """Each series' fit, given the shared values."""
+    profile, nobs = found.profile, np.zeros(len(data), int)
+    outcome = profile.outcome
+    for chunk in pool.chunks(np.arange(len(data))):
+        seen = ~np.isnan(pool.block(*chunk).y)
+        nobs[chunk.positions] = dates_scored(seen, outcome.count[chunk.positions])
+    if profile.included.any():
+        # A degenerate series was set aside at the start, but it forecasts with the final values.
+        values = np.where(pool.is_shared, outcome.values[profile.included][0], outcome.values)
+        outcome = outcome._replace(values=values)  # type: ignore[arg-type]
+    arrays = as_arrays(nobs, outcome, profile.routes, profile.starts, profile.problems)
+    settings = Settings.of(pool.options, pool.model._covariance_kind)
+    return BatchFit(pool.inner, data, arrays, settings, None)

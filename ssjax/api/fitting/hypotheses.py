@@ -1,0 +1,204 @@
+"""Likelihood-ratio and Wald tests on fitted models."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ssjax.api.fitting.fit import Fit
+from ssjax.core.errors import InputError, warn
+from ssjax.core.precision import as_leaf
+from ssjax.report import Content, Report
+
+if TYPE_CHECKING:
+    from ssjax.stats import WaldTest
+
+# Twice the log-likelihood that two converged searches for one optimum can differ by.
+_SLACK = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodRatioTest(Report):
+    """The result of `lr_test`. `stat` is chi-square with `df` degrees of freedom under the null."""
+
+    stat: float
+    pvalue: float
+    df: int
+    nobs: int
+    _facts: Mapping[str, str]
+    _notes: tuple[str, ...]
+
+    def _content(self) -> Content:
+        facts = {
+            **self._facts,
+            "Observations": self.nobs,
+            "Distribution": f"chi-square({self.df})",
+            "Statistic": self.stat,
+            "P-value": self.pvalue,
+        }
+        return Content("Likelihood-ratio test", facts, notes=self._notes)
+
+
+def _as_fit(fit: Any, name: str) -> Fit:
+    if not isinstance(fit, Fit):
+        raise InputError(f"{name} is of type {type(fit).__name__}. Pass the result of fit.")
+    if not np.isfinite(fit.loglike):
+        raise InputError(f"{name} fits the data exactly, so its likelihood has no maximum to test.")
+    if not fit.converged:
+        warn(f"{name} did not converge, so the test may be wrong: {fit.message}.")
+    return fit
+
+
+def _observed(fit: Fit) -> slice:
+    """The rows from the first with an observation to the last."""
+    rows = np.flatnonzero(~np.isnan(fit._data.y).all(axis=1))
+    return slice(rows[0], rows[-1] + 1)
+
+
+def _check_comparable(restricted: Fit, full: Fit) -> None:
+    fits = restricted, full
+    first, second = (fit._data.y[_observed(fit)] for fit in fits)
+    if not np.array_equal(first, second, equal_nan=True):
+        raise InputError(
+            f"The fits are to different data (of shapes {first.shape} and {second.shape}), so "
+            "their likelihoods cannot be compared. Fit both models to the same values."
+        )
+    objectives = [fit._record.objective for fit in fits]
+    if objectives[0] != objectives[1]:
+        raise InputError(f"The fits have the objectives {objectives}. Use one for both.")
+    counts = [int(fit._record.outcome.count) for fit in fits]
+    if objectives[0] == "marginal":
+        effects = [{f._table.names[at] for at in f._table.with_role("regression")} for f in fits]
+        inputs = [fit._data.exog[_observed(fit)] for fit in fits]
+        if effects[0] != effects[1] or not np.array_equal(inputs[0], inputs[1]):
+            raise InputError(
+                "Marginal likelihoods with different means or regressors are densities of "
+                "different contrasts of the data. Use objective='exact'."
+            )
+    cure = (
+        "Use the same differences, or the same diffuse states, in both; with objective='css', the "
+        "same autoregressive lags too, fixing coefficients at zero."
+    )
+    if counts[0] != counts[1]:
+        raise InputError(
+            f"The fits are scored on different observations, {counts[0]} and {counts[1]} values. "
+            + cure
+        )
+    # Equal counts can still be of different values if there are several series, or gaps.
+    if counts[0] < (~np.isnan(first)).sum() and (first.shape[1] > 1 or np.isnan(first).any()):
+        used = [fit._innovations.used[_observed(fit)] for fit in fits]
+        if not np.array_equal(used[0], used[1]):
+            raise InputError(
+                f"The fits are scored on different observations, though as many. {cure}"
+            )
+
+
+def lr_test(restricted: Fit, full: Fit, *, df: int | None = None) -> LikelihoodRatioTest:
+    r"""Test a model against one that contains it: $2(\ell_{full} - \ell_{restricted}) \sim \chi^2$.
+
+    Both must be scored on the same observations, so they need the same differencing. That one is
+    a special case of the other is for the caller to know. The distribution does not hold if the
+    null puts a parameter on a boundary, as a zero variance does, or leaves one unidentified.
+
+    Args:
+        df: the number of restrictions, by default the difference in the number of parameters.
+
+    >>> import ssjax as sj
+    >>> y, model = [1.0, 2.0, 6.0], sj.SARIMA((0, 0, 0))
+    >>> test = sj.lr_test(sj.fit(model.fix({"mean": 0.0}), y), sj.fit(model, y))
+    >>> round(test.stat, 4), test.df  # 3 log(41 / 14)
+    (3.2235, 1)
+    """
+    from scipy.special import chdtrc
+
+    from ssjax.stats._input import as_count
+
+    restricted, full = _as_fit(restricted, "restricted"), _as_fit(full, "full")
+    _check_comparable(restricted, full)
+    if df is None and full.n_params <= restricted.n_params:
+        raise InputError(
+            f"restricted has {restricted.n_params} free parameters and full has {full.n_params}. "
+            "Pass the smaller model first; compare models that are not nested by aic or bic."
+        )
+    df = full.n_params - restricted.n_params if df is None else as_count(df, "df", 1)
+    stat = 2 * (full.loglike - restricted.loglike)
+    if stat < -_SLACK:
+        raise InputError(
+            f"The restricted log-likelihood, {restricted.loglike:.6f}, is above the full one, "
+            f"{full.loglike:.6f}. Either the models are not nested, or full stopped at a local "
+            "optimum: fit it again with start= at the restricted estimates."
+        )
+    null = restricted.model.params
+    notes = tuple(
+        f"The null puts {entry.name} on the boundary, where the chi-square p-value is too large."
+        for entry in (full._table.entries[at] for at in full._table.free)
+        if entry.name not in restricted._free_names
+        and null.get(entry.name, 0.0) in (entry.lower, entry.upper)
+    )
+    facts = {
+        label: f"{fit.model.title()}, {fit.n_params} parameters, log-likelihood {fit.loglike:.4f}"
+        for label, fit in (("Restricted", restricted), ("Full", full))
+    }
+    stat = max(stat, 0.0)
+    return LikelihoodRatioTest(stat, float(chdtrc(df, stat)), df, full.nobs, facts, notes)
+
+
+def wald_test(
+    fit: Fit, restrictions: Any, values: Any = None, *, covariance: str | None = None
+) -> "WaldTest":
+    r"""Test $R b = r$ by $(Rb - r)' (R V R')^{-1} (Rb - r) \sim \chi^2$, at the estimates $b$.
+
+    Args:
+        restrictions: a name or a list of names, each zero under the null; a mapping from names to
+            their values under it; a list of mappings from names to weights, each a row of $R$; or
+            $R$ itself, with a column for each of `fit.params`.
+        values: $r$, by default zeros.
+        covariance: the kind of $V$; see `Fit.covariance`.
+
+    >>> import ssjax as sj
+    >>> fit = sj.fit(sj.SARIMA((0, 0, 0)), [1.0, 2.0, 6.0])
+    >>> round(sj.wald_test(fit, {"mean": 1.0}).stat, 4)  # 4 / (14 / 9)
+    2.5714
+    """
+    from ssjax.stats import wald
+
+    table = _as_fit(fit, "fit")._table
+    if hasattr(restrictions, "keys") and np.ndim(restrictions) < 2:
+        if values is not None:
+            raise InputError("restrictions is a mapping, which holds the values. Leave values out.")
+        restrictions, values = list(dict(restrictions)), list(dict(restrictions).values())
+    matrix = _matrix(fit, [restrictions] if isinstance(restrictions, str) else restrictions)
+    # Tied parameters share a row and a column, and fixed ones have no variance.
+    among_free = table.source[:, None] == table.free
+    cov = np.pad(fit.covariance(covariance).to_numpy(), (0, 1))
+    at = np.where(among_free.any(axis=1), among_free.argmax(axis=1), -1)
+    for row in matrix:
+        if row.any() and not row[at >= 0].any():
+            names = ", ".join(np.array(table.names)[row != 0])
+            raise InputError(f"{names} is fixed, so it cannot be tested. Free it and fit again.")
+    return wald(fit.params, cov[np.ix_(at, at)], matrix, values)
+
+
+def _matrix(fit: Fit, restrictions: Any) -> np.ndarray:
+    table = fit._table
+    if hasattr(restrictions, "columns"):
+        restrictions = restrictions.to_dict("records")
+    if not isinstance(restrictions, Sequence | np.ndarray) and not hasattr(
+        restrictions, "__array__"
+    ):
+        raise InputError(f"restrictions is {restrictions!r}. Give names, a mapping or a matrix.")
+    if not len(rows := list(restrictions)):
+        raise InputError("restrictions is empty. Name a parameter to test.")
+    if all(isinstance(row, str | Mapping) for row in rows):
+        matrix = np.zeros((len(rows), len(table.names)))
+        for line, row in zip(matrix, rows, strict=True):
+            weights = {row: 1.0} if isinstance(row, str) else row
+            line[table.positions(weights)] = as_leaf(list(weights.values()), "The weights")
+        return matrix
+    matrix = np.atleast_2d(as_leaf(restrictions, "restrictions"))
+    if matrix.shape[1:] != (len(table.names),):
+        raise InputError(
+            f"restrictions has shape {matrix.shape}. Give a column for each of {list(table.names)}."
+        )
+    return matrix

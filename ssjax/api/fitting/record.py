@@ -1,0 +1,117 @@
+"""The facts about a search that fits of every kind keep, and the criteria made of them."""
+
+import abc
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from ssjax.core.errors import InputError
+from ssjax.estimation.objective import criterion
+from ssjax.estimation.options import Status
+from ssjax.estimation.order_search.selection import Verdict
+from ssjax.estimation.search import Outcome
+from ssjax.kernels.outputs import Route
+from ssjax.kernels.sample import Sample
+from ssjax.models.base import Model
+from ssjax.runtime.compilation import compiled
+
+
+class Record(NamedTuple):
+    """How a model was fitted.
+
+    After `Fit.update`, the estimates come from the first `estimated_rows` rows alone, and the last
+    `new_rows` came with the latest update. The outcome's likelihood and count cover all rows.
+    """
+
+    outcome: Outcome
+    route: Route
+    starts: int
+    method: str
+    objective: str
+    covariance: str
+    tolerance: float
+    candidates: np.ndarray | None = None
+    estimated_rows: int | None = None
+    new_rows: int = 0
+
+    @staticmethod
+    def stored(
+        found: Mapping[str, np.ndarray], at: Any, settings: tuple, columns: Any = slice(None)
+    ) -> "Record":
+        """The search at index `at` of arrays laid out as a batch's, with some of its values."""
+        outcome = Outcome(*(found[name][at] for name in Outcome._fields))
+        outcome = outcome._replace(
+            values=outcome.values[columns], on_boundary=outcome.on_boundary[columns]
+        )
+        route = Route(found["route"][at].decode(), int(found["holes"][at]))
+        return Record(outcome, route, int(found["starts"][at]), *settings)
+
+    def extended(self, loglike: Any, count: Any, route: Route, rows: int, added: int) -> "Record":
+        """The record once `added` rows follow `rows`, given the likelihood of them all."""
+        if self.outcome.status == Status.DEGENERATE.value:
+            loglike = self.outcome.loglike
+        elif not np.isfinite(loglike):
+            raise InputError(
+                "The model gives the new observations no density: one of them has no variance, or "
+                "the recursion overflows. Check their values, or fit again."
+            )
+        return self._replace(
+            outcome=self.outcome._replace(loglike=loglike, count=count),
+            route=route,
+            estimated_rows=self.estimated_rows or rows,
+            new_rows=added,
+        )
+
+
+def dates_scored(seen: np.ndarray, count: Any) -> Any:
+    """The dates with an observation, less those used up by differences or an initial state."""
+    return seen.any(axis=-1).sum(axis=-1) - (seen.sum(axis=(-2, -1)) - count) // seen.shape[-1]
+
+
+@compiled
+def score(model: Model, sample: Sample, *, route: Route, objective: str) -> tuple[Array, Array]:
+    """The objective at the model's values, and the number of observations in it."""
+    found = criterion(model, sample, route, objective)
+    return found.loglike, found.count
+
+
+class Criteria(abc.ABC):
+    """The information criteria of one likelihood."""
+
+    @property
+    @abc.abstractmethod
+    def loglike(self) -> float: ...
+
+    @property
+    @abc.abstractmethod
+    def nobs(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def n_params(self) -> int: ...
+
+    @property
+    def aic(self) -> float:
+        """`-2 loglike + 2 n_params`."""
+        return -2 * self.loglike + 2 * self.n_params
+
+    @property
+    def bic(self) -> float:
+        """`-2 loglike + n_params log(nobs)`."""
+        return -2 * self.loglike + self.n_params * math.log(max(self.nobs, 1))
+
+
+ORDER_NAMES = ("p", "d", "q", "P", "D", "Q", "mean")
+
+
+def candidate_table(rows: Float[np.ndarray, "rows 10"]) -> pd.DataFrame:
+    """Labels for rows of an `Order`, the log-likelihood, the AICc, a `Verdict`, `d` and `D`."""
+    names = ["p", "q", "P", "Q", "mean", "loglike", "aicc", "verdict", "d", "D"]
+    frame = pd.DataFrame(rows, columns=names)[[*ORDER_NAMES, "loglike", "aicc", "verdict"]]
+    verdicts = np.array([each.name.lower() for each in Verdict], object)
+    frame["verdict"] = verdicts[frame["verdict"].to_numpy(int)]
+    return frame.astype(dict.fromkeys(ORDER_NAMES, int) | {"mean": bool})

@@ -1,0 +1,59 @@
+"""The Hessenberg forms of a time-invariant system."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssjax.core.errors import InputError
+from ssjax.core.matrices.linalg import matmul, sandwich
+from ssjax.core.matrices.orthogonal import controller_basis
+from ssjax.core.precision import as_leaf, is_traced
+from ssjax.estimation.options import choice
+from ssjax.runtime.compilation import compiled
+
+
+class Hessenberg(NamedTuple):
+    """The matrices for the states `basis @ x`, where `basis` is orthogonal.
+
+    `matrix` is the observation matrix in the observer form, and the loading in the controller form.
+    """
+
+    basis: Float[Array, "n n"]
+    transition: Float[Array, "n n"]
+    matrix: Float[Array, "a b"]
+
+
+@compiled
+def _controller_form(transition: Array, loading: Array) -> Hessenberg:
+    basis, (size, width) = controller_basis(transition, loading), loading.shape
+    return Hessenberg(
+        basis,
+        sandwich(basis, transition) * (1 - np.tri(size, k=-width - 1)),
+        matmul(basis, loading) * (1 - np.tri(size, width, -1)),
+    )
+
+
+def hessenberg(transition: Any, matrix: Any, *, form: str = "observer") -> Hessenberg:
+    """Condense a pair of matrices by an orthogonal change of basis `U`.
+
+    With `form="observer"`, `matrix` is `C`, series by states, and `[C U'; U A U']` is lower
+    trapezoidal. With `form="controller"` it is `B`, states by inputs, and `[U B, U A U']` is upper
+    trapezoidal. The matrices must be concrete, as `U` is not a smooth function of them.
+
+    >>> sj.hessenberg([[0.5, 0.1], [0.2, 0.3]], [[3.0, 4.0]]).matrix.round(6) + 0
+    array([[5., 0.]])
+    """
+    is_observer = choice(form, "form", ("observer", "controller")) == "observer"
+    if is_traced(transition, matrix):
+        raise InputError("hessenberg needs concrete matrices. Call it outside jit, grad and vmap.")
+    transition, matrix = as_leaf(transition, "transition"), as_leaf(matrix, "matrix")
+    square, other = (transition.T, matrix.T) if is_observer else (transition, matrix)
+    if other.ndim != 2 or not other.size or square.shape != (len(other),) * 2:
+        wanted = "series by states" if is_observer else "states by inputs"
+        raise InputError(
+            f"The shapes are {transition.shape} and {matrix.shape}. Give a square transition, and "
+            f"for the {form} form a matrix of {wanted}."
+        )
+    found = _controller_form(square, other)
+    return Hessenberg(found.basis, found.transition.T, found.matrix.T) if is_observer else found

@@ -1,0 +1,182 @@
+"""The pure functions of a model and data.
+
+On concrete arguments they run in float64 and return NumPy or pandas objects. Under `jit`, `grad`,
+`jacfwd`, `hessian` or `vmap` they join the caller's computation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssjax.api.binding import (
+    as_key,
+    bind,
+    check_paths,
+    checked_steps,
+    input_rows,
+    path_count,
+    traced_sample,
+)
+from ssjax.api.forecast import Forecast, extended_sample, forecast_from, moments
+from ssjax.api.linear_sample import LinearSample
+from ssjax.batch.blocks import Block
+from ssjax.core.errors import InputError
+from ssjax.core.limits import check_numbers
+from ssjax.core.precision import is_traced, warn_if_single
+from ssjax.estimation.driver import too_few
+from ssjax.estimation.likelihood import (
+    GENERAL,
+    check_algorithm,
+    concrete_loglike,
+    explain_refusal,
+    filter_program,
+    forecast_program,
+    loglike_program,
+    simulate_program,
+)
+from ssjax.estimation.options import choice
+from ssjax.kernels.linear.filters import ALGORITHMS, route_for
+from ssjax.kernels.outputs import Route
+from ssjax.kernels.sample import Sample
+from ssjax.models.base import Model, as_model
+
+
+def loglike(
+    model: Model,
+    y: Any,
+    exog: Any = None,
+    *,
+    convention: str = "conditional",
+    algorithm: str = "auto",
+) -> Float[Array, ""]:
+    r"""The log-likelihood, with all constants. Time is the first axis and NaN is missing.
+
+    For a linear model it is exact. Volatility and switching models condition on a start.
+    With diffuse states it is the density of the sample given the first observations that pin them
+    down, which for an ARIMA model is that of the differenced series. `convention="diffuse"` adds
+    $-\frac12 \log F_\infty$ for each of those observations, as KFAS does. Where the model has no
+    density, as at a traced value that is not stationary, the result is minus infinity.
+
+    Every `algorithm` gives this one likelihood:
+
+    - "auto": the fast path where the model and the data allow it, and otherwise "kalman".
+    - "kalman": the general covariance filter.
+    - "square_root": carries a factor of the covariance, for ill-conditioned problems.
+    - "information": carries a factor of its inverse. It needs an invertible transition and
+      observation noise; under a transformation, their lack gives minus infinity.
+    - "square_root_invariant", "information_invariant": the same two in Hessenberg form, for
+      matrices that do not vary over time.
+    - "parallel": a prefix sum over the dates, for accelerators.
+
+    >>> import ssjax as sj
+    >>> white = sj.SARIMA((0, 0, 0), mean=False)
+    >>> round(float(sj.loglike(white, [0.0, 0.0])), 6)  # -log(2 pi)
+    -1.837877
+    """
+    choice(convention, "convention", ("conditional", "diffuse"))
+    check_algorithm(as_model(model), choice(algorithm, "algorithm", ALGORITHMS))
+    route = route_for(algorithm, convention == "conditional")
+    if is_traced(model, y, exog):
+        model, sample, _ = traced_sample(model, y, exog)
+        if len(sample.y) * model.n_series < model.fewest_observations():
+            raise InputError(too_few(model.fewest_observations(), sample.y.size))
+        has_holes = not is_traced(sample.y) and Block.of(sample.y, sample.y[:, :0]).holes()[0]  # type: ignore[arg-type]
+        return loglike_program(model, sample, route=route or (GENERAL if has_holes else Route()))[0]
+    model, data = bind(model, y, exog)
+    if (count := (~np.isnan(data.y)).sum()) < model.fewest_observations():
+        raise InputError(too_few(model.fewest_observations(), count))
+    return concrete_loglike(model, Block.of(data.y, data.exog), route)[0]  # type: ignore[return-value]
+
+
+class FilterResult(NamedTuple):
+    """The states given the data up to and including each date, and the one-step errors.
+
+    Where `state_diffuse` is true the state's variance is still infinite, and `state_cov` has only
+    its finite part. `innovations` is shaped like the data, and is NaN where a value is missing or
+    had no finite prediction. For pandas data, all but the stacks of matrices carry their dates.
+    """
+
+    state_mean: Any
+    state_cov: Any
+    state_diffuse: Any
+    innovations: Any
+    innovation_cov: Float[Array, "time m m"]
+    loglike: Float[Array, ""]
+
+
+def filter(
+    model: Model, y: Any, exog: Any = None, *, full_cov: bool = True, algorithm: str = "auto"
+) -> FilterResult:
+    r"""The Kalman filter: $E[x_t \mid y_1, \dots, y_t]$ and its covariance, from an exact start.
+
+    With `full_cov=False`, `state_cov` holds only the variances, as time by state. For `algorithm`
+    see `loglike`; here "auto" is "kalman".
+
+    >>> import ssjax as sj
+    >>> level = sj.StateSpace(transition=1.0, observation=1.0, state_cov=0.0, obs_cov=1.0)
+    >>> sj.filter(level, [1.0, 3.0, 8.0]).state_mean.ravel().round(6)  # the running mean
+    array([1., 2., 4.])
+    """
+    route = route_for(choice(algorithm, "algorithm", ALGORITHMS)) or GENERAL
+    bound, full_cov = LinearSample.of("filter", model, y, exog), bool(full_cov)
+    bound = bound.with_room(full_cov, smoother=False)
+    found, states = bound.run(filter_program, full_cov=full_cov, route=route)
+    total, traced = found.terms.sum(), bound.data is None
+    if not traced and not np.isfinite(total):
+        explain_refusal(bound.model, bound.sample, route)
+        raise InputError(
+            "The model gives an observation no variance, so it cannot be filtered. Add noise."
+        )
+    xp = jnp if traced else np
+    errors = xp.where(found.known, bound.sample.y[: bound.rows] - found.mean, np.nan)
+    mean, cov, diffuse = map(bound.by_date, (states.mean, states.cov, states.diffuse))
+    return FilterResult(mean, cov, diffuse, bound.by_series(errors), found.cov, total)
+
+
+def forecast(
+    model: Model, y: Any, steps: int, exog: Any = None, future_exog: Any = None
+) -> Forecast:
+    r"""$E[y_{T+h} \mid y_1, \dots, y_T]$ and its standard error for `h` = 1 to `steps`.
+
+    >>> import ssjax as sj
+    >>> sj.forecast(sj.SARIMA((1, 0, 0), ar=[0.5], mean=False), [1.0, 8.0], 3).mean.round(6)
+    array([4., 2., 1.])
+    """
+    if not is_traced(model, y, exog, future_exog):
+        return forecast_from(*bind(model, y, exog), steps, future_exog)
+    model, sample, is_vector = traced_sample(model, y, exog)
+    steps = checked_steps(steps)
+    longer = extended_sample(model, sample, steps, future_exog)
+    prediction = forecast_program(model, longer, steps=steps)
+    mean, stderr = (part if is_vector else part[:, 0] for part in moments(prediction))
+    return Forecast(mean, stderr, prediction.cov)
+
+
+def simulate(
+    model: Model, key: Any, steps: int, exog: Any = None, *, paths: int | None = None
+) -> Float[Array, "steps *paths"]:
+    """A random sample from the model.
+
+    A linear model needs no burn-in: its stationary states are drawn from their distribution, and
+    diffuse ones start at their initial mean, by default zero. Time is the first axis; then come
+    the paths, unless `paths` is None, and the series, if there are several.
+
+    >>> import jax, ssjax as sj
+    >>> sj.simulate(sj.SARIMA((1, 0, 0), ar=[0.5]), jax.random.key(0), 100).shape
+    (100,)
+    """
+    model, steps = as_model(model), checked_steps(steps)
+    count = path_count(paths)
+    check_numbers(steps * count * model.n_series, "The simulation", "Ask for fewer steps or paths.")
+    model._check(steps)
+    if not is_traced(model):
+        model.check_values()
+    if is_traced(model, key, exog):
+        warn_if_single()
+    sample = Sample(np.full((steps, model.n_series), np.nan), input_rows(model, exog, steps))  # type: ignore[arg-type]
+    drawn = simulate_program(model, sample, as_key(key), steps=steps, paths=count, onward=False)
+    check_paths(drawn)
+    drawn = drawn if model.n_series > 1 else drawn[..., 0]
+    return drawn[:, 0] if paths is None else drawn

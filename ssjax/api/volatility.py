@@ -1,0 +1,162 @@
+"""Conditional variances, in the sample and beyond it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssjax.api.binding import as_key, bind, checked_steps, labelled, traced_sample
+from ssjax.api.forecast import extended_block, extended_sample
+from ssjax.batch.blocks import Block
+from ssjax.core.errors import InputError
+from ssjax.core.precision import is_traced
+from ssjax.estimation.likelihood import horizon
+from ssjax.kernels.sample import Sample
+from ssjax.models.base import Model, as_model, check_dates, whole_number
+from ssjax.models.volatility.base import FORECAST_PATHS, VolatilityModel
+from ssjax.runtime.compilation import compiled
+from ssjax.series.observations import Observations, with_open_days
+
+
+class VarianceForecast(NamedTuple):
+    """The expected covariance of each future error, given the data, and what follows from it."""
+
+    var: Any
+    std: Any
+    cov: Float[Array, "steps m m"]
+    correlation: Float[Array, "steps m m"]
+
+
+class Volatility(eqx.Module):
+    """The covariance of each date's error given the earlier dates.
+
+    `var`, its square root `std` and `standardized` are shaped and labelled like the data.
+    `standardized` holds the one-step errors over their standard deviation, or for several series
+    over the Cholesky factor of their covariance, and NaN where there is none. `forecast` is None
+    unless steps were asked for.
+    """
+
+    var: Any
+    std: Any
+    cov: Float[Array, "time m m"]
+    correlation: Float[Array, "time m m"]
+    standardized: Any
+    forecast: VarianceForecast | None
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the standard deviation and any forecast of it; see `ssjax.plot.volatility`."""
+        from ssjax import plot
+
+        return plot.volatility(self, ax=ax, **options)
+
+
+@compiled
+def _program(
+    model: VolatilityModel, sample: Sample, key: PRNGKeyArray | None, *, steps: int, paths: int
+) -> tuple[Array, Array, Array | None]:
+    path = model._path(sample)
+    found, valid = model._scored(path.innovations), jnp.cumsum(~path.valid)[:, None] == 0
+    return (
+        jnp.where(valid[..., None], path.noise, jnp.nan),
+        jnp.where(found.used & valid, found.errors, jnp.nan),
+        model._future_covariances(sample, path, steps, key, paths) if steps else None,
+    )
+
+
+def _checked(model: Any, steps: Any, future_exog: Any) -> tuple[VolatilityModel, int]:
+    if not isinstance(model := as_model(model)._plain(), VolatilityModel):
+        raise InputError(f"volatility needs a model such as GARCH, and {model.title()} is not one.")
+    if whole_number(steps, "steps") == 0 and future_exog is not None:
+        raise InputError("Future regressors were given, but steps is 0. Ask for some steps.")
+    return model, checked_steps(steps) if steps else 0
+
+
+def _simulation(
+    model: VolatilityModel, steps: int, key: Any, paths: Any
+) -> tuple[PRNGKeyArray | None, int]:
+    paths = whole_number(paths, "paths", 1)
+    if steps:
+        model._check_paths(paths)
+    return None if key is None else as_key(key), paths
+
+
+def _parts(cov: Any, label: Any) -> tuple[Any, Any, Any, Any]:
+    variance = cov.diagonal(axis1=1, axis2=2)
+    std = variance**0.5
+    return label(variance), label(std), cov, cov / std[:, None] / std[..., None]
+
+
+def volatility(
+    model: Model,
+    y: Any,
+    steps: int = 0,
+    exog: Any = None,
+    future_exog: Any = None,
+    *,
+    key: Any = None,
+    paths: int = FORECAST_PATHS,
+) -> Volatility:
+    r"""The conditional covariances $H_t$ of a volatility model's errors, and $E[H_{T+h} \mid y]$.
+
+    Args:
+        steps: how many dates after the data to forecast.
+        future_exog: the regressors at those dates.
+        key, paths: the seed and size of the simulation, for the forecasts that have no closed form:
+            EGARCH with t errors, and the correlations of CCC and DCC.
+
+    A covariance that is not positive definite raises an error, or under a transformation is NaN.
+
+    >>> import ssjax as sj
+    >>> model = sj.GARCH(mean=False, omega=1.0, alpha=0.25, beta=0.5, presample=4.0)
+    >>> found = sj.volatility(model, [2.0, 4.0], steps=2)
+    >>> found.var.tolist(), found.forecast.var.tolist()
+    ([4.0, 4.0], [7.0, 6.25])
+    """
+    model, steps = _checked(model, steps, future_exog)
+    if not is_traced(model, y, exog, future_exog, key):
+        return volatility_of(*bind(model, y, exog), steps, future_exog, key, paths)
+    _, sample, is_vector = traced_sample(model, y, exog)
+    rows, (key, paths) = len(sample.y), _simulation(model, steps, key, paths)
+    if steps:
+        sample = extended_sample(model, sample, steps, future_exog)
+    cov, errors, ahead = _program(model, sample, key, steps=steps, paths=paths)
+
+    def shaped(values: Array) -> Array:
+        return values if is_vector else values[:, 0]
+
+    forecast = VarianceForecast(*_parts(ahead, shaped)) if steps else None
+    return Volatility(*_parts(cov[:rows], shaped), shaped(errors[:rows]), forecast)
+
+
+def volatility_of(
+    model: Model, data: Observations, steps: Any, exog: Any, key: Any, paths: Any
+) -> Volatility:
+    """`volatility` of concrete data, labelled as they were. `exog` holds the future regressors."""
+    model, steps = _checked(model, steps, exog)
+    key, paths = _simulation(model, steps, key, paths)
+    check_dates(model, len(data.y))
+    room, rows = steps and horizon(steps), len(data.y)
+    block = extended_block(model, data, steps, exog, room) if steps else Block.of(data.y, data.exog)
+    found = _program(model, block.sample(), key, steps=room, paths=paths)
+    cov, errors, ahead = jax.tree.map(np.array, found)
+    every = np.concatenate([cov[:rows], ahead[:steps]]) if steps else cov[:rows]
+    if len(broken := np.flatnonzero(~np.isfinite(every).all(axis=(1, 2)))):
+        where = f"row {broken[0]}" if broken[0] < rows else f"step {broken[0] - rows + 1} ahead"
+        raise InputError(
+            f"The conditional variance at {where} is not finite and positive (definite). Check the "
+            "coefficients and the presample rule."
+        )
+    forecast = None
+    if steps:
+        index = with_open_days(data, exog).timeline.future(steps) if data.is_labelled else None
+        forecast = VarianceForecast(
+            *_parts(ahead[:steps], lambda v: labelled(v.copy(), data, index))
+        )
+    return Volatility(
+        *_parts(cov[:rows], lambda v: labelled(v.copy(), data)),
+        labelled(errors[:rows], data),
+        forecast,
+    )

@@ -1,0 +1,189 @@
+"""Running one compiled function on each series of a block."""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ssjax.core.errors import InputError
+from ssjax.core.parameters import with_values
+from ssjax.kernels.sample import Sample, padded_length, sweep_until
+from ssjax.models.base import Model
+from ssjax.runtime.compilation import compiled, fresh
+
+_devices: contextvars.ContextVar[tuple] = contextvars.ContextVar("devices", default=())
+
+
+def checked_devices(devices: Any) -> tuple:
+    """The devices asked for; by default every local accelerator."""
+    if devices is None:
+        return () if jax.default_backend() == "cpu" else tuple(jax.local_devices())
+    listed = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
+    if not listed or not all(isinstance(each, jax.Device) for each in listed):
+        raise InputError(f"devices is {devices!r}. Give a list such as jax.local_devices().")
+    return tuple(dict.fromkeys(listed))
+
+
+def present_devices() -> tuple:
+    return _devices.get()
+
+
+@contextlib.contextmanager
+def on_devices(devices: tuple) -> Iterator[None]:
+    """Within this block, the series of a batch run side by side, sharded over these devices."""
+    token = _devices.set(devices)
+    try:
+        yield
+    finally:
+        _devices.reset(token)
+
+
+# One call of a program takes up to this many series, and about this many numbers.
+_MOST_SERIES, _MOST_NUMBERS = 32, 32768
+# A device's share is padded to a power of two, at least this, so that few programs are compiled.
+_LEAST_SHARE = 16
+
+
+class Block(NamedTuple):
+    """Concrete series padded to one bucket: `y` with NaN, `exog` with zeros."""
+
+    y: Float[np.ndarray, "batch time m"]
+    exog: Float[np.ndarray, "batch time r"]
+    lengths: Int[np.ndarray, " batch"]
+
+    @staticmethod
+    def of(y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "rows r"]) -> "Block":
+        """A block of one series. `exog` may run on past `y`, for forecasts."""
+        rows = padded_length(max(len(y), len(exog)))
+        block = Block(
+            np.full((1, rows, y.shape[1]), np.nan),
+            np.zeros((1, rows, exog.shape[1])),
+            np.array([len(y)]),
+        )
+        block.y[0, : len(y)], block.exog[0, : len(exog)] = y, exog
+        return block
+
+    def take(self, positions: Any) -> "Block":
+        return Block(self.y[positions], self.exog[positions], self.lengths[positions])
+
+    def sample(self, position: int = 0, early_exit: bool = True) -> Sample:
+        y, exog, length = self.take(position)
+        return Sample(y, exog, np.asarray(length), early_exit)  # type: ignore[arg-type]
+
+    def holes(self) -> Int[np.ndarray, " batch"]:
+        """How many values each series lacks before the last row in which it has any."""
+        seen = ~np.isnan(self.y)
+        ends = (seen * np.arange(1, seen.shape[1] + 1)[:, None]).max(axis=(1, 2))
+        return ends * seen.shape[2] - seen.sum(axis=(1, 2))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Packed:
+    """A pytree of numbers as one array, since each output of a program costs microseconds."""
+
+    numbers: Float[Array, "*batch width"]
+    structure: Any = dataclasses.field(metadata={"static": True})
+    kinds: tuple[tuple[tuple[int, ...], Any], ...] = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(tree: Any) -> "_Packed":
+        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+        numbers = jnp.concatenate([leaf.astype(float).ravel() for leaf in leaves])
+        return _Packed(numbers, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def unpack(self, rows: Float[np.ndarray, "batch width"]) -> Any:
+        leaves, end = [], 0
+        for shape, dtype in self.kinds:
+            start, end = end, end + math.prod(shape)
+            leaf = rows[:, start:end].reshape(len(rows), *shape) if shape else rows[:, start]
+            leaves.append(leaf.astype(dtype))
+        return self.structure.unflatten(leaves)
+
+
+class over_series:
+    """Decorate `function(model, sample, own, shared, **static)` to run on a whole block.
+
+    The result is called with `(model, values, block, own, shared, **static)`. Each series has its
+    row of the parameter `values` and of the pytree `own`. The series run one after another in one
+    program, so none waits for another, and one series or a thousand share that program. Inside
+    `on_devices` they run side by side instead, under `vmap`, and each device takes a share.
+    """
+
+    def __init__(self, function: Callable) -> None:
+        def program(model: Model, rows: tuple, count: Array, shared: Any, **static: Any) -> Any:
+            def one(_: None, row: tuple) -> tuple[None, Any]:
+                values, block, own = row
+                sample = Sample(block.y, block.exog, block.lengths, early_exit=True)
+                found = function(with_values(model, values), sample, own, shared, **static)
+                return None, _Packed.of(found)
+
+            return sweep_until(one, None, rows, count)[1]
+
+        self.function, self.program = function, compiled(functools.wraps(function)(program))
+        self._sharded = functools.lru_cache(maxsize=64)(self._shard)
+
+    def side_by_side(self, model: Model, rows: tuple, shared: Any, **static: Any) -> Any:
+        """The traced function under `vmap`, with `rows = (values, block, own)`."""
+
+        def one(values: Array, block: Any, own: Any) -> Any:
+            sample = Sample(block.y, block.exog, block.lengths)
+            return self.function(with_values(model, values), sample, own, shared, **static)
+
+        return jax.vmap(one)(*rows)
+
+    def _shard(self, devices: tuple, **static: Any) -> Callable:
+        """No device waits for another inside a search, as each loops over its own share."""
+        whole, split = jax.sharding.PartitionSpec(), jax.sharding.PartitionSpec("series")
+        sharded = jax.shard_map(
+            functools.partial(self.side_by_side, **static),
+            mesh=jax.sharding.Mesh(np.array(devices), "series"),
+            in_specs=(whole, split, whole),
+            out_specs=split,
+            check_vma=False,
+        )
+        return jax.jit(sharded)
+
+    def _on(self, devices: tuple, model: Model, rows: tuple, shared: Any, **static: Any) -> Any:
+        count = len(rows[0])
+        share = max(_LEAST_SHARE, 1 << ((count - 1) // len(devices)).bit_length())
+        repeated = np.arange(share * len(devices)) % count
+        rows = jax.tree.map(lambda leaf: leaf[repeated], rows)
+        with jax.enable_x64(True):
+            found = self._sharded(devices, **static)(jax.tree.map(fresh, model), rows, shared)
+            return jax.tree.map(lambda leaf: np.array(leaf)[:count], found)
+
+    def __call__(
+        self, model: Model, values: np.ndarray, block: Block, own: Any, shared: Any, **static: Any
+    ) -> Any:
+        if devices := present_devices():
+            return self._on(devices, model, (values, block, own), shared, **static)
+        capacity = min(
+            max(_MOST_NUMBERS // (block.y[0].size + block.exog[0].size), 1), _MOST_SERIES
+        )
+        leaves, structure = jax.tree.flatten((values, block, own))
+        results = []
+        for first in range(0, len(values), capacity):
+            count = min(capacity, len(values) - first)
+            rows = jax.tree.unflatten(
+                structure, [_filled(leaf[first : first + count], capacity) for leaf in leaves]
+            )
+            found = self.program(model, rows, count, shared, **static)
+            results.append(found.numbers[:count])
+        return found.unpack(np.concatenate(results))
+
+
+def _filled(rows: np.ndarray, capacity: int) -> np.ndarray:
+    if len(rows) == capacity:
+        return rows
+    filled = np.empty((capacity, *rows.shape[1:]), rows.dtype)  # the other rows are never read
+    filled[: len(rows)] = rows
+    return filled

@@ -1,0 +1,83 @@
+"""Cutting a batch into chunks, and running them on threads or on a Dask cluster."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ssjax.kernels.sample import padded_length
+
+# A chunk's padded data hold no more than this many numbers, which bounds the memory of a run.
+_MOST_NUMBERS = 1 << 22
+
+
+class Chunk(NamedTuple):
+    """Series that are padded to the same number of rows."""
+
+    positions: Int[np.ndarray, " batch"]
+    rows: int
+
+
+def cores() -> int:
+    """The processors that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def plan(
+    positions: Int[np.ndarray, " batch"],
+    lengths: Int[np.ndarray, " batch"],
+    columns: int,
+    most: int,
+    workers: int,
+) -> list[Chunk]:
+    """Chunks of up to `most` series, of even sizes and enough of them to go round the workers."""
+    distinct, which = np.unique(lengths, return_inverse=True)
+    buckets = np.array([padded_length(length) for length in distinct.tolist()], int)[which]
+    chunks = []
+    for rows in np.unique(buckets).tolist()[::-1]:
+        members = positions[buckets == rows]
+        size = max(min(most, _MOST_NUMBERS // (rows * columns)), 1)
+        count = min(-(-len(members) // (size * workers)) * workers, len(members))
+        chunks += [Chunk(part, rows) for part in np.array_split(members, count)]
+    return chunks
+
+
+def _as_finished(
+    submit: Callable, first_finished: Callable, tasks: Iterable[tuple], ahead: int
+) -> Iterator[Any]:
+    """Results in the order they finish, with the data of only `ahead` tasks alive at once."""
+    tasks, pending = iter(tasks), set()  # type: ignore[var-annotated]
+    try:
+        while pending := pending | {
+            submit(*task) for task in itertools.islice(tasks, ahead - len(pending))
+        }:
+            finished, pending = first_finished(pending, return_when=FIRST_COMPLETED)
+            for future in finished:
+                yield future.result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def on_threads(work: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
+    """`work(*task)` for each task, on one thread to a core."""
+    with ThreadPoolExecutor(cores()) as pool:
+        yield from _as_finished(lambda *task: pool.submit(work, *task), wait, tasks, 2 * cores())
+
+
+def cluster_threads(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 1)
+
+
+def on_cluster(client: Any, work: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
+    """The same on Dask. A task carries its own data, so a lost worker's tasks are run again."""
+    import distributed
+
+    def submit(*task: Any) -> Any:
+        return client.submit(work, *task, pure=False)
+
+    return _as_finished(submit, distributed.wait, tasks, 3 * cluster_threads(client))

@@ -1,0 +1,1 @@
+"""Small linear algebra and matrix equations."""

@@ -1,0 +1,1 @@
+"""The steps of a local search, and its stopping rule."""

@@ -1,0 +1,172 @@
+"""BFGS and Newton's method, as one loop with one call of the objective."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ssjax.core.matrices.linalg import solve_definite
+from ssjax.core.precision import epsilon
+from ssjax.estimation.objective import Objective, Point
+from ssjax.estimation.optimisers.stopping import (
+    Limits,
+    Search,
+    coordinate_gradient,
+    first_search,
+    newton_step,
+    recorded,
+    scaled_gradient,
+    seed_curvature,
+    verdict,
+)
+from ssjax.estimation.options import Status
+
+# A step that gains more than this has left the region that the old curvature described.
+_FAR = 1.0
+_MOST_BACKTRACKS = 30
+
+
+class _State(NamedTuple):
+    search: Search
+    curvature: Float[Array, "f f"]
+    step: Float[Array, " f"]
+    backtracks: Array
+    is_fresh: Bool[Array, ""]
+
+
+def where(condition: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` on each leaf of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _bfgs_update(curvature: Array, step: Array, change: Array) -> Array:
+    """Powell's damped update, which stays definite and lengthens steps on a concave stretch."""
+    pushed = (curvature * step).sum(axis=1)
+    predicted, found = (step * pushed).sum(), (step * change).sum()
+    weight = jnp.where(found < 0.2 * predicted, 0.8 * predicted / (predicted - found), 1.0)
+    change = weight * change + (1 - weight) * pushed
+    gained = change[:, None] * (change / (step * change).sum())
+    updated = curvature + gained - pushed[:, None] * (pushed / predicted)
+    return jnp.where(jnp.isfinite(updated.sum()) & (predicted > 0), updated, curvature)
+
+
+def _updated(curvature: Array, step: Array, change: Array) -> Array:
+    """The symmetric rank-one update where it is within a factor of two of BFGS's, else that one.
+
+    It keeps what earlier steps taught even though no line search is exact, so it converges sooner.
+    """
+    cautious = _bfgs_update(curvature, step, change)
+    rest = change - (curvature * step).sum(axis=1)
+    bold = curvature + rest[:, None] * (rest / (rest * step).sum())
+    margins = jnp.stack([2 * bold - cautious, 2 * cautious - bold])
+    pivots = jax.vmap(lambda margin: solve_definite(margin, margin[:, :0])[1])(margins)
+    return jnp.where((pivots > 0).all(), bold, cautious)
+
+
+def _gradient_change(old: Point, new: Point, step: Array) -> Float[Array, " f"]:
+    """The change in the gradient, scaled to the curvature at the step's end instead of its middle.
+
+    That is read from the cubic through both values and slopes, while rounding leaves it clear.
+    """
+    gain, change = old.value - new.value, new.gradient - old.gradient
+    middle = (step * change).sum()
+    excess = (6 * gain + 3 * ((old.gradient + new.gradient) * step).sum()) / middle
+    clear = (gain > 1e3 * _rounding(old)) & (middle > 0) & jnp.isfinite(excess)
+    return change * (1 + jnp.where(clear, jnp.clip(excess, -0.5, 1.0), 0.0))
+
+
+def _rounding(point: Point) -> Float[Array, ""]:
+    return epsilon() ** 0.65 * point.details.count + 64 * epsilon() * jnp.abs(point.value)
+
+
+def _made_definite(hessian: Array, point: Point) -> Array:
+    """The Hessian plus the least multiple of the information, on a grid, that makes it definite."""
+    seed = seed_curvature(point)
+    seed = seed + 1e-3 * jnp.diag(jnp.diag(seed))
+
+    def indefinite(weight: Array) -> Array:
+        return ~newton_step(hessian + 0.5 * weight * seed, point.gradient)[1] & (weight < 1e6)
+
+    weight = lax.while_loop(indefinite, lambda weight: jnp.maximum(4 * weight, 1e-3), jnp.zeros(()))
+    return jnp.where(weight < 1e6, hessian + weight * seed, seed)
+
+
+def _is_progress(old: Point, new: Point, step: Array) -> Bool[Array, ""]:
+    """Armijo's test; or, once values differ by no more than rounding, a flatter slope."""
+    slope, new_slope = (old.gradient * step).sum(), (new.gradient * step).sum()
+    flatter = (new.value <= old.value + _rounding(old)) & (jnp.abs(new_slope) <= -0.9 * slope)
+    return new.is_finite & ((new.value < old.value + 1e-4 * slope) | flatter)
+
+
+def _shortening(old: Point, new: Point, step: Array) -> Float[Array, ""]:
+    """The share of a rejected step to try next, from the parabola through its ends."""
+    slope = (old.gradient * step).sum()
+    share = -0.5 * slope / (new.value - old.value - slope)
+    return jnp.where(jnp.isfinite(new.value + share), jnp.clip(share, 0.1, 0.5), 0.4)
+
+
+def minimize(objective: Objective, limits: Limits, trace_rows: int, exact_hessian: bool) -> Search:
+    """Search from the objective's start. An infeasible trial point shortens the step."""
+
+    def advance(state: _State) -> _State:
+        search, curvature, step = state.search, state.curvature, state.step
+        old, first = search.point, search.iterations < 0
+        new = objective(old.free + step)
+        accepted = _is_progress(old, new, step)
+        point = where(accepted, new, old)
+
+        shorter = step * _shortening(old, new, step)
+        promised = -(old.gradient * shorter).sum()
+        hopeless = promised < jnp.minimum(1e-3 * search.scaled_gradient**2, epsilon() ** 0.5)
+        failed = ~accepted & (hopeless | (state.backtracks >= _MOST_BACKTRACKS))
+        if exact_hessian:
+            learned = lax.cond(
+                accepted,
+                lambda: _made_definite(objective.hessian(new.free), new),
+                lambda: curvature,
+            )
+        else:
+            base = jnp.where(old.value - new.value > _FAR, seed_curvature(new), curvature)
+            learned = _updated(base, step, _gradient_change(old, new, step))
+        # When a line search fails, forget what was learned and try once more.
+        curvature = jnp.where(
+            accepted, learned, jnp.where(failed, seed_curvature(point), curvature)
+        )
+
+        full, definite = newton_step(curvature, point.gradient)
+        capped = full / jnp.maximum((jnp.abs(full) * objective.brake).max(), 1.0)
+        measured = jnp.where(definite, scaled_gradient(point, full), jnp.inf)
+        # The information can be singular where the Hessian is not, as with two roots on the unit
+        # circle. When no step gains anything, the derivatives are judged one at a time.
+        stalled = failed & state.is_fresh
+        unchanged = jnp.where(stalled, coordinate_gradient(point), search.scaled_gradient)
+        search = recorded(
+            search._replace(
+                point=point,
+                iterations=search.iterations + accepted,
+                evaluations=search.evaluations + 1,
+                scaled_gradient=jnp.where(accepted, measured, unchanged),
+            )
+        )
+        return _State(
+            search._replace(status=verdict(search, limits, stalled)),
+            curvature,
+            jnp.where(accepted | failed, capped, shorter),
+            jnp.where(accepted | failed, 0, state.backtracks + 1),
+            jnp.where(accepted, first & (not exact_hessian), state.is_fresh | failed),
+        )
+
+    search = first_search(objective.start(), trace_rows)
+    point = search.point
+    if not len(point.free):
+        search = search._replace(point=objective(point.free), scaled_gradient=jnp.zeros(()))
+        search = search._replace(iterations=search.evaluations, evaluations=search.evaluations + 1)
+        return recorded(search._replace(status=verdict(search, limits, False)))
+    state = _State(
+        search, point.information, point.gradient, search.evaluations, jnp.ones((), bool)
+    )
+    return lax.while_loop(
+        lambda now: now.search.status == int(Status.RUNNING), advance, state
+    ).search

@@ -1,0 +1,1 @@
+"""Choosing the orders of a SARIMA model."""

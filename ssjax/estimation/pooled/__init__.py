@@ -1,0 +1,1 @@
+"""Panels whose series share parameters."""

@@ -1,0 +1,247 @@
+"""The likelihood of a panel at given shared values, with each series' own values at their best."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ssjax.batch.blocks import Block, over_series
+from ssjax.batch.chunks import Chunk, cores, on_threads, plan
+from ssjax.core.coordinates import Coordinates
+from ssjax.core.parameters import table_of, values_of, with_values
+from ssjax.estimation.driver import blank_outcome, estimate
+from ssjax.estimation.objective import outer, with_slopes
+from ssjax.estimation.optimisers.stopping import Limits
+from ssjax.estimation.options import Options, Status
+from ssjax.estimation.search import Outcome, search_each
+from ssjax.estimation.traced import definite
+from ssjax.kernels.outputs import Route
+from ssjax.kernels.sample import Sample
+from ssjax.models.base import Model
+from ssjax.runtime.compilation import compiled
+
+# Log-likelihoods that differ by less than this are those of the same optimum.
+SAME = 1e-6
+_SERIES_TO_A_CHUNK = 256
+_LEFT_OUT = (Status.INVALID_DATA, Status.NOT_FINITE, Status.DEGENERATE)
+
+
+class Slopes(NamedTuple):
+    """Derivatives of minus each log-likelihood in the optimiser's coordinates, the shared first.
+
+    `information` and `map_curvature` are as in `Objective`, and `jacobian` is that of the values.
+    """
+
+    gradient: Float[np.ndarray, "series f"]
+    hessian: Float[np.ndarray, "series f f"]
+    information: Float[np.ndarray, "series f f"]
+    map_curvature: Float[np.ndarray, "series f"]
+    jacobian: Float[np.ndarray, "series k f"]
+
+
+def _coordinates(model: Model, shared: tuple[str, ...]) -> tuple[Coordinates, Coordinates]:
+    """The coordinates of the shared parameters, and those of a series' own."""
+    inner = table_of(model.fix(shared))
+    outer_table = table_of(model.fix([inner.names[at] for at in inner.free]))
+    return Coordinates(outer_table), Coordinates(inner)
+
+
+@over_series
+def _slopes_each(
+    model: Model, sample: Sample, unused: None, free: Array, *, names: tuple[str, ...], route: Route
+) -> Slopes:
+    common, own = _coordinates(model, names)
+    values, count = jnp.asarray(values_of(model)), len(free)
+    point = jnp.concatenate([free, own.unconstrain(definite(model, values))])
+
+    def values_at(at: Array) -> Array:
+        return own.constrain(at[count:], common.constrain(at[:count], values))
+
+    def parts(at: Array) -> tuple[tuple, None]:
+        found = with_values(model, values_at(at))._likelihood(sample, route)
+        scores = (found.terms,) if found.errors is None else (found.errors, 0.5 * found.log_var)  # type: ignore[operator]
+        return (0.5 * found.squares - found.rest, scores), None
+
+    # The scores come from the innermost derivative, the only one that a kernel's own rule gives.
+    def first_order(at: Array) -> tuple[Array, tuple]:
+        return with_slopes(parts, at)[1]
+
+    gradient, hessian, scores = with_slopes(first_order, point)
+    map_curvature = jnp.concatenate([common.map_curvature(free), own.map_curvature(point[count:])])
+    found = gradient, 0.5 * (hessian + hessian.T), sum(map(outer, scores)), map_curvature
+    return Slopes(*found, jax.jacfwd(values_at)(point))  # type: ignore[arg-type]
+
+
+@compiled
+def _constrained(model: Model, free: Array, *, shared: tuple[str, ...]) -> Array:
+    return _coordinates(model, shared)[0].constrain(free, jnp.asarray(values_of(model)))
+
+
+@compiled
+def _unconstrained(model: Model, values: Array, *, shared: tuple[str, ...]) -> Array:
+    return _coordinates(model, shared)[0].unconstrain(definite(model, values))
+
+
+class Profile(NamedTuple):
+    """Every series of the panel at one point. Only the `included` count towards the likelihood."""
+
+    free: Float[np.ndarray, " s"]
+    outcome: Outcome
+    routes: list[Route]
+    starts: Int[np.ndarray, " series"]
+    problems: dict[int, str]
+    included: Bool[np.ndarray, " series"]
+    all_slopes: Slopes
+
+    @property
+    def slopes(self) -> Slopes:
+        return Slopes(*(part[self.included] for part in self.all_slopes))
+
+    @property
+    def n_scored(self) -> int:
+        return int(self.outcome.count[self.included].sum())
+
+    @property
+    def loglike(self) -> float:
+        """Minus infinity if some series has no density here, or no derivatives."""
+        total = self.outcome.loglike[self.included].sum()
+        usable = np.isfinite(total) and _are_finite(self.all_slopes)[self.included].all()
+        return float(total) if usable else -np.inf
+
+
+def _are_finite(slopes: Slopes) -> Bool[np.ndarray, " series"]:
+    return np.isfinite(slopes.hessian + slopes.information + slopes.gradient[:, None]).all((1, 2))
+
+
+def _put(whole: Any, rows: np.ndarray, new: Any, chosen: Any = slice(None)) -> None:
+    for array, part in zip(whole, new, strict=True):
+        array[rows[chosen]] = part[chosen]
+
+
+class Pool:
+    """A model, the names of its shared parameters, and a panel that is read a chunk at a time.
+
+    `read(positions, rows)` gives the padded `y` and `exog` of some series.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        shared: tuple[str, ...],
+        read: Callable,
+        lengths: Int[np.ndarray, " series"],
+        options: Options,
+    ) -> None:
+        self.model, self.shared, self.options = model, shared, options
+        self._read, self.lengths = read, lengths
+        # The limit on iterations is for the shared parameters.
+        self._each = dataclasses.replace(options, max_iterations=None)
+        self.positions = np.array(_coordinates(model, shared)[0].positions)
+        self.inner = model.fix(shared)
+        self.is_shared = table_of(self.inner).fixed & ~table_of(model).fixed
+
+    def block(self, positions: Int[np.ndarray, " batch"], rows: int) -> Block:
+        y, exog = self._read(positions, rows)
+        return Block(y, exog, self.lengths[positions])
+
+    def chunks(self, positions: Int[np.ndarray, " batch"]) -> list[Chunk]:
+        columns = self.model.n_series + len(self.model.input_names or ())
+        return plan(positions, self.lengths[positions], columns, _SERIES_TO_A_CHUNK, cores())
+
+    def values(self, free: Float[np.ndarray, " s"]) -> Float[Array, " k"]:
+        """The model's values with the shared ones at these coordinates."""
+        return _constrained(self.model, free, shared=self.shared)
+
+    def coordinates(self, values: Float[np.ndarray, " k"]) -> Float[np.ndarray, " s"]:
+        return _unconstrained(self.model, values, shared=self.shared)
+
+    def first(self, free: Float[np.ndarray, " s"], positions: np.ndarray) -> Profile:
+        """These series, each from its own starts. Those with no finite maximum are left out."""
+        count, size = len(self.lengths), len(table_of(self.model).names)
+        f = len(table_of(self.model).free)
+        slopes = Slopes(*(np.zeros((count, *s)) for s in [(f,), (f, f), (f, f), (f,), (size, f)]))
+        blank = blank_outcome(count, size, self.options)
+        included = np.isin(np.arange(count), positions)
+        found = Profile(free, blank, [Route()] * count, np.zeros(count, int), {}, included, slopes)
+        self._fill(found, warm=False, cold=True)
+        found.outcome.status[~_are_finite(slopes)] = Status.NOT_FINITE  # type: ignore[index]
+        return found._replace(included=~np.isin(found.outcome.status, _LEFT_OUT))
+
+    def at(self, free: Float[np.ndarray, " s"], near: Profile, cold: bool = False) -> Profile:
+        """The series of `near`, each from its values there and, if `cold`, from its own starts."""
+        found = near._replace(
+            free=free,
+            outcome=Outcome(*map(np.copy, near.outcome)),  # type: ignore[arg-type]
+            routes=list(near.routes),
+            all_slopes=Slopes(*map(np.copy, near.all_slopes)),
+        )
+        self._fill(found, warm=True, cold=cold)
+        return found
+
+    def _fill(self, found: Profile, warm: bool, cold: bool) -> None:
+        inner = with_values(self.inner, self.values(found.free))
+
+        def work(chunk: Chunk) -> None:
+            at, block = chunk.positions, self.block(*chunk)
+            again = np.arange(len(at))
+            if warm:
+                self._resume(found, inner, at, block)
+                # No search leaves a boundary that it starts on, as the gradient there is zero.
+                stuck = found.outcome.on_boundary[at].any(axis=1)
+                again = again[cold | stuck | (found.outcome.status[at] != Status.CONVERGED)]
+            if len(again):
+                self._restart(found, inner, at[again], block.take(again), warm)
+            for route, rows in _by_route(found, at):
+                values, part = np.asarray(found.outcome.values[at[rows]]), block.take(rows)
+                slopes = _slopes_each(
+                    self.model, values, part, None, found.free, names=self.shared, route=route
+                )
+                _put(found.all_slopes, at[rows], slopes)
+
+        tasks = [(chunk,) for chunk in self.chunks(np.flatnonzero(found.included))]
+        list(on_threads(work, tasks))
+
+    def _resume(self, found: Profile, inner: Model, at: np.ndarray, block: Block) -> None:
+        options = self._each
+        limits = Limits(np.float64(options.tolerance), np.int64(options.iterations))  # type: ignore[arg-type]
+        static = {"method": options.method, "objective": options.objective, "trace_rows": 0}
+        for route, rows in _by_route(found, at):
+            starts = np.where(self.is_shared, values_of(inner), found.outcome.values[at[rows]])
+            new = search_each(inner, starts, block.take(rows), None, limits, route=route, **static)
+            _put(found.outcome, at[rows], new)
+
+    def _restart(
+        self, found: Profile, inner: Model, at: np.ndarray, block: Block, warm: bool
+    ) -> None:
+        """Fit as `fit` does, keeping an earlier result only where it is a higher maximum."""
+        new, old = estimate(inner, block, self._each), found.outcome
+        taken: Any = np.ones(len(at), bool)
+        if warm:
+            is_lower = ~(new.outcome.loglike >= old.loglike[at] - SAME)
+            has_failed = (new.outcome.status != Status.CONVERGED) & (
+                old.status[at] == Status.CONVERGED
+            )
+            has_gained = np.isfinite(new.outcome.loglike) & (
+                new.outcome.loglike > old.loglike[at] + SAME
+            )
+            taken = ~(is_lower | (has_failed & ~has_gained)) | np.isin(old.status[at], _LEFT_OUT)
+            if len(kept := at[~taken]):
+                old.values[kept] = inner.canonical(np.asarray(old.values[kept]))[0]  # type: ignore[index]
+        else:
+            found.starts[at] = new.starts
+            found.problems.update({int(at[row]): text for row, text in new.problems.items()})
+        _put(old, at, new.outcome, taken)
+        for row in np.flatnonzero(taken):
+            found.routes[at[row]] = new.routes[row]
+
+
+def _by_route(found: Profile, at: np.ndarray) -> list[tuple[Route, np.ndarray]]:
+    """The rows of a chunk that have a maximum, grouped by their route."""
+    groups: dict[Route, list[int]] = {}
+    for row in np.flatnonzero(~np.isin(found.outcome.status[at], _LEFT_OUT)).tolist():
+        groups.setdefault(found.routes[at[row]], []).append(row)
+    return [(route, np.array(rows)) for route, rows in groups.items()]

@@ -1,0 +1,1 @@
+"""The files that fits are saved in."""

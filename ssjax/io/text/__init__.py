@@ -1,0 +1,1 @@
+"""The reader of users' files: delimited text, workbooks and Parquet."""

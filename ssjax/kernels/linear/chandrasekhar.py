@@ -1,0 +1,188 @@
+"""The Chandrasekhar recursions for a stationary system (Morf, Sidhu and Kailath 1974).
+
+From a stationary start the state's covariance changes by a matrix of rank m at each step. So the
+filter carries that factor and never the covariance: O(n) work a step on a companion form.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ssjax.core.matrices.linalg import matmul, pad_rows, whitener
+from ssjax.core.matrices.lyapunov import causal_numerator
+from ssjax.core.precision import epsilon
+from ssjax.core.system import Companion, System
+from ssjax.kernels.sample import Sample, sweep, sweep_while
+
+# On fewer rows of one series, watching for the gains to settle costs more than it saves.
+_FEWEST_TO_SETTLE = 256
+
+
+class Gains(NamedTuple):
+    """The part of the filter that does not depend on the data.
+
+    `cov` is the innovations' covariance and `linked` their covariance with the next state. The
+    state's covariance next changes by `-factor inv(backward) factor'`. For one series `backward`
+    equals `cov`, and is None.
+    """
+
+    cov: Float[Array, "m m"]
+    linked: Float[Array, "n m"]
+    factor: Float[Array, "n m"]
+    backward: Float[Array, "m m"] | None
+
+
+def first_gains(system: System) -> Gains:
+    """The gains of the first date. They are NaN if the system is not stationary."""
+    if system.observer_form and system.n_series == 1:
+        cov, linked = _scalar_moments(system)
+    else:
+        seen = system.observe(system.first_cov()).T
+        cov, linked = (
+            system.observe(seen) + system.obs_cov,
+            system.transition @ seen + system.cross_cov,
+        )
+    return Gains(cov, linked, linked, cov if system.n_series > 1 else None)
+
+
+def _scalar_moments(system: System) -> tuple[Array, Array]:
+    """The same moments from the lag polynomials, in O(n^2) work and no n by n matrix."""
+    assert isinstance(system.transition, Companion)
+    size, feedback = system.n_states + 1, system.transition.feedback
+    column, later = system.transition.column(), system.state_noise
+    if len(feedback):
+        later = later - matmul(column, system.obs_noise)
+    ma = jnp.concatenate([system.obs_noise, later])
+    weighted, padded = matmul(ma, system.noise_cov), pad_rows(ma, 2 * size)
+    ma_cov = (padded[jnp.arange(size)[:, None] + jnp.arange(size)] * weighted).sum(axis=(1, 2))
+    numerator = causal_numerator(jnp.concatenate([jnp.ones(1), -feedback[:, 0]]), ma_cov)[:, None]
+    linked = numerator[1:] + numerator[0] * column if len(feedback) else numerator[1:]
+    return 2 * numerator[:1], linked
+
+
+def _advance_gains(system: System, gains: Gains) -> tuple[Gains, Float[Array, "m m"]]:
+    """The next date's gains, and the inverse of this date's `cov`."""
+    cov, linked, factor, backward = gains
+    seen, moved = system.observe(factor), system.transition @ factor
+    if backward is None:
+        inverse = 1 / cov
+        ratio = seen * inverse
+        return Gains(
+            cov - seen * ratio, linked - moved * ratio, moved - linked * ratio, None
+        ), inverse
+    roots = jax.vmap(lambda matrix: whitener(matrix)[0])(jnp.stack([cov, backward]))
+    inverse, inverse_backward = matmul(roots.mT, roots)
+    ahead, behind = matmul(inverse_backward, seen.T), matmul(inverse, seen)
+    return Gains(
+        cov - matmul(seen, ahead),
+        linked - matmul(moved, ahead),
+        moved - matmul(linked, behind),
+        backward - matmul(seen.T, behind),
+    ), inverse
+
+
+def _in_whole_registers(system: System, gains: Gains) -> tuple[System, Gains]:
+    """With idle states up to a multiple of four, for which LLVM uses vector instructions."""
+    if not system.observer_form or system.n_states <= 8:
+        return system, gains
+    assert isinstance(system.transition, Companion)
+    size = -(-system.n_states // 4) * 4
+    return (
+        system.replace(transition=Companion(system.transition.feedback, size)),
+        gains._replace(linked=pad_rows(gains.linked, size), factor=pad_rows(gains.factor, size)),
+    )
+
+
+def filter_columns(
+    system: System, gains: Gains, columns: Float[Array, "rows m c"], sample: Sample
+) -> tuple[Float[Array, "rows m c"], Float[Array, "rows m m"]]:
+    """The innovations of each column of data, and their covariance."""
+    system, gains = _in_whole_registers(system, gains)
+
+    def advance(carry: tuple, data: Array) -> tuple:
+        state, now = carry
+        error = data - system.observe(state)
+        later, inverse = _advance_gains(system, now)
+        state = system.transition @ state + matmul(now.linked, matmul(inverse, error))
+        return (state, later), (error, now.cov)
+
+    first = (jnp.zeros((system.n_states, columns.shape[-1])), gains)
+    may_settle = system.n_series > 1 or len(columns) > _FEWEST_TO_SETTLE
+    if sample.early_exit and sample.length is not None and may_settle:
+        return _filter_until_settled(system, advance, first, columns, sample.length)
+    return sweep(advance, first, columns, sample)[1]
+
+
+def _filter_until_settled(
+    system: System, advance: Callable, first: tuple, columns: Array, length: Array
+) -> tuple[Array, Array]:
+    """Stop moving the gains once their changes, and so those of their derivatives, are rounding.
+
+    The changes have to stay negligible, beside the largest so far, for as many dates as there are
+    states. That covers a season, and the derivatives at coefficients that are exactly zero.
+    """
+
+    def watched(carry: tuple, data: Array) -> tuple:
+        filtered, largest, calm = carry
+        cov, _, factor, backward = lax.stop_gradient(filtered[1])
+        scale = jnp.diag(cov)[:, None] * jnp.diag(cov if backward is None else backward)
+        change = (system.observe(factor) ** 2 / scale).max()
+        calm = jnp.where(change <= epsilon() ** 1.5 * largest, calm + 1, 0)
+        filtered, outputs = advance(filtered, data)
+        return (filtered, jnp.maximum(largest, change), calm), outputs
+
+    start = (first, jnp.zeros(()), jnp.zeros((), int))
+    settled_at, ((state, gains), *_), (errors, covs) = sweep_while(
+        watched, start, columns, length, lambda carry: carry[2] <= system.n_states
+    )
+    gain = matmul(gains.linked, _advance_gains(system, gains)[1])
+
+    def steady(state: Array, data: Array) -> tuple[Array, Array]:
+        error = data - system.observe(state)
+        return system.transition @ state + matmul(gain, error), error
+
+    errors = sweep_while(steady, state, columns, length, resume=(settled_at, errors))[2]
+    dates = jnp.arange(len(columns))[:, None, None]
+    return errors, jnp.where((dates >= settled_at) & (dates < length), gains.cov, covs)
+
+
+def conditioning(system: System, gains: Gains, rows: Int[Array, ""] | int) -> Float[Array, ""]:
+    """The factor by which these recursions magnify rounding error in a log-likelihood term.
+
+    They start from autocovariances and never forget an error in them, unlike the general filter.
+    So this is the mean response of `log det cov` to a relative change in the variances of the
+    data. It is large beside an autoregressive unit root, or a repeated moving-average one.
+    """
+    system, gains = lax.stop_gradient((system, gains))
+    change = jnp.diag(jnp.diag(gains.cov))
+    zero = jnp.zeros_like(gains.linked)
+    tangent = Gains(change, zero, zero, None if gains.backward is None else change)
+    negligible = epsilon() ** 0.5 * jnp.abs(gains.factor).max(axis=0, initial=0.0)
+
+    def advance(state: tuple) -> tuple:
+        date, _, now, slope, total, _ = state
+        (later, inverse), (moved, _) = jax.jvp(
+            lambda g: _advance_gains(system, g), (now,), (slope,)
+        )
+        response = jnp.abs((inverse * slope.cov).sum())
+        settled = (jnp.abs(now.factor) <= negligible).all()
+        return date + 1, settled, later, moved, total + response, response
+
+    start = (jnp.zeros((), int), jnp.zeros((), bool), gains, tangent, jnp.zeros(()), jnp.zeros(()))
+    date, *_, total, last = lax.while_loop(lambda now: (now[0] < rows) & ~now[1], advance, start)
+    response = (total + last * (rows - date)) / jnp.maximum(rows, 1)
+    if not (system.observer_form and system.n_series == 1):
+        return response
+    # A root beside the circle costs the autocovariances digits even when it nearly cancels.
+    assert isinstance(system.transition, Companion)
+    ar = jnp.concatenate([jnp.ones(1), -system.transition.feedback[:, 0]])
+    return jnp.maximum(response, 2 * causal_numerator(ar, jnp.eye(1, len(ar))[0])[0])
+
+
+def conditioning_limit() -> float:
+    """The most that the fast path may magnify rounding: to 2e-12 a term in double precision."""
+    return epsilon() ** -0.25

@@ -1,0 +1,130 @@
+"""Unknown constants with a flat prior: diffuse initial states, and missing values.
+
+Filters handle a proper start only. Each unknown constant becomes a further column of data, and
+is then estimated by generalised least squares from the filtered columns (de Jong 1991). The
+first observations that pin the constants down are conditioned on, which makes the likelihood
+independent of how the constants are scaled or combined.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ssjax.core.matrices.linalg import matmul, solve, solve_definite
+from ssjax.core.precision import epsilon
+
+
+class Pinning(NamedTuple):
+    """Which observations pin down which constants.
+
+    `row[j]` is the position in the flattened sample that pins constant `j`, or -1 if none does.
+    The columns of `open` span the directions left unknown. `reach` is the size of each constant's
+    effect on each series up to the last of those rows.
+    """
+
+    row: Int[Array, " d"]
+    open: Float[Array, "d d"]
+    reach: Float[Array, "m d"]
+    log_pivots: Float[Array, ""]
+
+    @property
+    def pinned(self) -> Bool[Array, " d"]:
+        return self.row >= 0
+
+
+def _tolerance() -> float:
+    return epsilon() ** 0.57
+
+
+def exposure(effect: Float[Array, "... d"], reach: Float[Array, "... d"], open: Array) -> Array:
+    """How much of each open direction a row sees, as a share of what it could see.
+
+    The share does not depend on any units. One that is no more than rounding error is zero.
+    """
+    size = (reach[..., :, None] * jnp.abs(open)).sum(axis=-2)
+    share = jnp.abs((effect[..., :, None] * open).sum(axis=-2)) / jnp.where(size > 0, size, 1.0)
+    return jnp.where(share > _tolerance(), share, 0.0)
+
+
+def close_direction(open: Array, effect: Array, chosen: Bool[Array, " d"]) -> tuple[Array, Array]:
+    """Eliminate the chosen direction with a row; also the gain that makes the row fit exactly."""
+    seen = (effect[:, None] * open).sum(axis=0)
+    pivot = jnp.where(chosen.any(), jnp.where(chosen, seen, 0.0).sum(), 1.0)
+    gain = jnp.where(chosen, open, 0.0).sum(axis=1) / pivot
+    return jnp.where(chosen, 0.0, open - gain[:, None] * seen), gain
+
+
+def find_pinning(
+    effect: Float[Array, "time m d"], size: Float[Array, "time m d"], seen: Bool[Array, "time m"]
+) -> Pinning:
+    """Gaussian elimination on the seen rows of `effect` in order, until none is left open.
+
+    `size` bounds the terms that were summed to make `effect`, and so its rounding error.
+    """
+    effect, size = lax.stop_gradient((effect, size))
+    dates, width, count = effect.shape
+    last = jnp.max(jnp.where(seen.any(axis=1), jnp.arange(dates) + 1, 0)) * width
+
+    def examine(state: tuple) -> tuple:
+        position, found = state
+        date, series = position // width, position % width
+        reach = jnp.maximum(found.reach, size[date])
+        row = effect[date, series]
+        share = exposure(row, reach[series], found.open) * seen[date, series]
+        chosen = (jnp.arange(count) == jnp.argmax(share)) & (share > 0)
+        open, _ = close_direction(found.open, row, chosen)
+        # What has cancelled to rounding error is made exactly zero, so that it cannot pin later.
+        open = jnp.where(jnp.abs(open) > _tolerance() ** 1.5 * jnp.abs(found.open), open, 0.0)
+        pivot = jnp.where(chosen, (row[:, None] * found.open).sum(axis=0), 1.0)
+        log_pivots = found.log_pivots + jnp.log(jnp.abs(pivot.prod()))
+        return position + 1, Pinning(
+            jnp.where(chosen, position, found.row), open, reach, log_pivots
+        )
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < last) & ~state[1].pinned.all()
+
+    none = Pinning(
+        jnp.full(count, -1), jnp.eye(count), size[: count + 1].max(axis=0), jnp.zeros(())
+    )
+    return lax.while_loop(unfinished, examine, (jnp.zeros((), int), none))[1]
+
+
+def pinning_log_det(effect: Float[Array, "time m d"], pinning: Pinning) -> Float[Array, ""]:
+    """The log-determinant of the pinning rows' effects, with its derivatives."""
+    count, pinned = effect.shape[-1], pinning.pinned
+    rows = effect.reshape(-1, count)[jnp.maximum(pinning.row, 0)]
+    square = jnp.where(pinned[:, None] & pinned, rows, jnp.eye(count))
+    scale = lax.stop_gradient(jnp.abs(square).max(axis=1))
+    return solve(square / scale[:, None], square[:, :0])[1] + jnp.log(scale).sum()
+
+
+class Constants(NamedTuple):
+    """Least-squares estimates of the constants, and the errors that remain."""
+
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+    errors: Float[Array, "rows m"]
+    log_det: Float[Array, ""]
+
+
+def estimate_constants(
+    columns: Float[Array, "rows m c"], active: Bool[Array, " d"], with_cov: bool = False
+) -> Constants:
+    """Minimise the squares of `columns @ [1, constants]` over the active constants.
+
+    The errors are formed from the estimates, not from sums of squares, so a large level in the
+    data costs no accuracy.
+    """
+    count = columns.shape[-1] - 1
+    data, design = columns[..., 0], jnp.where(active, columns[..., 1:], 0.0).reshape(-1, count)
+    gram = matmul(design.T, design) + jnp.diag(jnp.where(active, 0.0, 1.0))
+    right = -(design * data.reshape(-1, 1)).sum(axis=0)[:, None]
+    if with_cov:
+        right = jnp.concatenate([right, jnp.diag(jnp.where(active, 1.0, 0.0))], axis=1)
+    solution, pivots = solve_definite(gram, right)
+    mean = solution[:, 0]
+    errors = data + (design * mean).sum(axis=1).reshape(data.shape)
+    return Constants(mean, solution[:, 1:], errors, jnp.log(pivots).sum())

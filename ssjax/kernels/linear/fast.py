@@ -1,0 +1,151 @@
+"""The fast path: difference the data, then run the Chandrasekhar recursions on them.
+
+A missing value is an unknown constant added to the series (Gomez, Maravall and Pena 1999), so a
+few gaps cost a column of data each instead of the general filter's covariance.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ssjax.core.matrices.linalg import matmul, whitener
+from ssjax.core.polynomials import apply_difference
+from ssjax.core.system import System
+from ssjax.kernels.linear.chandrasekhar import conditioning, filter_columns, first_gains
+from ssjax.kernels.linear.diffuse import estimate_constants, find_pinning
+from ssjax.kernels.linear.propagation import mean_path
+from ssjax.kernels.outputs import Innovations, Likelihood, gaussian_innovations, gaussian_likelihood
+from ssjax.kernels.sample import Sample
+
+
+class Whitened(NamedTuple):
+    """The filter's output on the rows that differencing leaves. It is zero past the data."""
+
+    innovations: Float[Array, "rows m c"]
+    cov: Float[Array, "rows m m"]
+    errors: Float[Array, "rows m c"]
+    log_var: Float[Array, "rows m"]
+    rows: Int[Array, ""]
+
+
+def degrees(system: System) -> list[int]:
+    """How many first values of each series differencing uses up."""
+    return [len(each) - 1 for each in system.difference or [(1.0,)] * system.n_series]
+
+
+def data_end(sample: Sample) -> Int[Array, ""]:
+    """One past the last row in which anything is seen."""
+    return jnp.max(jnp.where(sample.seen.any(axis=1), jnp.arange(len(sample.y)) + 1, 0))
+
+
+def holes_of(sample: Sample) -> Bool[Array, "time m"]:
+    """The missing values before the end of the data."""
+    return ~sample.seen & (jnp.arange(len(sample.y)) < data_end(sample))[:, None]
+
+
+def centred_differences(system: System, sample: Sample, fill: Array | float = 0.0) -> Array:
+    """`w` less its mean, with `fill` for what is missing and zeros before the sample."""
+    regression, mean = system.regression_offset(sample.exog), mean_path(system, sample)
+    values = sample.filled if regression is None else sample.filled - regression
+    values = jnp.where(sample.seen, values, fill)
+    if system.difference is not None:
+        values = apply_difference(system.difference, values)
+    return values if mean is None else values - mean
+
+
+def _whiten(system: System, sample: Sample, columns: Float[Array, "time m c"]) -> Whitened:
+    skipped = min(degrees(system))
+    rows = jnp.maximum(data_end(sample) - skipped, 0)
+    # Without early exit the recursion runs on through the padding, which is cheaper than a guard.
+    extent = sample.replace(length=rows if sample.early_exit else None)
+    innovations, cov = filter_columns(system, first_gains(system), columns[skipped:], extent)
+    live = (jnp.arange(len(cov)) < rows)[:, None, None]
+    inverse, pivots = jax.vmap(whitener)(jnp.where(live, cov, np.eye(system.n_series)))
+    errors = matmul(inverse, jnp.where(live, innovations, 0.0))
+    return Whitened(innovations, cov, errors, jnp.log(pivots), rows)
+
+
+def fast_conditioning(system: System, sample: Sample) -> Float[Array, ""]:
+    """See `chandrasekhar.conditioning`."""
+    return conditioning(system, first_gains(system), data_end(sample) - min(degrees(system)))
+
+
+def _dummies(system: System, sample: Sample, holes: int) -> tuple[Array, Bool[Array, " d"]]:
+    """A column for each constant, and whether it is in use.
+
+    The constants are the missing values, and the first differences of any series whose
+    polynomial is longer than another's.
+    """
+    lost, dates = degrees(system), np.arange(len(sample.y))
+    cells = [(t, i) for i, degree in enumerate(lost) for t in range(min(lost), degree)]
+    ragged = np.zeros((*sample.y.shape, len(cells)))
+    for column, (date, series) in enumerate(cells):
+        ragged[dates == date, series, column] = 1.0
+    reached = np.array([date for date, _ in cells], dtype=int) < data_end(sample)
+    if not holes:
+        return jnp.asarray(ragged), jnp.asarray(reached)
+    missing = holes_of(sample)
+    rank = jnp.where(missing, jnp.cumsum(missing).reshape(missing.shape), 0)
+    pulses = jnp.where(rank[..., None] == jnp.arange(1, holes + 1), 1.0, 0.0)
+    if system.difference is not None:
+        pulses = apply_difference(system.difference, pulses)
+    active = jnp.arange(holes) < missing.sum()
+    return jnp.concatenate([ragged, pulses], axis=-1), jnp.concatenate([reached, active])
+
+
+def _late_pinning(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> Float[Array, ""]:
+    """The log-Jacobian for conditioning on later values, when some first ones are missing."""
+    degree, dates = len(polynomial) - 1, len(seen)
+    response = np.zeros(dates + degree)
+    for date in range(dates):
+        earlier = response[date : date + degree]
+        response[date + degree] = (date == 0) - earlier @ polynomial[:0:-1]
+
+    def search() -> Array:
+        lags = jnp.arange(dates)[:, None, None] + degree - jnp.arange(degree)
+        effect = jnp.asarray(response)[lags]
+        found = find_pinning(effect, jnp.abs(effect), seen[:, None])
+        return jnp.where(found.pinned.all(), found.log_pivots, jnp.nan)
+
+    return lax.cond(seen[:degree].all(), lambda: jnp.zeros(()), search)
+
+
+def fast_likelihood(system: System, sample: Sample, holes: int = 0) -> Likelihood:
+    """The exact likelihood of a stationary form, on data with at most `holes` missing values."""
+    fill: Array | float = 0.0
+    if holes:
+        regression = system.regression_offset(sample.exog)
+        net = jnp.where(sample.seen, sample.filled - (0.0 if regression is None else regression), 0)
+        fill = lax.stop_gradient(net.sum(axis=0) / jnp.maximum(sample.seen.sum(axis=0), 1))
+    columns = centred_differences(system, sample, fill)[..., None]
+    if not holes and len(set(degrees(system))) == 1:
+        run = _whiten(system, sample, columns)
+        return gaussian_likelihood(run.errors[..., 0], run.log_var, run.rows * system.n_series)
+
+    dummies, active = _dummies(system, sample, holes)
+    run = _whiten(system, sample, jnp.concatenate([columns, dummies], axis=-1))
+    constants = estimate_constants(run.errors, active)
+    adjustment = -0.5 * constants.log_det
+    for series, polynomial in enumerate(system.difference or ()):
+        if holes and len(polynomial) > 1:
+            adjustment = adjustment + _late_pinning(polynomial, sample.seen[:, series])
+    count = run.rows * system.n_series - active.sum()
+    return gaussian_likelihood(constants.errors, run.log_var, count, adjustment)
+
+
+def fast_innovations(system: System, sample: Sample) -> Innovations:
+    """One-step predictions, for data with no holes and one degree of difference."""
+    run = _whiten(system, sample, centred_differences(system, sample)[..., None])
+    skipped = degrees(system)[0]
+
+    def restored(rows: Array) -> Array:
+        return jnp.concatenate([jnp.zeros((skipped, *rows.shape[1:])), rows])
+
+    used = sample.seen & (jnp.arange(len(sample.y)) >= skipped)[:, None]
+    mean = sample.filled - restored(run.innovations[..., 0])
+    errors, log_var = restored(run.errors[..., 0]), restored(run.log_var)
+    return gaussian_innovations(mean, restored(run.cov), used, errors, log_var, used)

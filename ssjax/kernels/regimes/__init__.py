@@ -1,0 +1,1 @@
+"""Recursions over the regimes of a Markov chain."""

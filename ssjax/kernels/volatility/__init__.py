@@ -1,0 +1,1 @@
+"""Recursions for errors with a conditional covariance."""

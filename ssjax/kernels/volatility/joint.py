@@ -1,0 +1,287 @@
+"""Filtering and simulating an innovations form whose errors have a conditional covariance.
+
+The Kalman filter of the mean and the variance recursion advance together. The filter takes each
+date's covariance from the recursion, and the recursion takes the error's first two moments given
+the data so far (Harvey, Ruiz and Sentana 1992). Once the filter knows the state, that is the error
+itself.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ssjax.core.matrices.linalg import matmul, shift_up, whitener
+from ssjax.core.polynomials import delay
+from ssjax.core.system import System
+from ssjax.kernels.linear.fast import degrees
+from ssjax.kernels.linear.kalman import filter_step, kalman_likelihood, prepare
+from ssjax.kernels.linear.recursion import Knowledge, observed
+from ssjax.kernels.outputs import Innovations, gaussian_innovations
+from ssjax.kernels.sample import Sample, sweep
+from ssjax.kernels.volatility.recursions import Quadratic, Recursion
+from ssjax.kernels.volatility.student import draw
+
+# The weights of the "backcast" rule, which are those of the arch package.
+_DECAY, _BACKCAST_DATES = 0.94, 75
+
+
+class Path(NamedTuple):
+    """A filtered sample. `noise` is the covariance that the recursion gives each date's error.
+
+    `pending` is what the sample adds to the levels after it. Where `valid` is false the covariance
+    was not positive definite, and a stand-in has kept the arithmetic finite.
+    """
+
+    innovations: Innovations
+    noise: Float[Array, "time m m"]
+    valid: Bool[Array, " time"]
+    pending: Float[Array, "lags *level"]
+
+
+def is_static(system: System) -> bool:
+    """Whether the mean is a known function of the inputs, so that it needs no filter."""
+    return system.n_states == 0 and not any(degrees(system))
+
+
+def static_mean(system: System, sample: Sample) -> Float[Array, "time m"]:
+    offsets = (system.obs_offset(sample.exog), system.regression_offset(sample.exog))
+    return sum((each for each in offsets if each is not None), jnp.zeros(sample.y.shape))
+
+
+def plain_residuals(system: System, sample: Sample) -> tuple[Float[Array, "time m"], Array]:
+    """The errors under a constant, diagonal `noise_cov`, and how many each series has.
+
+    Those that the start or a gap makes more variable are scaled down to the variance of the rest.
+    """
+    counts = sample.seen.sum(axis=0)
+    if is_static(system):
+        return jnp.where(sample.seen, sample.filled - static_mean(system, sample), 0.0), counts
+    found = kalman_likelihood(system, sample)
+    assert found.errors is not None
+    lost = (counts.sum() - found.count) / len(counts)
+    return found.errors * jnp.sqrt(jnp.diag(system.noise_cov)), counts - lost
+
+
+def mean_square(residuals: Float[Array, "time m"], counts: Array) -> Float[Array, "m m"]:
+    """The second moments about zero. They are semidefinite whatever the gaps."""
+    scale = lax.rsqrt(jnp.maximum(counts, 1).astype(residuals.dtype))
+    return (residuals[:, :, None] * residuals[:, None]).sum(axis=0) * (scale[:, None] * scale)
+
+
+def backcast(residuals: Float[Array, "time m"], seen: Bool[Array, "time m"]) -> Array:
+    """The second moments of the first residuals, with weights that fall geometrically."""
+    rank = jnp.cumsum(seen, axis=0) - 1
+    weights = jnp.where(seen & (rank < _BACKCAST_DATES), _DECAY ** rank.astype(float), 0.0)
+    return mean_square(residuals * jnp.sqrt(weights), weights.sum(axis=0))
+
+
+def is_definite(cov: Float[Array, "m m"]) -> Bool[Array, ""]:
+    pivots = whitener(lax.stop_gradient(cov))[1]
+    return jnp.all((pivots > 0) & (pivots < jnp.inf))
+
+
+def presample_impact(recursion: Recursion, cov: Float[Array, "m m"]) -> Array:
+    """What the dates before the sample add to its first levels, if their errors are unknown."""
+    level = recursion.level(cov)
+    cov = recursion.cov(level)
+    impact = recursion.impact(level, cov, jnp.zeros(len(cov)), cov)
+    return impact if len(impact) == 1 else lax.cumsum(impact, reverse=True)
+
+
+def complete_variances(
+    recursion: Quadratic,
+    constants: Float[Array, " time"],
+    errors: Float[Array, " time"],
+    before: Float[Array, "1 1"],
+    sample: Sample,
+    memory: int,
+) -> Float[Array, " time"]:
+    """The variances when every error is known, with `memory` lagged variances.
+
+    Only a linear recursion in `memory` scalars is left inside the loop.
+    """
+    dates, pending = np.arange(len(errors)), presample_impact(recursion, before)
+    for lag in range(len(pending)):
+        news = recursion.news(delay(errors, lag + 1), lag)
+        constants = constants + jnp.where(dates > lag, news, (dates == lag) * pending[lag])
+    if not memory:
+        return constants
+    beta = [recursion.beta[lag] for lag in range(memory)]
+
+    def advance(earlier: tuple, variance: Array) -> tuple:
+        for weight, value in zip(beta, earlier, strict=True):
+            variance = variance + weight * value
+        return (variance, *earlier[:-1]), variance
+
+    return sweep(advance, (jnp.zeros(()),) * memory, constants, sample)[1]
+
+
+@jax.custom_jvp
+def pooled_logs(values: Float[Array, " time"]) -> Float[Array, " time"]:
+    """Numbers with the sum and the derivatives of `log(values)`, for an eighth of the logarithms.
+
+    Each is the mean over a group of eight, found from their product.
+    """
+    if len(values) % 8 or values.dtype != np.float64:
+        return jnp.log(values)
+    groups = (values / values[0]).reshape(8, -1)
+    return jnp.tile(jnp.log(math.prod(groups)) / 8 + jnp.log(values[0]), 8)
+
+
+@pooled_logs.defjvp
+def _pooled_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return pooled_logs(primals[0]), tangents[0] * (1 / primals[0])
+
+
+def _revealed(noise: Array, cov: Array, surprise: Array, seen: Array) -> tuple[Array, Array]:
+    """The mean and covariance of an error, given the seen part of a surprise that includes it."""
+    if len(noise) == 1:
+        gain = jnp.where(seen, noise / cov, 0.0)
+        return gain[0] * surprise, noise - gain * noise
+    inverse = whitener(cov, seen)[0]
+    gain = matmul(noise, inverse.T)
+    return matmul(gain, matmul(inverse, surprise[:, None]))[:, 0], noise - matmul(gain, gain.T)
+
+
+class _Observer(NamedTuple):
+    """The mean's part of the loop.
+
+    `step(carry, item, noise)` gives the next carry, the error's moments and the date's outputs,
+    from which `finish` makes the innovations.
+    """
+
+    step: Callable
+    carry: Any
+    items: Any
+    finish: Callable[[Any, Array], Innovations]
+
+
+def _static_observer(system: System, sample: Sample, complete: bool) -> _Observer:
+    mean, seen = static_mean(system, sample), sample.seen
+    errors = jnp.where(seen, sample.filled - mean, 0.0)
+
+    def step(_: None, item: tuple, noise: Array) -> tuple:
+        error, is_seen = item
+        if complete or len(noise) == 1:
+            return None, (error, jnp.where(is_seen.all(), 0.0, noise)), None
+        return None, _revealed(noise, noise, error, is_seen), None
+
+    def finish(_: None, noise: Array) -> Innovations:
+        inverse, pivots = jax.vmap(whitener)(noise, seen)
+        white = (inverse * errors[:, None]).sum(axis=-1)
+        return gaussian_innovations(mean, noise, jnp.ones_like(seen), white, jnp.log(pivots), seen)
+
+    return _Observer(step, None, (errors, seen), finish)
+
+
+def _kalman_observer(system: System, sample: Sample) -> _Observer:
+    problem = prepare(system, sample)
+
+    def step(carry: tuple, item: tuple, noise: Array) -> tuple:
+        (state, known), row = carry, item[0]
+        state, update = filter_step(problem.system.replace(noise_cov=noise), state, row)
+        known, outputs = observed(known, update, item, problem.pinning)
+        mean, cov, finite = outputs[:3]
+        return (state, known), _revealed(noise, cov, row.y - mean, row.seen & finite), outputs
+
+    def finish(outputs: tuple, _: Array) -> Innovations:
+        return gaussian_innovations(outputs[0] + problem.obs_offset, *outputs[1:])
+
+    items = (problem.rows, problem.effect, problem.effect_size)
+    return _Observer(step, (problem.first, Knowledge.before(problem.first)), items, finish)
+
+
+def first_date(sample: Sample) -> Array:
+    """The first row with an observation."""
+    return jnp.argmax(sample.seen.any(axis=1))
+
+
+def run_jointly(
+    recursion: Recursion,
+    constants: Float[Array, "time *level"],
+    system_with: Callable[[Array], System],
+    before: Float[Array, "m m"],
+    sample: Sample,
+    complete: bool = False,
+) -> Path:
+    """Filter a sample whose earlier errors have the covariance `before`.
+
+    `system_with(cov)` is the mean with errors of that covariance. `complete` promises that no row
+    is partly missing. The recursion waits for the first date that says something of an error, so
+    rows that are empty or used up by differences change nothing.
+    """
+    identity = np.eye(len(before))
+    pending = presample_impact(recursion, jnp.where(is_definite(before), before, identity))
+    opening = constants[first_date(sample)] + pending[0]
+    starts = is_definite(before) & is_definite(recursion.cov(opening))
+    opening = jnp.where(starts, opening, recursion.level(jnp.asarray(identity)))
+    system = system_with(recursion.cov(opening))
+    if is_static(system):
+        observer = _static_observer(system, sample, complete)
+    else:
+        observer = _kalman_observer(system, sample)
+
+    def advance(carry: tuple, item: tuple) -> tuple:
+        (pending, state, begun), (constant, row, is_early) = carry, item
+        level = constant + pending[0]
+        valid = is_early | is_definite(recursion.cov(level))
+        level = jnp.where(valid & ~is_early, level, opening)
+        noise = recursion.cov(level)
+        state, (shock, hidden), outputs = observer.step(state, row, noise)
+        begun = begun | (hidden != noise).any()
+        moved = shift_up(pending) + recursion.impact(level, noise, shock, hidden)
+        return (jnp.where(begun, moved, pending), state, begun), (noise, ~valid, outputs)
+
+    dates = jnp.arange(len(sample.y))
+    items = (constants, observer.items, dates < first_date(sample))
+    first = (pending, observer.carry, jnp.zeros((), bool))
+    (pending, _, _), (noise, broken, outputs) = sweep(advance, first, items, sample)
+    if sample.length is not None:
+        noise = jnp.where((dates < sample.length)[:, None, None], noise, recursion.cov(opening))
+    return Path(observer.finish(outputs, noise), noise, starts & ~broken, pending)
+
+
+def expected_covariances(
+    recursion: Recursion, constants: Float[Array, "steps *level"], pending: Array
+) -> Float[Array, "steps m m"]:
+    """The covariances of the coming errors, each unknown term replaced by its expectation."""
+
+    def advance(pending: Array, constant: Array) -> tuple[Array, Array]:
+        level = constant + pending[0]
+        cov = recursion.cov(level)
+        return shift_up(pending) + recursion.impact(level, cov, jnp.zeros(len(cov)), cov), cov
+
+    return recursion.corrected(lax.scan(advance, pending, constants)[1])
+
+
+def draw_errors(
+    recursion: Recursion,
+    constants: Float[Array, "steps *level"],
+    pending: Array,
+    nu: Array | None,
+    key: PRNGKeyArray,
+    paths: int,
+) -> tuple[Float[Array, "steps paths m"], Float[Array, "steps m m"]]:
+    """Random errors, and the mean over the paths of their conditional covariances."""
+    width = len(recursion.cov(constants[0] + pending[0]))
+
+    def move(pending: Array, white: Array, constant: Array) -> tuple:
+        level = constant + pending[0]
+        cov = recursion.cov(level)
+        error = matmul(matmul(cov, whitener(cov)[0].T), white[:, None])[:, 0]
+        impact = recursion.impact(level, cov, error, jnp.zeros_like(cov))
+        return shift_up(pending) + impact, error, cov
+
+    def advance(pending: Array, item: tuple) -> tuple:
+        white = draw(jax.random.fold_in(key, item[0]), nu, paths, width)
+        pending, errors, covs = jax.vmap(move, (0, 0, None))(pending, white, item[1])
+        return pending, (errors, covs.mean(axis=0))
+
+    every = jnp.broadcast_to(pending, (paths, *pending.shape))
+    return lax.scan(advance, every, (jnp.arange(len(constants)), constants))[1]

@@ -1,0 +1,178 @@
+"""One factor of a scalar lag polynomial: its parameters, starting values and roots."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ssjax.core.constraints import Stationary
+from ssjax.core.errors import InputError
+from ssjax.core.parameters import Parameter, parameter
+from ssjax.core.polynomials import from_inverse_roots, inverse_roots, times_factor
+from ssjax.core.precision import as_leaf
+from ssjax.models.base import whole_number
+from ssjax.models.starts.regression import (
+    arma_from_correlations,
+    autocorrelations,
+    long_order,
+    shrink_roots,
+    with_roots,
+)
+
+# A root this close to the unit circle is reported as on it.
+BOUNDARY = 1e-3
+
+
+def largest_lag(order: Any) -> int:
+    """The reach of an order, before its lags are listed. What is malformed counts as zero."""
+    if isinstance(order, int):
+        return max(order, 0)
+    if isinstance(order, range):
+        return max(order[0], order[-1], 0) if order else 0
+    if isinstance(order, list | tuple):
+        return max(map(largest_lag, order), default=0)
+    return int(np.max(order, initial=0)) if np.asarray(order).dtype.kind in "iu" else 0
+
+
+def lag_list(order: Any, name: str) -> tuple[int, ...]:
+    """The lags meant by an order, which is their number or a list of them."""
+    if isinstance(order, int) or np.ndim(order) == 0:
+        return tuple(range(1, whole_number(order, name) + 1))
+    lags = tuple(whole_number(lag, f"A lag in {name}", 1) for lag in order)
+    if list(lags) != sorted(set(lags)):
+        raise InputError(f"{name} is {list(lags)}. List each lag once, in increasing order.")
+    return lags
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Factor:
+    """`1 + sign * sum_j c_j B^(period * lags[j])`, autoregressive if `sign` is -1."""
+
+    coefficients: Parameter
+    lags: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    period: int = dataclasses.field(metadata={"static": True})
+    sign: int = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def build(prefix: str, lags: tuple[int, ...], period: int, sign: int, values: Any) -> "Factor":
+        if values is None:
+            return _zero_factor(prefix, lags, period, sign)
+        names = [f"{prefix}.L{lag * period}" for lag in lags]
+        values = as_leaf(values, prefix).reshape(-1)
+        constraint = Stationary(lags) if sign < 0 else None
+        built = parameter(values, names, role="lag", constraint=constraint, mapped=_is_full(lags))
+        return Factor(built, lags, period, sign)
+
+    @property
+    def order(self) -> int | list[int]:
+        """As a constructor would take it."""
+        return (
+            len(self.lags) if self.lags == tuple(range(1, len(self.lags) + 1)) else list(self.lags)
+        )
+
+    @property
+    def degree(self) -> int:
+        return self.lags[-1] * self.period if self.lags else 0
+
+    def times(self, polynomial: Float[Array, " p"]) -> Float[Array, " q"]:
+        lags = [lag * self.period for lag in self.lags]
+        return times_factor(polynomial, self.sign * self.coefficients.value, lags)
+
+    def expanded(self) -> Float[np.ndarray, " p"]:
+        """The concrete coefficients of every lag, from 0."""
+        full = np.zeros(self.degree + 1)
+        full[0] = 1.0
+        full[np.array(self.lags, dtype=int) * self.period] = self.sign * self.coefficients.value
+        return full
+
+    def boundary_notes(self) -> list[str]:
+        """A line if a root is on the unit circle, or inside it."""
+        if not self.lags:
+            return []
+        step = self.period * math.gcd(*self.lags)
+        moduli = np.abs(inverse_roots(-self.expanded()[step::step]))
+        kind = "autoregressive" if self.sign < 0 else "moving-average"
+        where = f"The {kind} factor in {', '.join(self.coefficients.names)}"
+        nearest = moduli[np.abs(moduli - 1).argmin()]
+        if abs(nearest - 1) <= BOUNDARY:
+            cause = "need another difference" if self.sign < 0 else "be over-differenced"
+            return [
+                f"{where} has a root on the boundary, the unit circle (modulus {1 / nearest:.6f}). "
+                f"The series may {cause}, and the usual standard errors do not apply."
+            ]
+        if moduli.max() > 1:
+            return [f"{where} is not invertible: a root has modulus {1 / moduli.max():.4f}."]
+        return []
+
+    def invertible_twin(
+        self, values: Float[np.ndarray, "batch k"]
+    ) -> tuple[
+        Float[np.ndarray, "batch k"], Float[np.ndarray, " batch"], Bool[np.ndarray, " batch"]
+    ]:
+        """Moving-average values with roots reflected out of the circle, the factor by which the
+        variance then grows, and which were changed. Restricted factors have no such twin."""
+        entries, count = self.coefficients.entries, len(values)
+        restricted = any(
+            e.fixed or e.tie or math.isfinite(e.lower) or math.isfinite(e.upper) for e in entries
+        )
+        if restricted or not _is_full(self.lags):
+            return values, np.ones(count), np.zeros(count, bool)
+        roots = inverse_roots(-values)
+        outside = np.abs(roots) > 1
+        changed = outside.any(axis=1)
+        if not changed.any():
+            return values, np.ones(count), changed
+        moduli = np.where(outside, np.abs(roots), 1.0)
+        twin = -from_inverse_roots(roots / moduli**2)
+        return np.where(changed[:, None], twin, values), moduli.prod(axis=1) ** 2, changed
+
+
+@functools.lru_cache(maxsize=1024)
+def _zero_factor(prefix: str, lags: tuple[int, ...], period: int, sign: int) -> Factor:
+    factor = Factor.build(prefix, lags, period, sign, np.zeros(len(lags)))
+    np.asarray(factor.coefficients.value).flags.writeable = False
+    return factor
+
+
+def _is_full(lags: Sequence[int]) -> bool:
+    """Whether these are the first multiples of one lag, and so a whole polynomial in it."""
+    return bool(lags) and list(lags) == [lags[0] * (j + 1) for j in range(len(lags))]
+
+
+def arma_starts(
+    residuals: Float[np.ndarray, "batch time"], ar: Factor, ma: Factor
+) -> list[Float[np.ndarray, "batch k"]]:
+    """Starting values for a pair of factors, the moment estimates first.
+
+    A mixed model has further optima where a pair of roots nearly cancel close to the circle. The
+    other starts are a smaller model times such a pair, at the frequencies where they turn up.
+    """
+    p, q = len(ar.lags), len(ma.lags)
+    if not p + q:
+        return [np.zeros((len(residuals), 0))]
+    rho = autocorrelations(residuals, ar.period, long_order(ar.lags, ma.lags))
+
+    def estimate(ar_lags: Sequence[int], ma_lags: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        phi, theta = arma_from_correlations(rho, ar_lags, ma_lags)
+        return shrink_roots(phi, ar_lags, 0.98), -shrink_roots(-theta, ma_lags, 0.9)
+
+    starts = [estimate(ar.lags, ma.lags)]
+    if p and q and ar.order == p and ma.order == q:
+        pairs: list[list[complex]] = [[0.0], [1.0], [-1.0]]
+        if min(p, q) > 1:
+            pairs += [[np.exp(1j * angle), np.exp(-1j * angle)] for angle in (0.4, 1.1, 2.0, 2.7)]
+        smaller = {
+            drop: estimate(ar.lags[:-drop], ma.lags[:-drop]) for drop in set(map(len, pairs))
+        }
+        for roots in map(np.array, pairs):
+            phi, theta = smaller[len(roots)]
+            starts.append((with_roots(phi, 0.85 * roots), -with_roots(-theta, 0.93 * roots)))
+    elif p and q:
+        starts.append((estimate(ar.lags, ())[0], np.zeros((len(rho), q))))
+    return [np.concatenate(pair, axis=1) for pair in starts]

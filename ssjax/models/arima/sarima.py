@@ -1,0 +1,304 @@
+"""Regression with multiplicative seasonal ARIMA errors."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ssjax.core.errors import InputError
+from ssjax.core.limits import check_states
+from ssjax.core.parameters import (
+    Parameter,
+    ParameterTable,
+    parameter,
+    table_of,
+    values_of,
+    with_values,
+)
+from ssjax.core.polynomials import difference_polynomial
+from ssjax.core.precision import as_leaf
+from ssjax.core.system import System, observer_system
+from ssjax.models.arima.factors import Factor, arma_starts, lag_list, largest_lag
+from ssjax.models.base import default_names, input_spec, whole_number
+from ssjax.models.linear import LinearModel, Outline
+from ssjax.models.starts.identification import collinear_regressors
+from ssjax.models.starts.regression import autocovariances, differences, interpolated, regress
+
+_LEAST_VARIANCE = np.finfo(float).tiny ** 0.5
+
+
+class Polynomials(NamedTuple):
+    """Expanded lag polynomials, lag 0 first: `ar(B) difference(B) y = ma(B) e`."""
+
+    ar: Float[np.ndarray, " p"]
+    ma: Float[np.ndarray, " q"]
+    difference: Float[np.ndarray, " d"]
+
+
+class SARIMA(LinearModel):
+    r"""Regression with seasonal ARIMA errors.
+
+    $$\phi(B)\,\Phi(B^s)\,[(1-B)^d (1-B^s)^D (y_t - \beta' x_t) - \mu]
+      = \theta(B)\,\Theta(B^s)\,e_t$$
+
+    with $\phi(B) = 1 - \phi_1 B - \dots$ and $\theta(B) = 1 + \theta_1 B + \dots$, the signs of R
+    and statsmodels, and $e_t \sim N(0, \sigma^2)$. The parameters are `ar.L1`, `ma.L1`,
+    `ar.S.L12`, `ma.S.L12`, `mean`, the regressors' names and `sigma2`.
+
+    Args:
+        order: `(p, d, q)`. `p` or `q` may be a list of the lags present.
+        seasonal_order: `(P, D, Q, s)`. Lists count seasons: `[2]` is lag `2 s`.
+        mean: whether to estimate $\mu$, the mean of the differenced series (a drift when `d` is
+            1; never the intercept). By default only without differencing. A float is its value.
+        exog: the number of regressors or their names. By default `fit` takes them from the data.
+        ar, ma, seasonal_ar, seasonal_ma, beta, sigma2: values, by default 0 and `sigma2` 1.
+
+    >>> import ssjax as sj
+    >>> airline = sj.SARIMA((0, 1, 1), (0, 1, 1, 4), ma=[-0.6], seasonal_ma=[-0.5])
+    >>> airline.polynomials().ma.tolist()
+    [1.0, -0.6, 0.0, 0.0, -0.5, 0.3]
+    """
+
+    _ar: Factor
+    _ma: Factor
+    _seasonal_ar: Factor
+    _seasonal_ma: Factor
+    _mean: Parameter
+    _beta: Parameter
+    _sigma2: Parameter
+    _differences: tuple[int, int] = eqx.field(static=True)
+    _inputs: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        order: Sequence[Any],
+        seasonal_order: Sequence[Any] | None = None,
+        *,
+        mean: bool | float | None = None,
+        exog: int | Sequence[str] | None = None,
+        ar: Any = None,
+        ma: Any = None,
+        seasonal_ar: Any = None,
+        seasonal_ma: Any = None,
+        beta: Any = None,
+        sigma2: Any = 1.0,
+    ) -> None:
+        (p, d, q), (big_p, big_d, big_q, period) = parse_orders(order, seasonal_order)
+        self._ar = Factor.build("ar", p, 1, -1, ar)
+        self._ma = Factor.build("ma", q, 1, 1, ma)
+        self._seasonal_ar = Factor.build("ar.S", big_p, period, -1, seasonal_ar)
+        self._seasonal_ma = Factor.build("ma.S", big_q, period, 1, seasonal_ma)
+        self._differences = (d, big_d)
+
+        if mean is None or isinstance(mean, bool | np.bool_):
+            self._mean = _zeros(("mean",) * int(d + big_d == 0 if mean is None else mean))
+        else:
+            self._mean = parameter(as_leaf(mean, "mean").reshape(-1), "mean", role="regression")
+
+        beta = None if beta is None else as_leaf(beta, "beta").reshape(-1)
+        self._inputs = (
+            default_names(len(beta)) if exog is None and beta is not None else input_spec(exog)
+        )
+        names = self._inputs or ()
+        self._beta = _zeros(names) if beta is None else parameter(beta, names, role="regression")
+        self._sigma2 = parameter(
+            as_leaf(sigma2, "sigma2").reshape(-1), "sigma2", role="scale", lower=0.0
+        )
+
+    @property
+    def order(self) -> tuple[Any, int, Any]:
+        """`(p, d, q)`."""
+        return self._ar.order, self._differences[0], self._ma.order
+
+    @property
+    def seasonal_order(self) -> tuple[Any, int, Any, int] | None:
+        """`(P, D, Q, s)`, or None for a model with no period."""
+        ar, ma = self._seasonal_ar, self._seasonal_ma
+        return None if ar.period == 1 else (ar.order, self._differences[1], ma.order, ar.period)
+
+    @property
+    def n_series(self) -> int:
+        return 1
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        return self._inputs
+
+    def polynomials(self) -> Polynomials:
+        """The regular and seasonal factors multiplied out, each with its leading 1."""
+        return Polynomials(
+            np.convolve(self._ar.expanded(), self._seasonal_ar.expanded()),
+            np.convolve(self._ma.expanded(), self._seasonal_ma.expanded()),
+            np.array(self._difference()),
+        )
+
+    def _difference(self) -> tuple[float, ...]:
+        return difference_polynomial(*self._differences, self._seasonal_ar.period)
+
+    def _system(self, exog: Float[Array, "time r"]) -> System:
+        ar = self._seasonal_ar.times(self._ar.times(jnp.ones(1)))
+        ma = self._seasonal_ma.times(self._ma.times(jnp.ones(1)))
+        return observer_system(
+            ar[:, None, None],
+            ma[:, None, None],
+            jnp.asarray(self._sigma2.value)[None],
+            obs_intercept=jnp.asarray(self._mean.value) if self._mean.entries else None,
+            regression=jnp.asarray(self._beta.value)[None] if self._inputs else None,
+            difference=(self._difference(),),
+        )
+
+    def outline(self) -> Outline:
+        ar, ma, seasonal_ar, seasonal_ma = (each.degree for each in self._factors())
+        lost = len(self._difference()) - 1
+        return Outline(max(ar + seasonal_ar, ma + seasonal_ma, lost), lost, True)
+
+    def count_states(self) -> int:
+        ar, ma, seasonal_ar, seasonal_ma = (each.degree for each in self._factors())
+        return max(ar + seasonal_ar + len(self._difference()) - 1, ma + seasonal_ma)
+
+    def with_inputs(self, names: tuple[str, ...]) -> Self:
+        return self._replaced(_beta=_zeros(names), _inputs=names)
+
+    def title(self) -> str:
+        orders = [self.order, *filter(None, [self.seasonal_order])]
+        title = "SARIMA" + "".join(str(each).replace(" ", "") for each in orders)
+        mean = "drift" if sum(self._differences) else "mean"
+        extras = [mean] * len(self._mean.entries) + ["regressors"] * bool(self._inputs)
+        return title + (f" with {' and '.join(extras)}" if extras else "")
+
+    def recipe(self) -> tuple[str, dict[str, Any]]:
+        orders = {"order": self.order, "seasonal_order": self.seasonal_order}
+        return "SARIMA", orders | {"mean": bool(self._mean.entries), "exog": self._inputs}
+
+    def _factors(self) -> tuple[Factor, ...]:
+        return self._ar, self._ma, self._seasonal_ar, self._seasonal_ma
+
+    def notes(self) -> list[str]:
+        notes = [note for factor in self._factors() for note in factor.boundary_notes()]
+        if self._mean.entries:
+            series = "differenced series" if sum(self._differences) else "series"
+            series += " less its regression" * bool(self._inputs)
+            note = f"{self._mean.names[0]} is the mean of the {series}"
+            intercept = self._mean.value[0] * self.polynomials().ar.sum()
+            has_ar = self._ar.lags or self._seasonal_ar.lags
+            notes.append(note + (f"; the intercept is {intercept:.6g}." if has_ar else "."))
+        return notes
+
+    def problems(
+        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
+    ) -> dict[int, str]:
+        free = [at for at, entry in enumerate(self._beta.entries) if not (entry.fixed or entry.tie)]
+        if not free:
+            return {}
+        has_mean = any(not entry.fixed for entry in self._mean.entries)
+        names = [self._beta.names[at] for at in free]
+        seen = ~np.isnan(y[..., 0])
+        return collinear_regressors(seen, exog[..., free], names, self._difference(), has_mean)
+
+    def guess(
+        self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
+    ) -> Sequence[Self]:
+        starts = self.starts(y[None], exog[None], np.array([len(y)]))[0]
+        return [with_values(self, start) for start in starts]
+
+    def starts(
+        self,
+        y: Float[np.ndarray, "batch time m"],
+        exog: Float[np.ndarray, "batch time r"],
+        lengths: Int[np.ndarray, " batch"],
+    ) -> Float[np.ndarray, "batch starts k"]:
+        polynomial, levels = self._difference(), y[..., 0]
+        series = differences(polynomial, levels)
+        sparse = 2 * (series == series).sum(axis=1) < lengths - len(polynomial)
+        if sparse.any():
+            series = series.copy()
+            series[sparse] = differences(polynomial, interpolated(levels[sparse]))
+        linear, residuals = self._regression_start(series, exog)
+
+        regular = arma_starts(residuals, self._ar, self._ma)
+        seasonal = arma_starts(residuals, self._seasonal_ar, self._seasonal_ma)
+        pairs = itertools.chain(
+            ((each, seasonal[0]) for each in regular), ((regular[0], each) for each in seasonal[1:])
+        )
+        variance = autocovariances(residuals, [0]) + _LEAST_VARIANCE
+        columns = [column for pair in pairs for column in (*pair, linear, variance)]
+        count = len(regular) + len(seasonal) - 1
+        return np.concatenate(columns, axis=1).reshape(len(y), count, -1)
+
+    def _regression_start(
+        self, series: np.ndarray, exog: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the coefficients by least squares on the differences, and the residuals."""
+        entries = self._mean.entries + self._beta.entries
+        if not entries:
+            return series[:, :0], series
+        constant = np.ones((*series.shape, len(self._mean.entries)))
+        design = np.concatenate([constant, differences(self._difference(), exog)], axis=2)
+        fixed = np.array([entry.fixed for entry in entries])
+        values = np.tile(values_of((self._mean, self._beta)), (len(series), 1))
+        known = design[..., fixed] @ values[0, fixed]
+        values[:, ~fixed], residuals = regress(series - known, design[..., ~fixed])
+        return values, residuals
+
+    def canonical(
+        self, values: Float[np.ndarray, "batch k"]
+    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
+        changed, (variance,) = np.zeros(len(values), bool), self._sigma2.entries
+        if variance.fixed or variance.tie or (variance.lower, variance.upper) != (0, np.inf):
+            return values, changed
+        # A polynomial whose coefficients add up to less than one in size is invertible.
+        table = table_of(self)
+        sizes = np.abs(values) @ _membership(
+            table, self._ma.coefficients.names, self._seasonal_ma.coefficients.names
+        )
+        if (sizes < 1).all():
+            return values, changed
+        values = values.copy()
+        for factor in (self._ma, self._seasonal_ma):
+            at = table.positions(factor.coefficients.names)
+            values[:, at], growth, flipped = factor.invertible_twin(values[:, at])
+            values[:, -1] *= growth
+            changed |= flipped
+        return values, changed
+
+
+@functools.lru_cache(maxsize=1024)
+def _zeros(names: tuple[str, ...]) -> Parameter:
+    zeros = parameter(np.zeros(len(names)), names, role="regression")
+    zeros.value.flags.writeable = False
+    return zeros
+
+
+@functools.lru_cache(maxsize=1024)
+def _membership(table: ParameterTable, *groups: tuple[str, ...]) -> Float[np.ndarray, "k groups"]:
+    return np.array([[name in group for group in groups] for name in table.names], float)
+
+
+def parse_orders(order: Any, seasonal_order: Any) -> tuple[tuple, tuple]:
+    """Checked `(ar lags, d, ma lags)` and `(seasonal ar lags, D, seasonal ma lags, period)`."""
+    seasonal_order = (0, 0, 0, 1) if seasonal_order is None else seasonal_order
+    if not hasattr(order, "__len__") or len(order) != 3:
+        raise InputError(f"order is {order!r}. Give (p, d, q), such as (1, 0, 1).")
+    if not hasattr(seasonal_order, "__len__") or len(seasonal_order) != 4:
+        raise InputError(
+            f"seasonal_order is {seasonal_order!r}. Give (P, D, Q, s), such as (0, 1, 1, 12)."
+        )
+    period = whole_number(seasonal_order[3], "The period s")
+    sizes = [largest_lag(each) for each in (*order, *seasonal_order[:3])]
+    check_states(
+        max(sizes[0] + sizes[1] + period * (sizes[3] + sizes[4]), sizes[2] + period * sizes[5])
+    )
+    regular = lag_list(order[0], "p"), whole_number(order[1], "d"), lag_list(order[2], "q")
+    seasonal = (
+        lag_list(seasonal_order[0], "P"),
+        whole_number(seasonal_order[1], "D"),
+        lag_list(seasonal_order[2], "Q"),
+    )
+    if period < 2 and any(seasonal):
+        raise InputError(f"The period s is {period}. Give 2 or more, or leave seasonal_order out.")
+    return regular, (*seasonal, max(period, 1))

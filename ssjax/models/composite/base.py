@@ -1,0 +1,215 @@
+"""What the models that are made of other models share: names, inputs and checks by part."""
+
+import contextlib
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ssjax.core.composition.sums import on_inputs
+from ssjax.core.errors import InputError
+from ssjax.core.parameters import Entry, map_entries, table_of
+from ssjax.core.polynomials import Polynomial
+from ssjax.core.system import System
+from ssjax.models.base import as_model
+from ssjax.models.linear import LinearModel
+
+Tree = TypeVar("Tree")
+
+_differences: dict[Any, tuple[Polynomial, ...]] = {}
+
+
+class Composite(LinearModel):
+    """A model made of named models, whose parameters follow one another in its table."""
+
+    _models: tuple[LinearModel, ...]
+    _names: tuple[str, ...] = eqx.field(static=True)
+    # What each part called its parameters before they were made unique.
+    _own_names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    _inputs: tuple[str, ...] | None = eqx.field(static=True)
+
+    @property
+    def parts(self) -> tuple[tuple[str, LinearModel], ...]:
+        """Each part's name and model, at the present values."""
+        return tuple(zip(self._names, self._models, strict=True))
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        return self._inputs
+
+    def _columns(self, model: LinearModel) -> np.ndarray:
+        """Where a part's inputs stand among those of the whole."""
+        return np.array([(self._inputs or ()).index(n) for n in model.input_names or ()], int)
+
+    def _spans(self) -> list[slice]:
+        """Where each part's parameters stand among those of the whole."""
+        return spans(map(len, self._own_names))
+
+    def _owners(self) -> list[str]:
+        """The part that each parameter belongs to."""
+        return [name for name, own in zip(self._names, self._own_names, strict=True) for _ in own]
+
+    def _part_system(self, model: LinearModel, exog: Float[Array, "time r"]) -> System:
+        """A part's system, on the inputs of the whole."""
+        columns = self._columns(model)
+        return on_inputs(model.system(exog[:, columns]), columns.tolist(), exog.shape[1])
+
+    def _originals(self) -> list[LinearModel]:
+        """The parts with the parameter names that they came with."""
+        return [
+            renamed(model, dict(zip(table_of(model).names, own, strict=True)))
+            for model, own in zip(self._models, self._own_names, strict=True)
+        ]
+
+    def count_states(self) -> int:
+        return sum(model.count_states() for model in self._models)
+
+    def _check(self, rows: int) -> None:
+        for name, model in self.parts:
+            with naming(name):
+                model._check(rows)
+
+    def check_values(self) -> None:
+        for name, model in self.parts:
+            with naming(name):
+                model.check_values()
+
+    def notes(self) -> list[str]:
+        return [note for model in self._models for note in model.notes()]
+
+    def canonical(
+        self, values: Float[np.ndarray, "batch k"]
+    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
+        values, changed = values.copy(), np.zeros(len(values), bool)
+        for model, span in zip(self._models, self._spans(), strict=True):
+            values[:, span], moved = model.canonical(values[:, span])
+            changed |= moved
+        return values, changed
+
+    def __repr__(self) -> str:
+        return "\n".join([self.title(), *self._outline_lines("  ")])
+
+    def _outline_lines(self, indent: str) -> Iterator[str]:
+        for name, model in self.parts:
+            yield f"{indent}{name}: {model.title()}"
+            if isinstance(model, Composite):
+                yield from model._outline_lines(indent + "  ")
+            else:
+                yield from (indent + line for line in LinearModel.__repr__(model).split("\n")[1:])
+
+
+class Named(NamedTuple):
+    """A part on its way into a composite, with the names that its parameters first had."""
+
+    name: str
+    model: LinearModel
+    own_names: tuple[str, ...]
+
+    @staticmethod
+    def of(name: str, model: LinearModel) -> "Named":
+        return Named(name, model, table_of(model).names)
+
+
+def with_unique_names(groups: Sequence[Sequence[Named]]) -> list[Named]:
+    """The parts, numbered where their names repeat, and with no two parameters alike.
+
+    A part keeps its parameters' names unless an earlier part has one of them. Then they all take
+    its name in front. Ties reach across the parts of a group, and not beyond.
+    """
+    taken: set[str] = set()
+    result: list[Named] = []
+    for group in groups:
+        changes: dict[str, str] = {}
+        names: list[str] = []
+        for part in group:
+            name = unused(part.name, {*(each.name for each in result), *names})
+            new, prefix = part.own_names, name
+            while taken.intersection(new) or len(set(new)) < len(new):
+                stem = f"{part.name}." if prefix == name != part.name else ""
+                new = tuple(f"{prefix}.{each.removeprefix(stem)}" for each in part.own_names)
+                prefix = _next_name(prefix)
+            taken.update(new)
+            changes.update(zip(table_of(part.model).names, new, strict=True))
+            names.append(name)
+        result += [
+            Named(name, renamed(part.model, changes), part.own_names)
+            for name, part in zip(names, group, strict=True)
+        ]
+    return result
+
+
+def unused(name: str, taken: Iterable[str]) -> str:
+    """The name, or the first of `name_2`, `name_3`, ... that is not taken."""
+    while name in taken:
+        name = _next_name(name)
+    return name
+
+
+def _next_name(name: str) -> str:
+    numbered = re.fullmatch(r"(.*)_(\d+)", name)
+    return f"{numbered[1]}_{int(numbered[2]) + 1}" if numbered else f"{name}_2"
+
+
+def renamed(model: Tree, changes: dict[str, str]) -> Tree:
+    def change(entry: Entry) -> Entry:
+        tie = entry.tie and changes.get(entry.tie, entry.tie)
+        return entry._replace(name=changes.get(entry.name, entry.name), tie=tie)
+
+    return map_entries(change, model)
+
+
+def without_scale(model: Tree) -> Tree:
+    """The model as one source of noise among several, so that no variance scales the rest."""
+    return map_entries(lambda e: e._replace(role="") if e.role == "scale" else e, model)
+
+
+def linear_part(model: Any, what: str) -> LinearModel:
+    """An argument that must be a linear Gaussian model."""
+    if not isinstance(model, eqx.Module):
+        raise InputError(f"{what} is {model!r}. Give a model, such as Irregular().")
+    if not isinstance(model := as_model(model), LinearModel):
+        raise InputError(f"{what} must be a linear Gaussian model, and {model.title()} is not.")
+    return model
+
+
+def differences_in(model: LinearModel) -> tuple[Polynomial, ...]:
+    """The polynomial that is known to make each series stationary, or 1."""
+    key = jax.tree.structure(model)
+    if key not in _differences:
+        exog = np.zeros((1, len(model.input_names or ())))
+        form = jax.eval_shape(lambda m, x: m.system(x).stationary_form(), model, exog)
+        _differences[key] = (form and form.difference) or ((1.0,),) * model.n_series
+    return _differences[key]
+
+
+def all_inputs(names: Iterable[tuple[str, ...] | None]) -> tuple[str, ...]:
+    """Each name once, in order of appearance."""
+    return tuple(dict.fromkeys(name for each in names for name in each or ()))
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Consecutive slices of these sizes."""
+    ends = np.cumsum([0, *sizes]).tolist()
+    return list(map(slice, ends[:-1], ends[1:]))
+
+
+def paired_starts(guesses: Sequence[np.ndarray], most: int = 4) -> np.ndarray:
+    """The parts' starts side by side, by rank. A part that has run out gives its first again."""
+    count, filled = min(max(each.shape[1] for each in guesses), most), []
+    for each in guesses:
+        ranked = each[:, [rank * (rank < each.shape[1]) for rank in range(count)]]
+        filled.append(np.where(np.isnan(ranked), each[:, :1], ranked))
+    return np.concatenate(filled, axis=2)
+
+
+@contextlib.contextmanager
+def naming(part: str) -> Iterator[None]:
+    """Put a part's name in front of any complaint."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In the part {part!r}: {error}") from None

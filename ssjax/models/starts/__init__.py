@@ -1,0 +1,1 @@
+"""Starting values and checks of identification that several families share, in NumPy."""

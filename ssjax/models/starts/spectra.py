@@ -1,0 +1,174 @@
+"""A model of one series as starting values and identification checks see it, in NumPy."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ssjax.core.parameters import Entry, values_of
+from ssjax.core.polynomials import Polynomial, least_common_multiple, quotient
+from ssjax.models.arima.sarima import SARIMA
+from ssjax.models.starts.regression import differences
+
+_MOST_SHAPES = 60
+
+
+class Term(NamedTuple):
+    """A regressor in levels, and the position of its coefficient; None if that is a diffuse state.
+
+    If the coefficient is `varying`, the position is that of the variance of its steps.
+    """
+
+    position: int | None
+    column: Float[np.ndarray, " time"]
+    varying: bool = False
+
+
+class SpectralForm(NamedTuple):
+    """A series is its `terms` plus a process that `difference` makes stationary.
+
+    `spectrum(values, z)` is that of the differences, at the points `z = exp(-i w)` of an even grid
+    from `w = 0` to `pi`, and is linear in the variances. `shapes(series)` has rows of values worth
+    trying for the other parameters, given a series with no terms left in it. `terms(exog, values)`
+    depends on the values only at the positions in `denominators`, grouped by polynomial.
+    """
+
+    difference: Polynomial
+    spectrum: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    terms: Callable[[np.ndarray, np.ndarray], list[Term]] = lambda exog, values: []
+    shapes: Callable[[np.ndarray], np.ndarray] | None = None
+    denominators: tuple[tuple[int, ...], ...] = ()
+
+
+class Placed(NamedTuple):
+    """A form within a larger model: where its parameters and its inputs stand."""
+
+    form: SpectralForm
+    span: slice
+    columns: np.ndarray
+
+    @property
+    def denominators(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(tuple(self.span.start + at for at in lags) for lags in self.form.denominators)
+
+    def terms(self, exog: np.ndarray, values: np.ndarray) -> list[Term]:
+        return [
+            term._replace(
+                position=None if term.position is None else self.span.start + term.position
+            )
+            for term in self.form.terms(exog[:, self.columns], values[self.span])
+        ]
+
+    def shapes(self, series: np.ndarray) -> np.ndarray:
+        if self.form.shapes is None:
+            return np.ones((1, self.span.stop - self.span.start))
+        return self.form.shapes(series)
+
+
+def is_variance(entry: Entry) -> bool:
+    return entry.lower >= 0 and ("sigma2" in entry.name or entry.name.endswith(".variance"))
+
+
+def grid(rows: int) -> np.ndarray:
+    """The points of the upper half circle for a series of this length."""
+    half = 1 << max(rows - 1, 15).bit_length()
+    return np.exp(-1j * np.pi * np.arange(half + 1) / half)
+
+
+def power(polynomial: Any, z: np.ndarray) -> np.ndarray:
+    """The squared modulus on a `grid`, for lags along the first axis."""
+    stride = -(-len(polynomial) // (2 * len(z) - 2))
+    return np.abs(np.fft.rfft(polynomial, stride * (2 * len(z) - 2), axis=0)[::stride]) ** 2
+
+
+def spectral_form_of(model: Any) -> SpectralForm | None:
+    """The model's form, if it has one."""
+    if isinstance(model, SARIMA):
+        return _sarima_piece(model)
+    return model.spectral_form() if hasattr(model, "spectral_form") else None
+
+
+def integrated(polynomial: Any, series: np.ndarray) -> np.ndarray:
+    """The series divided by a polynomial, from rest."""
+    if len(polynomial) == 1:
+        return series
+    from scipy.signal import lfilter
+
+    return lfilter([1.0], polynomial, series, axis=0)
+
+
+def _sarima_piece(model: SARIMA) -> SpectralForm:
+    difference, factors = model._difference(), model._factors()
+    ends = np.cumsum([0, *(len(factor.lags) for factor in factors)]).tolist()
+    first, means = ends[-1], len(model._mean.entries)
+
+    def spectrum(values: np.ndarray, z: np.ndarray) -> np.ndarray:
+        total = np.full(len(z), values[-1])
+        for factor, start in zip(factors, ends, strict=False):
+            if factor.lags:
+                lags = np.array(factor.lags) * factor.period
+                full = np.eye(1, lags[-1] + 1)[0]
+                full[lags] = factor.sign * values[start : start + len(lags)]
+                total = total * power(full, z) ** factor.sign
+        return total
+
+    def terms(exog: np.ndarray, values: np.ndarray) -> list[Term]:
+        drift = [Term(first, integrated(difference, np.ones(len(exog)))) for _ in range(means)]
+        return drift + [Term(first + means + at, column) for at, column in enumerate(exog.T)]
+
+    def shapes(series: np.ndarray) -> np.ndarray:
+        bare = SARIMA(model.order, model.seasonal_order, mean=False)
+        rows = np.array([len(series)])
+        found = bare.starts(series[None, :, None], np.zeros((1, len(series), 0)), rows)[0]
+        # In a sum, the moments are those of the whole. These are what a part tends to look like.
+        typical = np.zeros((3, first))
+        if factors[0].lags:
+            typical[:, 0] = 0.8, 0.4, -0.5
+        if factors[0].lags[:2] == (1, 2):
+            typical[1, :2] = 1.4, -0.6
+        lags = np.concatenate([found[:, :first], typical[: 3 * bool(factors[0].lags)]])
+        return np.column_stack([lags, np.ones((len(lags), len(values_of(model)) - first))])
+
+    return SpectralForm(difference, spectrum, terms, shapes if first else None)
+
+
+def combinations(choices: Sequence[np.ndarray]) -> np.ndarray:
+    """Rows made of one row of each: all of them, or the first and a fixed sample of the rest."""
+    sizes = [len(each) for each in choices]
+    picks = np.array(list(itertools.islice(np.ndindex(*sizes), _MOST_SHAPES)))
+    if math.prod(sizes) > _MOST_SHAPES:
+        picks[1:] = np.random.default_rng(0).integers(sizes, size=picks[1:].shape)
+    return np.concatenate([each[rows] for each, rows in zip(choices, picks.T, strict=True)], axis=1)
+
+
+def summed(parts: Sequence[Placed]) -> SpectralForm | None:
+    """The form of a sum."""
+    common = least_common_multiple(tuple(part.form.difference for part in parts))
+    if common is None:
+        return None
+    others = [quotient(common, part.form.difference) for part in parts]
+    gains: dict[int, list[np.ndarray]] = {}
+
+    def spectrum(values: np.ndarray, z: np.ndarray) -> np.ndarray:
+        if len(z) not in gains:
+            gains[len(z)] = [power(other, z) for other in others]
+        total = np.zeros(len(z))
+        for part, gain in zip(parts, gains[len(z)], strict=True):
+            if values[part.span].any():
+                total += gain * part.form.spectrum(values[part.span], z)
+        return total
+
+    def shapes(series: np.ndarray) -> np.ndarray:
+        rests = (differences(other, series[None])[0] for other in others)  # type: ignore[arg-type]
+        return combinations([part.shapes(rest) for part, rest in zip(parts, rests, strict=True)])
+
+    return SpectralForm(
+        common,
+        spectrum,
+        lambda exog, values: [term for part in parts for term in part.terms(exog, values)],
+        shapes if any(part.form.shapes for part in parts) else None,
+        tuple(lags for part in parts for lags in part.denominators),
+    )

@@ -1,0 +1,1 @@
+"""Matrix lag polynomials: VARMAX, simultaneous equations and error correction."""

@@ -1,0 +1,316 @@
+"""What `VARMAX` and `SimultaneousEquations` share: matrix polynomials in the lag operator."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ssjax.core.constraints import covariance_violation
+from ssjax.core.errors import InputError
+from ssjax.core.limits import check_coefficients
+from ssjax.core.matrices.linalg import from_lower, matmul, solve
+from ssjax.core.parameters import (
+    Entry,
+    Parameter,
+    covariance_parameter,
+    parameter,
+    table_of,
+    values_of,
+    with_values,
+)
+from ssjax.core.polynomials import spread, times_factor
+from ssjax.core.precision import as_leaf, is_traced
+from ssjax.core.system import System, observer_system
+from ssjax.models.arima.factors import BOUNDARY
+from ssjax.models.base import default_names, input_spec
+from ssjax.models.linear import LinearModel
+from ssjax.models.vector.arrays import (
+    Orders,
+    autoregression,
+    factor_labels,
+    input_parameter,
+    level_argument,
+    masks_of,
+    matrix_parameter,
+    shaped,
+    stacked,
+)
+from ssjax.models.vector.roots import FACTORS, factor_roots, invertible_twins, simultaneity
+from ssjax.models.vector.starts import data_problem, explosion, regression_starts
+
+
+class VectorModel(LinearModel):
+    """`A(B) Phi(B^s) w = c + beta(B) u + M(B) Theta(B^s) e` for the differenced series `w`.
+
+    In a reduced form `A(0)` and `M(0)` are the identity, `_dependent` is None, and `_level` is the
+    mean instead of the constant `c`.
+    """
+
+    _level_name: ClassVar[str]
+
+    _simultaneous: Parameter
+    _level: Parameter
+    _beta: Parameter
+    _ma: Parameter
+    # The covariance comes straight after the autoregression, whose coordinates it scales.
+    _ar: Parameter
+    _cov: Parameter
+    _orders: Orders = eqx.field(static=True)
+    _inputs: tuple[str, ...] | None = eqx.field(static=True)
+    _dependent: tuple[int, ...] | None = eqx.field(static=True)
+
+    def _fields(
+        self,
+        orders: Orders,
+        given: Mapping[str, Any],
+        exog: Any,
+        free: Mapping[str, Any] | None,
+        dependent: tuple[int, ...] | None = None,
+    ) -> dict[str, Any]:
+        """The fields for a constructor's arguments."""
+        size, level = len(orders.d), self._level_name
+        inputs = input_spec(exog)
+        if inputs is None and given["beta"] is not None:
+            inputs = default_names(
+                as_leaf(given["beta"], "beta").size // (size * len(orders.inputs))
+            )
+        check_coefficients(len(orders.inputs) * size * len(inputs or ()))
+        square, stack = "series by series", "lags by series by series"
+        layout: dict[str, tuple[np.ndarray, str]]
+        layout = {name: (np.zeros((len(orders.lags(name)), size, size)), stack) for name in FACTORS}
+        layout["beta"] = (
+            np.zeros((len(orders.inputs), size, len(inputs or ()))),
+            "lags by series by inputs",
+        )
+        layout["cov"] = np.eye(size), square
+        if dependent is not None:
+            layout["contemporaneous"] = np.zeros((size, size)), "equations by series"
+            layout["impact"] = np.eye(size), "equations by errors"
+        arrays = {name: shaped(given[name], name, *layout[name]) for name in layout}
+        defaults = {name: np.full(each.shape, name != "impact") for name, each in arrays.items()}
+        undifferenced = np.array(list(map(len, orders.difference))) == 1
+        arrays[level], defaults[level] = level_argument(given[level], level, undifferenced)
+        masks = masks_of(free, defaults)
+
+        simultaneous = parameter(np.zeros((0, size, size)), [])
+        if dependent is not None:
+            own = np.eye(size, dtype=bool)[list(dependent)]
+            simultaneous = matrix_parameter(
+                stacked([arrays["contemporaneous"] * ~own, arrays["impact"]]),
+                stacked([masks["contemporaneous"] & ~own, masks["impact"]]),
+                ["ar.L0", "impact"],
+            )
+        levels = (Entry(f"{level}[{i}]", i, "regression") for i in range(size) if masks[level][i])
+        return {
+            "_simultaneous": simultaneous,
+            "_level": Parameter(arrays[level], tuple(levels), (size,)),
+            "_beta": input_parameter(arrays["beta"], masks["beta"], inputs or (), orders.inputs),
+            "_ma": matrix_parameter(
+                stacked([arrays["ma"], arrays["seasonal_ma"]]),
+                stacked([masks["ma"], masks["seasonal_ma"]]),
+                factor_labels(orders, "ma"),
+            ),
+            "_ar": autoregression(arrays, masks, orders, dependent is None),
+            "_cov": covariance_parameter(arrays["cov"], "cov", masks["cov"]),
+            "_orders": orders,
+            "_inputs": inputs,
+            "_dependent": dependent,
+        }
+
+    @property
+    def n_series(self) -> int:
+        return len(self._orders.d)
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        return self._inputs
+
+    @property
+    def order(self) -> tuple[Any, Any, Any]:
+        """`(p, d, q)`."""
+        return self._orders.arguments()[0]
+
+    @property
+    def seasonal_order(self) -> tuple[Any, Any, Any, int] | None:
+        """`(P, D, Q, s)`, or None for a model with no period."""
+        return self._orders.arguments()[1]
+
+    @property
+    def matrices(self) -> dict[str, Any]:
+        """The coefficients as arrays, by the constructor's names."""
+        arrays = self._unstacked([each.value for each in self._stacks()])
+        cov = arrays["cov"]
+        arrays["cov"] = from_lower(cov) if is_traced(cov) else np.tril(cov) + np.tril(cov, -1).T
+        return arrays
+
+    def count_states(self) -> int:
+        return self._orders.n_states
+
+    def _stacks(self) -> tuple[Parameter, ...]:
+        return self._simultaneous, self._level, self._beta, self._ma, self._ar, self._cov
+
+    def _unstacked(self, stacks: Sequence[Any]) -> dict[str, Any]:
+        simultaneous, level, beta, ma, ar, cov = stacks
+        p, q = len(self._orders.ar), len(self._orders.ma)
+        return dict(zip(("contemporaneous", "impact"), simultaneous, strict=False)) | {
+            self._level_name: level,
+            "beta": beta,
+            "ar": ar[:p],
+            "ma": ma[:q],
+            "seasonal_ar": ar[p:],
+            "seasonal_ma": ma[q:],
+            "cov": cov,
+        }
+
+    def _slots(self) -> dict[str, np.ndarray]:
+        """For each entry of each array, its position among the parameters, or -1 for a constant."""
+        stacks, first = [], 0
+        for each in self._stacks():
+            slots = np.full(math.prod(each.shape), -1)
+            slots[[entry.position for entry in each.entries]] = first + np.arange(len(each.entries))
+            stacks.append(slots.reshape(each.shape))
+            first += len(each.entries)
+        return self._unstacked(stacks)
+
+    def _estimated(self) -> dict[str, np.ndarray]:
+        """Which entries of each array are neither constants nor fixed."""
+        moving = np.append(~table_of(self).fixed, False)
+        masks = {name: moving[slots] for name, slots in self._slots().items()}
+        return masks | {"cov": masks["cov"] | masks["cov"].T}
+
+    def _values_in(self, arrays: Mapping[str, np.ndarray]) -> Any:
+        """The table of parameter values that these arrays hold."""
+        values = np.zeros(len(table_of(self).names))
+        for name, slots in self._slots().items():
+            values[slots[slots >= 0]] = arrays[name][slots >= 0]
+        return values
+
+    def _system(self, exog: Float[Array, "time r"]) -> System:
+        arrays = {name: jnp.asarray(value) for name, value in self.matrices.items()}
+        orders, size = self._orders, self.n_series
+        identity = jnp.eye(size)
+        first, level = identity, arrays[self._level_name]
+        if self._dependent is not None:
+            inverse = solve(simultaneity(arrays, self._dependent), identity)[0]
+            arrays |= {name: matmul(inverse, arrays[name]) for name in ("ar", "ma", "beta")}
+            first, level = matmul(inverse, arrays["impact"]), matmul(inverse, level[:, None])
+
+        def product(first: Array, kind: str, sign: int) -> Array:
+            regular = jnp.concatenate([first[None], spread(sign * arrays[kind], orders.lags(kind))])
+            name = f"seasonal_{kind}"
+            return times_factor(regular, sign * arrays[name], orders.lags(name))
+
+        ar = product(identity, "ar", -1)
+        if self._dependent is not None:
+            level = (solve(ar.sum(axis=0), level)[0] if len(ar) > 1 else level)[:, 0]
+        return observer_system(
+            ar,
+            product(first, "ma", 1),
+            arrays["cov"],
+            spread(arrays["beta"], [lag + 1 for lag in orders.inputs]) if self._inputs else None,
+            obs_intercept=level,
+            difference=orders.difference,
+        )
+
+    def with_inputs(self, names: tuple[str, ...]) -> Self:
+        shape = (len(self._orders.inputs), self.n_series, len(names))
+        beta = input_parameter(np.zeros(shape), np.ones(shape, bool), names, self._orders.inputs)
+        return self._replaced(_beta=beta, _inputs=names)
+
+    def title(self) -> str:
+        orders = "".join(str(each).replace(" ", "") for each in self._orders.arguments() if each)
+        extras = [self._level_name] * bool(self._level.entries) + ["inputs"] * bool(self._inputs)
+        title = f"{type(self).__name__}{orders} for {self.n_series} series"
+        return title + (f" with {' and '.join(extras)}" if extras else "")
+
+    def recipe(self) -> tuple[str, dict[str, Any]]:
+        arrays = {name: each for name, each in self.matrices.items() if each.size}
+        keywords = {
+            "n_series": self.n_series,
+            "order": self.order,
+            "seasonal_order": self.seasonal_order,
+            "exog": self._inputs,
+            "exog_lags": list(self._orders.inputs),
+            "free": {name: slots >= 0 for name, slots in self._slots().items() if name in arrays},
+        }
+        if self._dependent is not None:
+            keywords["dependent"] = list(self._dependent)
+        return type(self).__name__, keywords | arrays
+
+    def check_values(self) -> None:
+        arrays = {name: np.asarray(each, float) for name, each in self.matrices.items()}
+        if problem := covariance_violation(arrays["cov"]):
+            raise InputError(f"cov: {problem}.")
+        for name in ("ar", "seasonal_ar"):
+            roots = factor_roots(arrays, name, self._orders, self._dependent)
+            if not (largest := np.abs(roots).max(initial=0.0)) < 1:
+                raise InputError(
+                    f"{name} is not stationary: its companion matrix has a root of modulus "
+                    f"{largest:.6g}. Write a unit root as a difference, or use ErrorCorrection or "
+                    "StateSpace with a diffuse start."
+                )
+
+    def problems(
+        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
+    ) -> dict[int, str]:
+        table, slots = table_of(self), self._slots()
+        untied = np.array([not (entry.fixed or entry.tie) for entry in table.entries] + [False])
+        masks = untied[slots[self._level_name]], untied[slots["beta"]]
+        has_roots = bool(untied[slots["ar"]].any())
+        found = {
+            at: (explosion(self._orders, *data) if has_roots else None)
+            or data_problem(self._orders, *masks, self._inputs or (), *data)
+            for at, data in enumerate(zip(y, exog, strict=True))
+        }
+        return {at: problem for at, problem in found.items() if problem}
+
+    def guess(
+        self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
+    ) -> Sequence[Self]:
+        arrays = {name: np.asarray(each, float) for name, each in self.matrices.items()}
+        starts = regression_starts(
+            arrays, self._estimated(), self._orders, self._dependent, y, exog
+        )
+        return [with_values(self, self._values_in(start)) for start in starts]
+
+    def canonical(
+        self, values: Float[np.ndarray, "batch k"]
+    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
+        values, changed = values.copy(), np.zeros(len(values), bool)
+        if not self._ma.entries:
+            return values, changed
+        table, masks = table_of(self), self._estimated()
+        for at, row in enumerate(values):
+            for arrays in invertible_twins(
+                with_values(self, row.copy()).matrices, masks, self._orders
+            ):
+                twin = self._values_in(arrays)
+                tied = np.allclose(twin, twin[table.source], rtol=1e-8, atol=0)
+                if tied and ((twin >= table.lower) & (twin <= table.upper)).all():
+                    values[at], changed[at] = twin[table.source], True
+        return values, changed
+
+    def dynamic_count(self) -> int:
+        slots, free = self._slots(), table_of(self).free
+        return sum(int(np.isin(slots[name], free).sum()) for name in FACTORS)
+
+    def notes(self) -> list[str]:
+        notes, arrays = [], self.matrices
+        for name in FACTORS if np.isfinite(values_of(self)).all() else ():
+            moduli = np.abs(factor_roots(arrays, name, self._orders, self._dependent))
+            if (np.abs(moduli - 1) <= BOUNDARY).any():
+                cause = "need another difference" if "ar" in name else "be over-differenced"
+                notes.append(
+                    f"The factor {name} has a root on the boundary, the unit circle. A series or a "
+                    f"mixture of them may {cause}, and the usual standard errors do not apply."
+                )
+            if moduli.max(initial=0.0) > 1 + BOUNDARY:
+                notes.append(
+                    f"The factor {name} is not invertible: a root has modulus "
+                    f"{1 / moduli.max():.4f}, and its invertible twin is not within the model."
+                )
+        return notes

@@ -1,0 +1,183 @@
+"""Dynamic simultaneous equations: a VARMAX with relations among the present values."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from ssjax.core.errors import InputError
+from ssjax.core.parameters import table_of
+from ssjax.models.base import whole_number
+from ssjax.models.vector.arrays import Orders
+from ssjax.models.vector.base import VectorModel
+from ssjax.models.vector.roots import Arrays, simultaneity
+
+
+class SimultaneousEquations(VectorModel):
+    r"""A structural econometric model, fitted by full-information maximum likelihood.
+
+    $$(N - A_0 - A_1 B - \dots)\,\Phi(B^s)\,w_t
+      = c + \beta(B)\,u_t + (M_0 + M_1 B + \dots)\,\Theta(B^s)\,e_t$$
+
+    Row $i$ of $N$ picks the series on the left of equation $i$, so every coefficient has the sign
+    that it has on the right. $w_t$ is the differenced series, as in `VARMAX`. The parameters are
+    those of `VARMAX`, with `ar.L0[i,j]` for $A_0$, `impact[i,j]` for $M_0$, and the intercepts
+    `constant[i]` in place of the mean. `fit` refuses a model that is not identified.
+
+    Args:
+        dependent: the series on the left of each equation; by default series `i` in equation `i`.
+        constant: whether each equation has one, or their values; see `mean` in `VARMAX`.
+        contemporaneous: $A_0$, as equations by series. A dependent series' own entry is ignored.
+        impact: $M_0$, by default the identity. It is constant unless `free` marks it.
+        free: masks of the coefficients that are present. The rest are as in `VARMAX`.
+
+    Demand and supply, both with the quantity (series 0) on the left and the price on the right:
+
+    >>> import ssjax as sj
+    >>> market = sj.SimultaneousEquations(2, dependent=[0, 0], exog=["income", "cost"],
+    ...                                   free={"beta": [[1, 0], [0, 1]]})
+    >>> list(market.params)[:6]
+    ['ar.L0[0,1]', 'ar.L0[1,1]', 'constant[0]', 'constant[1]', 'income[0]', 'cost[1]']
+    """
+
+    _level_name: ClassVar[str] = "constant"
+
+    def __init__(
+        self,
+        n_series: int,
+        order: Sequence[Any] = (0, 0, 0),
+        seasonal_order: Sequence[Any] | None = None,
+        *,
+        dependent: Sequence[int] | None = None,
+        constant: Any = None,
+        contemporaneous: Any = None,
+        impact: Any = None,
+        ar: Any = None,
+        ma: Any = None,
+        cov: Any = None,
+        seasonal_ar: Any = None,
+        seasonal_ma: Any = None,
+        exog: int | Sequence[str] | None = None,
+        exog_lags: int | Sequence[int] = 0,
+        beta: Any = None,
+        free: Mapping[str, Any] | None = None,
+    ) -> None:
+        given = dict(locals())
+        orders = Orders.parse(n_series, order, seasonal_order, exog_lags)
+        listed = range(n_series) if dependent is None else np.atleast_1d(dependent).tolist()
+        left = tuple(whole_number(each, "A series in dependent") for each in listed)
+        if len(left) != n_series or max(left) >= n_series:
+            raise InputError(
+                f"dependent is {dependent!r}. Give one series, from 0 to {n_series - 1}, for each "
+                f"of the {n_series} equations."
+            )
+        for name, value in self._fields(orders, given, exog, free, left).items():
+            setattr(self, name, value)
+
+    def check_values(self) -> None:
+        left = np.asarray(simultaneity(self.matrices, self._dependent), float)
+        if _is_singular(left):
+            raise InputError(
+                f"With these contemporaneous coefficients the equations {left.tolist()} y = ... "
+                "cannot be solved for the series. Give other values, or fit the model."
+            )
+        super().check_values()
+
+    def problems(
+        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
+    ) -> dict[int, str]:
+        if problem := self._unidentified():
+            return dict.fromkeys(range(len(y)), problem)
+        return super().problems(y, exog)
+
+    def _unidentified(self) -> str | None:
+        """Why the restrictions do not pin down the equations, if they do not.
+
+        Multiplying the equations by `I + X` and the errors by `I + Y` leaves the process as it
+        was. The model is locally identified if only `X = Y = 0` keeps its restrictions (Rothenberg
+        1971), which is tested at random values of the free parameters.
+        """
+        table, size = table_of(self), self.n_series
+        slots, estimated = self._slots(), self._estimated()
+        drawn = np.append(
+            np.random.default_rng(0).uniform(0.5, 1.5, len(table.names))[table.source], 0
+        )
+        arrays = {
+            name: np.where(estimated[name], drawn[slots[name]], value)
+            for name, value in self.matrices.items()
+        }
+        arrays["cov"] = np.tril(arrays["cov"]) + np.tril(arrays["cov"], -1).T
+        left = simultaneity(arrays, self._dependent)
+        if _is_singular(left):
+            return (
+                "The equations cannot be solved for the series, whatever their coefficients. Make "
+                "sure that each series has an equation in which its present value appears."
+            )
+
+        directions = np.eye(2 * size**2).reshape(-1, 2, size, size)
+        moves = [_movement(arrays, left, *direction) for direction in directions]
+        restrictions = []
+        leaders: dict[int, np.ndarray] = {}
+        for name, where in slots.items():
+            change = np.stack([move[name].ravel() for move in moves], axis=1)
+            for row, slot, moving in zip(
+                change, where.ravel(), estimated[name].ravel(), strict=True
+            ):
+                if not moving:
+                    restrictions.append(row)
+                elif slot >= 0:
+                    restrictions.append(row - leaders.setdefault(table.source[slot], row))
+        loose = np.abs(_null_space(np.array(restrictions))).max(axis=0, initial=0.0) > 1e-6
+        mixed, errors = loose.reshape(2, size, size)
+        if mixed.any():
+            return _explanation(mixed)
+        if errors.any():
+            return (
+                f"The errors {np.flatnonzero(errors.any(axis=0)).tolist()} are not identified: "
+                "other combinations of them fit as well. Fix more entries of impact or of cov."
+            )
+        return None
+
+
+def _movement(
+    arrays: Arrays, left: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The first-order change in each array."""
+    change = {name: x @ arrays[name] for name in ("constant", "beta", "ar")}
+    change |= {name: x @ arrays[name] - arrays[name] @ y for name in ("impact", "ma")}
+    return change | {
+        "contemporaneous": -x @ left,
+        "seasonal_ar": 0 * arrays["seasonal_ar"],
+        "seasonal_ma": y @ arrays["seasonal_ma"] - arrays["seasonal_ma"] @ y,
+        "cov": y @ arrays["cov"] + arrays["cov"] @ y.T,
+    }
+
+
+def _null_space(rows: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, "nulls k"]:
+    """The null space, after scaling that keeps the units of fixed values from hiding a rank."""
+    for axis in (1, 0) * 20:
+        sizes = np.linalg.norm(rows, axis=axis, keepdims=True)
+        rows = rows / np.where(sizes > 0, sizes, 1.0)
+    sizes, axes = np.linalg.svd(np.linalg.qr(rows, mode="r"))[1:]
+    return axes[int((sizes > 1e-10).sum()) :]
+
+
+def _is_singular(matrix: Float[np.ndarray, "m m"]) -> bool:
+    """Whether a change of the size of rounding in each entry can make it singular."""
+    try:
+        spread = np.abs(np.linalg.inv(matrix)) @ np.abs(matrix)
+        return bool(np.abs(np.linalg.eigvals(spread)).max() > 1e14)
+    except np.linalg.LinAlgError:
+        return True
+
+
+def _explanation(mixed: np.ndarray) -> str:
+    faulty = np.flatnonzero(mixed.any(axis=1)).tolist()
+    others = [str(j) for j in np.flatnonzero(mixed[faulty[0]]) if j != faulty[0]]
+    more = f" Nor are these equations: {', '.join(map(str, faulty[1:]))}." * (len(faulty) > 1)
+    return (
+        f"Equation {faulty[0]} is not identified: it keeps its restrictions when mixed with "
+        f"equation {' or '.join(others) or faulty[0]}. Leave out of it a series, lag or input that "
+        f"enters there (with free= or fix), or restrict cov.{more}"
+    )

@@ -1,0 +1,305 @@
+"""Regression estimates of a vector model, and the data that allow none.
+
+A long autoregression gives the errors, and each equation is then a regression on lagged values
+and lagged errors (Hannan and Rissanen 1982). Present values on the right are replaced by their
+predictions from the long autoregression, which is two-stage least squares.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ssjax.models.starts.regression import dependent_columns, differences, interpolated, regress
+from ssjax.models.vector.arrays import Orders
+from ssjax.models.vector.roots import FACTORS, Arrays, factor_roots, simultaneity
+
+# How close to the unit circle a start's roots may be.
+_RADIUS = {"ar": 0.995, "seasonal_ar": 0.98, "ma": 0.95, "seasonal_ma": 0.9}
+# With fewer effective observations than this behind some combination of the coefficients, a mixed
+# model is close to having a common factor, and is likely to have several optima.
+_WEAK = 15.0
+# Data that an explosive root has multiplied by this much leave a stationary autoregression an
+# optimum too close to the unit circle to be reached.
+_EXPLODED = 300.0
+
+
+def differenced(orders: Orders, y: Float[np.ndarray, "time m"]) -> Float[np.ndarray, "time m"]:
+    """Each series' differences by date. If gaps spoil most of them, the gaps are interpolated."""
+    result = np.full(y.shape, np.nan)
+    for column, levels, polynomial in zip(result.T, y.T, orders.difference, strict=True):
+        found = differences(polynomial, levels[None])
+        if 2 * (~np.isnan(found)).sum() < (~np.isnan(levels)).sum() - len(polynomial):
+            found = differences(polynomial, interpolated(levels[None]))
+        column[len(polynomial) - 1 :] = found[0]
+    return result
+
+
+def _lagged(series: np.ndarray, lags: Sequence[int], hold: bool = False) -> np.ndarray:
+    """Time by lag and column. Before the sample are zeros, or with `hold` the first values."""
+    dates = np.arange(len(series))[:, None] - np.array(lags, int)
+    found = series[np.maximum(dates, 0)] * (hold | (dates >= 0))[..., None]
+    return found.reshape(len(series), len(lags) * series.shape[1])
+
+
+def _least_squares(y: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    coefficients, residuals = regress(y[None], design[None])
+    return coefficients[0], residuals[0]
+
+
+def _mean(series: np.ndarray) -> np.ndarray:
+    return np.nansum(series, axis=0) / np.maximum((~np.isnan(series)).sum(axis=0), 1)
+
+
+def _covariance(errors: Float[np.ndarray, "time m"]) -> Float[np.ndarray, "m m"]:
+    filled = np.nan_to_num(errors) / np.sqrt(np.maximum((~np.isnan(errors)).sum(axis=0), 1))
+    return filled.T @ filled + np.finfo(float).tiny ** 0.5 * np.eye(errors.shape[1])
+
+
+def _cross_lags(orders: Orders, kind: str) -> list[int]:
+    """The lags at which only products of a regular and a seasonal coefficient stand."""
+    regular, seasonal = orders.lags(kind), orders.lags(f"seasonal_{kind}")
+    return sorted({a + b for a in regular for b in seasonal} - {*regular, *seasonal})
+
+
+def _long_lags(orders: Orders, rows: int, size: int) -> list[int]:
+    near, seasons = max(orders.ar, default=0), max(orders.seasonal_ar, default=0)
+    own = {*orders.lags("ar"), *orders.lags("seasonal_ar"), *_cross_lags(orders, "ar")}
+    if orders.ma:
+        near += max(2 * orders.ma[-1], round(1.5 * math.log(rows)))
+    if orders.seasonal_ma:
+        seasons += 2 * orders.seasonal_ma[-1] + 1
+    more = {i + j * orders.period for i in range(near + 1) for j in range(seasons + 1)} - own - {0}
+    # The weights fall geometrically along both the regular and the seasonal lags.
+    ranked = sorted(more, key=lambda lag: sum(divmod(lag, orders.period)))
+    room = max(rows // (4 * size) - len(own), 1) if orders.ma or orders.seasonal_ma else 0
+    return sorted(own) + ranked[:room]
+
+
+class _Regressions:
+    """The data of the equations, about their means, and the long autoregression's errors."""
+
+    def __init__(
+        self,
+        arrays: Arrays,
+        estimated: Arrays,
+        orders: Orders,
+        dependent: Sequence[int] | None,
+        y: np.ndarray,
+        exog: np.ndarray,
+    ) -> None:
+        self.arrays, self.estimated, self.orders, self.dependent = (
+            arrays,
+            estimated,
+            orders,
+            dependent,
+        )
+        self.level = "mean" if dependent is None else "constant"
+        w, inputs = differenced(orders, y), _lagged(exog, orders.inputs, hold=True)
+        self.mean, self.input_mean = _mean(w), _mean(inputs[~np.isnan(w).all(axis=1)])
+        self.w, self.inputs = w - self.mean, inputs - self.input_mean
+        self.filled = np.nan_to_num(self.w)
+        rows, size = w.shape
+        # Rows whose lags reach before the sample are left out if they can be spared.
+        first = orders.reach("ar") + max(map(len, orders.difference)) - 1
+        self.w[: first if 3 * first < rows else 0] = np.nan
+        # Inverting a moving average spreads the inputs over the past, as it does the series.
+        spread = bool(orders.ma or orders.seasonal_ma)
+        usable = max(int((~np.isnan(self.w)).sum()) // size, 1)
+        lags = _long_lags(orders, usable, size + spread * exog.shape[1])
+        further = {lag + own for lag in lags for own in orders.inputs} - {*orders.inputs}
+        earlier = _lagged(exog - exog.mean(axis=0), sorted(further) * spread, hold=True)
+        design = np.hstack([np.ones((rows, 1)), self.inputs, earlier, _lagged(self.filled, lags)])
+        self.innovations = np.nan_to_num([_least_squares(each, design)[1] for each in self.w.T]).T
+        self.strength = math.inf
+
+    def solve(self, errors: np.ndarray, masks: Arrays) -> dict[str, np.ndarray]:
+        """The estimates given the errors, of the entries in `masks`."""
+        orders, size = self.orders, self.w.shape[1]
+        found = {name: each.copy() for name, each in self.arrays.items()}
+        terms = {
+            name: _lagged(self.filled if name.endswith("ar") else errors, orders.lags(name))
+            for name in FACTORS
+        }
+        terms["beta"] = self.inputs
+        if self.dependent is not None:
+            terms["contemporaneous"] = self.filled
+        design = np.hstack(list(terms.values()))
+        ends = np.cumsum([each.shape[1] for each in terms.values()])
+        residuals = np.empty(self.w.shape)
+        for i in range(size):
+            free = np.concatenate([masks[name][..., i, :].ravel() for name in terms])
+            values = np.concatenate([found[name][..., i, :].ravel() for name in terms]) * 1.0
+            values[free] = 0.0
+            values[free], residuals[:, i] = self._equation(i, design, values, free, errors)
+            for name, part in zip(terms, np.split(values, ends[:-1]), strict=True):
+                found[name][..., i, :] = part.reshape(found[name][..., i, :].shape)
+        if self.dependent is not None:
+            # The regressions gave the seasonal coefficients times the matrices of lag 0.
+            leading = {
+                "seasonal_ar": simultaneity(found, self.dependent),
+                "seasonal_ma": found["impact"],
+            }
+            for name, matrix in leading.items():
+                found[name] = np.where(masks[name], _divided(matrix, found[name]), found[name])
+            residuals = _divided(found["impact"], np.nan_to_num(residuals).T).T + 0 * residuals
+        return self._completed(found, _covariance(residuals))
+
+    def _equation(
+        self, i: int, design: np.ndarray, known: np.ndarray, free: np.ndarray, errors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        size = self.w.shape[1]
+        target = self.w[:, i if self.dependent is None else self.dependent[i]] - design @ known
+        others = [np.ones((len(target), 1))]
+        for kind, series in (("ar", self.filled), ("ma", errors)):
+            if len(target) > 10 * size * len(lags := _cross_lags(self.orders, kind)):
+                others.append(_lagged(series, lags))
+        regressors = np.hstack([design[:, free], *others])
+        if self.dependent is not None:
+            present = self.estimated["contemporaneous"][i]
+            instruments, count = regressors.copy(), int(free.sum())
+            instruments[:, count - present.sum() : count] -= self.innovations[:, present]
+            seen = ~np.isnan(target)
+            sizes = np.linalg.norm(regressors[seen], axis=0)
+            # With too few instruments the system is recursive, or identified by its errors.
+            if not dependent_columns(instruments[seen], sizes, 1e-6).any():
+                coefficients = _least_squares(target, instruments)[0]
+                return coefficients[:count], target - regressors @ coefficients
+        coefficients, residuals = _least_squares(target, regressors)
+        if free.any():
+            unit = design[:, free] / np.maximum(np.linalg.norm(design[:, free], axis=0), 1e-300)
+            least = np.linalg.eigvalsh(unit.T @ unit)[0]
+            self.strength = min(self.strength, least * (~np.isnan(target)).sum())
+        return coefficients[: free.sum()], residuals
+
+    def _completed(self, found: dict[str, np.ndarray], cov: np.ndarray) -> dict[str, np.ndarray]:
+        """The estimates made feasible, with their covariance and level."""
+        for name in FACTORS:
+            found[name] = self._damped(found, name)
+        found["cov"] = _feasible(cov, self.arrays["cov"], self.estimated["cov"])
+        left, size = simultaneity(found, self.dependent), len(cov)
+        gain = (left - found["ar"].sum(axis=0)) @ (np.eye(size) - found["seasonal_ar"].sum(axis=0))
+        push = found["beta"].transpose(1, 0, 2).reshape(size, -1) @ self.input_mean
+        level = gain @ self.mean - push if self.dependent else self.mean - _divided(gain, push)
+        found[self.level] = np.where(self.estimated[self.level], level, found[self.level])
+        return found
+
+    def _damped(self, found: Arrays, name: str) -> np.ndarray:
+        """A factor with its estimates shrunk until its roots are within the radius."""
+        powers = np.array(getattr(self.orders, name))[:, None, None]
+        trial, damping, best = found[name], 1.0, (math.inf, found[name])
+        for attempt in range(20):
+            roots = factor_roots({**found, name: trial}, name, self.orders, self.dependent)
+            if (largest := np.abs(roots).max(initial=0.0)) <= _RADIUS[name] * (1 + 1e-9):
+                return trial
+            best = min(best, (largest, trial), key=lambda pair: pair[0])
+            damping *= _RADIUS[name] / largest * 0.97**attempt
+            trial = np.where(self.estimated[name], found[name] * damping**powers, found[name])
+        return best[1]
+
+
+def _divided(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`inv(matrix) @ right`, or `right` itself if there is no inverse."""
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return right
+
+
+def _feasible(cov: np.ndarray, given: np.ndarray, estimated: np.ndarray) -> np.ndarray:
+    """A positive definite matrix near `cov` that keeps the entries not `estimated`."""
+    scale = np.sqrt(np.where(np.diag(estimated), np.diag(cov), np.diag(given)) / np.diag(cov))
+    cov, diagonal = cov * np.outer(scale, scale), np.eye(len(cov), dtype=bool)
+    for attempt in range(40):
+        trial = np.where(estimated, cov * 1.5 ** (attempt * np.where(diagonal, 0.5, -1.0)), given)
+        size = np.sqrt(np.maximum(np.diag(trial), np.finfo(float).tiny))
+        if np.linalg.eigvalsh(trial / size / size[:, None])[0] > 1e-12:
+            break
+    return trial
+
+
+def regression_starts(
+    arrays: Arrays,
+    estimated: Arrays,
+    orders: Orders,
+    dependent: Sequence[int] | None,
+    y: Float[np.ndarray, "time m"],
+    exog: Float[np.ndarray, "time r"],
+) -> list[Arrays]:
+    """Consistent estimates; and for a weakly identified mixed model, its two pure parts too."""
+    data = _Regressions(arrays, estimated, orders, dependent, y, exog)
+    errors, averages = data.innovations, ("ma", "seasonal_ma")
+    if dependent is not None and (orders.ma or orders.seasonal_ma):
+        # Lagged structural errors are combinations of lagged innovations, so far unknown.
+        rough = data.solve(
+            errors, {**estimated, **{name: np.ones_like(estimated[name]) for name in averages}}
+        )
+        errors = errors @ _divided(rough["impact"], simultaneity(rough, dependent)).T
+    starts: list[Arrays] = [data.solve(errors, estimated)]
+    pairs = (("ar", "ma"), ("seasonal_ar", "seasonal_ma"))
+    if data.strength < _WEAK and any(estimated[a].any() and estimated[b].any() for a, b in pairs):
+        for dropped in (averages, ("ar", "seasonal_ar")):
+            data.arrays = {**arrays, **{name: arrays[name] * ~estimated[name] for name in dropped}}
+            absent = {name: np.zeros_like(estimated[name]) for name in dropped}
+            starts.append(data.solve(errors, {**estimated, **absent}))
+    return starts
+
+
+def explosion(
+    orders: Orders, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
+) -> str | None:
+    """The complaint about a series that grows geometrically, and not through the inputs."""
+    for i, w in enumerate(differenced(orders, y).T):
+        rows = 1 + np.flatnonzero(~np.isnan(np.diff(w)))
+        # Medians, so that a late outlier does not pass for growth.
+        sizes, eighth = np.abs(w[rows] - w[rows - 1]), len(rows) // 8
+        if eighth < 3 or not 0 < _EXPLODED * np.median(sizes[:eighth]) < np.median(sizes[-eighth:]):
+            continue
+        inputs = _lagged(exog, orders.inputs, hold=True)[rows]
+        design = np.column_stack([np.ones(len(rows)), inputs, w[rows - 1]])
+        if (root := abs(_least_squares(w[rows], design)[0][-1])) > _EXPLODED ** (1 / len(rows)):
+            return (
+                f"Series {i} is explosive, with a root of about {root:.3g}, and the autoregression "
+                "is kept stationary. Take logs and a difference, or use StateSpace with a diffuse "
+                "start."
+            )
+    return None
+
+
+def data_problem(
+    orders: Orders,
+    has_level: Bool[np.ndarray, " m"],
+    has_input: Bool[np.ndarray, "lags m r"],
+    names: Sequence[str],
+    y: Float[np.ndarray, "time m"],
+    exog: Float[np.ndarray, "time r"],
+) -> str | None:
+    """Why the model has no estimates on these data, if it has none."""
+    w, inputs = differenced(orders, y), _lagged(exog, orders.inputs, hold=True)
+    labels = [repr(name) + f" at lag {lag}" * (lag > 0) for lag in orders.inputs for name in names]
+    seen = ~np.isnan(w)
+    for i, rows in enumerate(seen.T):
+        if not rows.any():
+            after = " after differencing" * (len(orders.difference[i]) > 1)
+            return f"Series {i} has no observed value{after}. Give more data, or drop it."
+        used = np.flatnonzero(np.r_[has_level[i], has_input[:, i].ravel()])
+        design = np.hstack([np.ones((len(w), 1)), inputs])[rows][:, used]
+        faulty = used[dependent_columns(design, np.linalg.norm(design, axis=0), 1e-11)]
+        if len(faulty):
+            return (
+                f"In equation {i}, the input {labels[faulty[0] - 1]} is zero or collinear with the "
+                "constant and the inputs before it, so it has no estimate. Drop that column."
+            )
+    complete = seen.all(axis=1)
+    if w.shape[1] == 1 or complete.sum() <= w.shape[1] + 1:
+        return None
+    design = np.column_stack([np.ones(complete.sum()), w[complete]])
+    sizes = np.linalg.norm(np.column_stack([design[:, 0], y[complete]]).clip(-1e150, 1e150), axis=0)
+    faulty = np.flatnonzero(dependent_columns(design, np.nan_to_num(sizes), 1e-13))
+    if not len(faulty):
+        return None
+    return (
+        f"Series {faulty[0] - 1}, differenced as the model says, is constant or an exact linear "
+        "function of the series before it, so the errors' covariance is singular. Drop it."
+    )

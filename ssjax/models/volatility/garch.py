@@ -1,0 +1,457 @@
+"""The GARCH family for one series."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ssjax.core.errors import InputError
+from ssjax.core.parameters import Parameter, parameter, table_of
+from ssjax.core.precision import as_leaf
+from ssjax.kernels.outputs import Likelihood, Route
+from ssjax.kernels.sample import Sample
+from ssjax.kernels.volatility import joint as kernel
+from ssjax.kernels.volatility.garch_score import garch_likelihood
+from ssjax.kernels.volatility.recursions import Exponential, Quadratic, Recursion, by_lag
+from ssjax.kernels.volatility.student import mean_size
+from ssjax.models.arima.sarima import SARIMA
+from ssjax.models.base import Model, input_spec
+from ssjax.models.volatility.base import VolatilityModel, shared_fields
+from ssjax.models.volatility.constraints import Shares, Threshold
+from ssjax.models.volatility.mean import Mean
+from ssjax.models.volatility.starts import lag_shares, with_fixed
+
+Order = int | Sequence[int]
+
+
+def lagged(name: str, lags: tuple[int, ...], value: Any, total: float, **options: Any) -> Parameter:
+    """A coefficient for each lag, which by default share `total`."""
+    value = total * lag_shares(lags) if value is None else as_leaf(value, name).reshape(-1)
+    return parameter(value, [f"{name}.L{lag}" for lag in lags], role="lag", **options)
+
+
+def intercept(value: Any, **options: Any) -> Parameter:
+    return parameter(as_leaf(value, "omega").reshape(-1), "omega", **options)
+
+
+def joined(parts: Sequence[Parameter], constraint: Any) -> Parameter:
+    """Coefficients as one array, under a constraint on them all."""
+    entries = [entry for part in parts for entry in part.entries]
+    value = as_leaf([each for part in parts for each in part.value], entries[0].name)
+    entries = [entry._replace(position=at) for at, entry in enumerate(entries)]
+    return Parameter(value, tuple(entries), value.shape, constraint)
+
+
+class UnivariateModel(VolatilityModel):
+    """`_variance` holds `omega` and then, in this order, the `alpha`, `gamma` and `beta`."""
+
+    _has_gamma: ClassVar[bool] = True
+
+    def _build(self, given: dict[str, Any]) -> None:
+        """Set every field but `_variance` from a constructor's arguments."""
+        mean = given["mean"]
+        if isinstance(mean, Model | str):
+            mean = Mean.of(mean, 1)
+        else:
+            mean = Mean.unchecked(SARIMA((0, 0, 0), mean=mean))
+        shared = (given[name] for name in ("arch", "garch", "dist", "nu", "presample"))
+        fields = shared_fields(mean, *shared)
+        inputs, delta = given["variance_exog"], given["delta"]
+        delta = None if delta is None else as_leaf(delta, "delta").reshape(-1)
+        inputs = len(delta) if inputs is None and delta is not None else inputs
+        names = input_spec(inputs) or ()
+        if isinstance(inputs, int | np.integer):
+            first = len(mean.model.input_names or ())
+            names = tuple(f"x{first + at + 1}" for at in range(len(names)))
+        fields["_delta"] = parameter(
+            np.zeros(len(names)) if delta is None else delta, [f"delta.{name}" for name in names]
+        )
+        for name, value in fields.items():
+            setattr(self, name, value)
+
+    def _split(self, values: Any) -> tuple[Any, Any, Any, Any]:
+        """`omega`, `alpha`, `gamma` and `beta` from the values of `_variance`."""
+        first = 1 + len(self._arch)
+        second = first + len(self._arch) * self._has_gamma
+        return values[0], values[1:first], values[first:second], values[second:]
+
+    def _coefficients(self) -> tuple[Array, Array, Array, Array]:
+        """The same, with a row for every lag."""
+        values = [each for part in self._variance for each in jnp.asarray(part.value)]
+        omega, alpha, gamma, beta = self._split(values)
+        if len(beta) < len(self._garch):
+            beta = [*beta, 1 - sum(alpha) - sum(beta)]
+        longest = max(self._arch + self._garch)
+        alpha, beta = by_lag(alpha, self._arch, longest), by_lag(beta, self._garch, longest)
+        return omega, alpha, by_lag(gamma, self._arch if gamma else (), longest), beta
+
+    def _weights(self, arch: float, garch: float, late: bool) -> np.ndarray:
+        """Starting values with `omega` still to be set."""
+        gamma = np.zeros(len(self._arch) * self._has_gamma)
+        alpha, beta = arch * lag_shares(self._arch, late), garch * lag_shares(self._garch, late)
+        values = np.concatenate([[0.0], alpha, gamma, beta])
+        return with_fixed(self, values[: len(table_of(self._variance).names)])
+
+    def _variance_starts(
+        self, cov: Float[np.ndarray, "batch 1 1"], arch: float, garch: float, late: bool
+    ) -> Float[np.ndarray, "batch k"]:
+        starts = np.tile(self._weights(arch, garch, late), (len(cov), 1))
+        _, alpha, _, beta = self._split(starts[0])
+        starts[:, 0] = cov[:, 0, 0] * max(1 - alpha.sum() - beta.sum(), 0.01)
+        return starts
+
+    def _route(self, holes: int) -> Route:
+        is_static = not self._mean.model.outline().n_states
+        return Route("fast" if holes == 0 and is_static else "kalman")
+
+    def _likelihood(self, sample: Sample, route: Route) -> Likelihood:
+        recursion = self._recursion()
+        if route.name != "fast" or not isinstance(recursion, Quadratic):
+            return super()._likelihood(sample, route)
+        constants, errors = self._constants(recursion, sample.exog), self._mean.residuals(sample)[0]
+        before = self._presample(recursion, constants, sample)
+        memory = max(self._garch, default=0)
+        found = kernel.complete_variances(
+            recursion, constants, errors[:, 0], before, sample, memory
+        )
+        seen = sample.seen[:, 0]
+        valid = (before[0, 0] > 0) & ((found > 0) | ~seen).all()
+        used = seen & (np.arange(len(seen)) >= self._conditioned())
+        # Unused rows take a variance of the same size, whose logarithm is then taken off again.
+        scale = lax.stop_gradient(jnp.abs(found[0]))
+        log_var = kernel.pooled_logs(jnp.where(used, found, scale))
+        log_var = log_var - jnp.where(used, 0.0, jnp.log(scale))
+        white = jnp.where(used, errors[:, 0], 0.0) * lax.rsqrt(jnp.where(used, found, scale))
+        return self._total(white[:, None], log_var[:, None], used[:, None], valid)
+
+    def title(self) -> str:
+        return self._described(type(self).__name__)
+
+    def recipe(self) -> tuple[str, dict[str, Any]]:
+        inputs = {"variance_exog": list(self._variance_inputs) or None}
+        return type(self).__name__, self._shared_recipe() | inputs
+
+    def notes(self) -> list[str]:
+        persistence = self.persistence
+        note = f"The persistence is {persistence:.6g}"
+        note += ": the variance has no finite mean." if persistence >= 1 - 1e-12 else "."
+        return [*super().notes(), note]
+
+    def _named(self) -> tuple[Any, Any, Any, Any]:
+        params = self.params
+        values = [params[name] for name in table_of(self._variance).names]
+        return self._split(as_leaf(values, "A coefficient"))
+
+    @property
+    def persistence(self) -> Any:
+        """The sum of the variance's autoregressive coefficients. It is stationary below 1."""
+        _, alpha, _, beta = self._named()
+        return alpha.sum() + beta.sum()
+
+
+class GARCH(UnivariateModel):
+    r"""A series whose errors have the conditional variance of Bollerslev (1986).
+
+    $$y_t = \text{mean}_t + e_t, \quad e_t = \sqrt{h_t}\,z_t, \quad
+    h_t = \omega + \sum_i \alpha_i e_{t-i}^2 + \sum_j \beta_j h_{t-j} + \delta' x_t$$
+
+    The parameters are those of the mean, then `omega`, `alpha.L1`, `beta.L1`, `delta.<name>` and
+    `nu`. The coefficients are kept at 0 or more, but not forced to be stationary.
+
+    Args:
+        arch, garch: the number of lags of $e^2$ and of $h$, or lists of them. ARCH has `garch=0`.
+        mean: a model in innovations form, such as `SARIMA((1, 0, 1))`, whose own variance is
+            dropped. By default a constant, with any regressors that `fit` is given. False is zero,
+            and a number is the constant's value.
+        dist: "normal", or "t" for Student's with unit variance and `nu` degrees of freedom.
+        integrated: IGARCH. The last $\beta$ is one less the other coefficients, and no parameter.
+        variance_exog: the names of the regressors in the variance, or their number. Their columns
+            come after those of the mean, whose own regressors must then be declared.
+        presample: $h$ and $e^2$ before the sample. "sample" is the mean square of the residuals
+            at the present parameters, "backcast" a mean of the first 75 with weights $0.94^t$, and
+            "unconditional" the mean of $h$. "condition" is "sample" with the first dates left out
+            of the likelihood, as many as the mean's AR order plus `arch`. A number is itself.
+        omega, alpha, beta, delta, nu: values.
+
+    >>> import ssjax as sj
+    >>> sj.GARCH(omega=0.02, alpha=0.1, beta=0.7).params
+    {'mean': 0.0, 'omega': 0.02, 'alpha.L1': 0.1, 'beta.L1': 0.7}
+    """
+
+    _has_gamma: ClassVar[bool] = False
+    _integrated: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        arch: Order = 1,
+        garch: Order = 1,
+        *,
+        mean: Any = None,
+        dist: str = "normal",
+        integrated: bool = False,
+        variance_exog: int | Sequence[str] | None = None,
+        presample: Any = "sample",
+        omega: Any = 0.1,
+        alpha: Any = None,
+        beta: Any = None,
+        delta: Any = None,
+        nu: Any = None,
+    ) -> None:
+        self._build(locals())
+        self._integrated = bool(integrated)
+        if integrated and not self._garch:
+            raise InputError("An integrated model needs a lagged variance. Give garch=1 or more.")
+        if integrated and self._rule == "unconditional":
+            raise InputError(
+                "An integrated model has no unconditional variance. Choose another presample rule."
+            )
+        lags = self._garch[:-1] if integrated else self._garch
+        limits = {"lower": 0.0, "upper": 1.0 if integrated else np.inf}
+        weights = [
+            lagged("alpha", self._arch, alpha, 0.1, **limits),
+            lagged("beta", lags, beta, 0.8, **limits),
+        ]
+        if integrated and len(self._arch + lags) > 1:
+            weights = [joined(weights, Shares())]
+        self._variance = (intercept(omega, lower=0.0), *weights)
+
+    def _recursion(self) -> Recursion:
+        omega, alpha, _, beta = self._coefficients()
+        return Quadratic(omega, alpha, beta)
+
+    def _likelihood(self, sample: Sample, route: Route) -> Likelihood:
+        is_plain = self._is_gaussian and self._rule == "sample" and not self._delta.entries
+        is_first_order = max(self._arch + self._garch) == 1
+        if not (route.name == "fast" and is_plain and is_first_order and self._mean.is_constant):
+            return super()._likelihood(sample, route)
+        system = self._mean.system(jnp.eye(1), sample.exog)
+        if system.obs_intercept is not None and system.obs_intercept.ndim > 1:
+            return super()._likelihood(sample, route)
+        omega, alpha, _, beta = self._coefficients()
+        mean = kernel.static_mean(system, sample)[0, 0]
+        return garch_likelihood(jnp.stack([mean, omega, alpha[0], beta[0]]), sample.y[:, 0])
+
+    def _variance_starts(
+        self, cov: Float[np.ndarray, "batch 1 1"], arch: float, garch: float, late: bool
+    ) -> Float[np.ndarray, "batch k"]:
+        if not self._integrated:
+            return super()._variance_starts(cov, arch, garch, late)
+        starts = super()._variance_starts(cov, arch, 1 - arch, late)
+        starts[:, 0] = 0.1 * arch * cov[:, 0, 0]
+        return starts
+
+    @property
+    def persistence(self) -> Any:
+        r"""$\sum \alpha + \sum \beta$. The variance is stationary if that is below 1."""
+        return 1.0 if self._integrated else super().persistence
+
+    def title(self) -> str:
+        return self._described("IGARCH" if self._integrated else "GARCH")
+
+    def recipe(self) -> tuple[str, dict[str, Any]]:
+        return "GARCH", super().recipe()[1] | {"integrated": self._integrated}
+
+    def notes(self) -> list[str]:
+        if not self._integrated:
+            return super().notes()
+        _, alpha, _, beta = self._named()
+        last = f"beta.L{self._garch[-1]} is {1 - alpha.sum() - beta.sum():.6g}"
+        return [*super().notes(), f"{last}, one less the other coefficients."]
+
+
+class GJR(UnivariateModel):
+    r"""The threshold GARCH of Glosten, Jagannathan and Runkle (1993).
+
+    $$h_t = \omega + \sum_i (\alpha_i + \gamma_i [e_{t-i} < 0])\,e_{t-i}^2
+    + \sum_j \beta_j h_{t-j} + \delta' x_t$$
+
+    A positive `gamma.L1` makes falls raise the variance more than rises. $\alpha_i$ and
+    $\alpha_i + \gamma_i$ are kept at 0 or more. The arguments are those of `GARCH`.
+
+    >>> import ssjax as sj
+    >>> float(sj.GJR(alpha=0.125, gamma=0.25, beta=0.5).persistence)
+    0.75
+    """
+
+    def __init__(
+        self,
+        arch: Order = 1,
+        garch: Order = 1,
+        *,
+        mean: Any = None,
+        dist: str = "normal",
+        variance_exog: int | Sequence[str] | None = None,
+        presample: Any = "sample",
+        omega: Any = 0.1,
+        alpha: Any = None,
+        gamma: Any = None,
+        beta: Any = None,
+        delta: Any = None,
+        nu: Any = None,
+    ) -> None:
+        self._build(locals())
+        news = (
+            lagged("alpha", self._arch, alpha, 0.1, lower=0.0),
+            lagged("gamma", self._arch, gamma, 0.0),
+        )
+        self._variance = (
+            intercept(omega, lower=0.0),
+            joined(news, Threshold()),
+            lagged("beta", self._garch, beta, 0.8, lower=0.0),
+        )
+
+    def _recursion(self) -> Recursion:
+        omega, alpha, gamma, beta = self._coefficients()
+        return Quadratic(omega, alpha, beta, falling=alpha + gamma)
+
+    def _weights(self, arch: float, garch: float, late: bool) -> np.ndarray:
+        values = super()._weights(arch, garch, late)
+        _, alpha, gamma, _ = self._split(values)
+        # Whichever of the two is fixed, the other keeps their sum clear of its bound.
+        alpha += np.maximum(-gamma, 0.0)
+        values = with_fixed(self, values)
+        _, alpha, gamma, _ = self._split(values)
+        gamma += (alpha == 0) * arch / len(alpha)
+        return with_fixed(self, values)
+
+    @property
+    def persistence(self) -> Any:
+        r"""$\sum \alpha + \sum \gamma / 2 + \sum \beta$. The variance is stationary below 1."""
+        return super().persistence + self._named()[2].sum() / 2
+
+
+class AGARCH(UnivariateModel):
+    r"""The asymmetric GARCH models of types I (Engle and Ng 1993) and II.
+
+    $$h_t = \omega + \sum_i \alpha_i n_i + \sum_j \beta_j h_{t-j} + \delta' x_t, \quad
+    n_i = (e_{t-i} + \gamma_i)^2 \;\text{ or }\; (|e_{t-i}| + \gamma_i e_{t-i})^2$$
+
+    for `kind` 1 or 2. A negative `gamma.L1` makes falls raise the variance more than rises. Type
+    II is reported with $|\gamma| \le 1$. The other arguments are those of `GARCH`.
+
+    >>> import ssjax as sj
+    >>> list(sj.AGARCH(kind=2, mean=False).params)
+    ['omega', 'alpha.L1', 'gamma.L1', 'beta.L1']
+    """
+
+    _kind: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        arch: Order = 1,
+        garch: Order = 1,
+        *,
+        kind: int | str = 1,
+        mean: Any = None,
+        dist: str = "normal",
+        variance_exog: int | Sequence[str] | None = None,
+        presample: Any = "sample",
+        omega: Any = 0.1,
+        alpha: Any = None,
+        gamma: Any = None,
+        beta: Any = None,
+        delta: Any = None,
+        nu: Any = None,
+    ) -> None:
+        self._build(locals())
+        if not isinstance(kind, int | np.integer | str) or kind not in (1, 2, "I", "II"):
+            raise InputError(f"kind is {kind!r}. Give 1 or 2.")
+        self._kind = 1 if kind in (1, "I") else 2
+        asymmetry = lagged("gamma", self._arch, gamma, 0.0)
+        if self._kind == 1:
+            asymmetry = parameter(asymmetry.value, asymmetry.names)  # it has the units of the data
+        self._variance = (
+            intercept(omega, lower=0.0),
+            lagged("alpha", self._arch, alpha, 0.1, lower=0.0),
+            asymmetry,
+            lagged("beta", self._garch, beta, 0.8, lower=0.0),
+        )
+
+    def _recursion(self) -> Recursion:
+        omega, alpha, gamma, beta = self._coefficients()
+        if self._kind == 1:
+            return Quadratic(omega, alpha, beta, shift=gamma)
+        return Quadratic(omega, alpha * (1 + gamma) ** 2, beta, falling=alpha * (1 - gamma) ** 2)
+
+    def _twins(self, values: Float[np.ndarray, "batch k"]) -> Float[np.ndarray, "batch k"]:
+        for lag in self._arch if self._kind == 2 else ():
+            alpha, gamma = table_of(self).positions([f"alpha.L{lag}", f"gamma.L{lag}"])
+            square = np.maximum(values[:, gamma] ** 2, 1.0)
+            values[:, alpha] *= square
+            values[:, gamma] /= square
+        return values
+
+    @property
+    def persistence(self) -> Any:
+        r"""$\sum \alpha + \sum \beta$, plus $\sum \alpha \gamma^2$ for type II."""
+        _, alpha, gamma, _ = self._named()
+        return super().persistence + (self._kind == 2) * (alpha * gamma**2).sum()
+
+    def title(self) -> str:
+        return self._described(f"Type {'I' * self._kind} AGARCH")
+
+    def recipe(self) -> tuple[str, dict[str, Any]]:
+        return "AGARCH", super().recipe()[1] | {"kind": self._kind}
+
+
+class EGARCH(UnivariateModel):
+    r"""The exponential GARCH of Nelson (1991).
+
+    $$\log h_t = \omega + \sum_i \alpha_i (|z_{t-i}| - E|z|) + \sum_i \gamma_i z_{t-i}
+    + \sum_j \beta_j \log h_{t-j} + \delta' x_t$$
+
+    $E|z|$ is that of the errors' distribution. A negative `gamma.L1` makes falls raise the
+    variance more than rises. No coefficient is bounded. The arguments are those of `GARCH`; before
+    the sample the terms in $z$ are zero, and "unconditional" is the mean of $\log h$.
+
+    >>> import ssjax as sj
+    >>> list(sj.EGARCH(dist="t").params)
+    ['mean', 'omega', 'alpha.L1', 'gamma.L1', 'beta.L1', 'nu']
+    """
+
+    def __init__(
+        self,
+        arch: Order = 1,
+        garch: Order = 1,
+        *,
+        mean: Any = None,
+        dist: str = "normal",
+        variance_exog: int | Sequence[str] | None = None,
+        presample: Any = "sample",
+        omega: Any = 0.0,
+        alpha: Any = None,
+        gamma: Any = None,
+        beta: Any = None,
+        delta: Any = None,
+        nu: Any = None,
+    ) -> None:
+        self._build(locals())
+        self._variance = (
+            intercept(omega),
+            lagged("alpha", self._arch, alpha, 0.1),
+            lagged("gamma", self._arch, gamma, 0.0),
+            lagged("beta", self._garch, beta, 0.8),
+        )
+
+    def _recursion(self) -> Recursion:
+        return Exponential(*self._coefficients(), mean_size(self._freedom))
+
+    @property
+    def _has_closed_forecast(self) -> bool:
+        return self._is_gaussian
+
+    def _variance_starts(
+        self, cov: Float[np.ndarray, "batch 1 1"], arch: float, garch: float, late: bool
+    ) -> Float[np.ndarray, "batch k"]:
+        starts = np.tile(self._weights(min(2 * arch, 0.5), arch + garch, late), (len(cov), 1))
+        starts[:, 0] = np.log(cov[:, 0, 0]) * (1 - self._split(starts[0])[3].sum())
+        return starts
+
+    @property
+    def persistence(self) -> Any:
+        r"""$\sum \beta$, the sum of the autoregressive coefficients of $\log h$."""
+        return self._named()[3].sum()

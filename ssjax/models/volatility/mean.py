@@ -1,0 +1,226 @@
+"""A linear model in the role of the mean of a volatility model."""
+
+import dataclasses
+import itertools
+from collections.abc import Collection
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ssjax.core.constraints import Constraint, Covariance
+from ssjax.core.errors import InputError
+from ssjax.core.matrices.linalg import matmul, solve
+from ssjax.core.node import Node
+from ssjax.core.parameters import (
+    Entry,
+    Parameter,
+    map_entries,
+    map_parameters,
+    parameters_of,
+    table_of,
+    values_of,
+    with_values,
+)
+from ssjax.core.precision import is_traced
+from ssjax.core.system import System
+from ssjax.kernels.sample import Sample
+from ssjax.kernels.volatility.joint import plain_residuals
+from ssjax.models.linear import LinearModel
+from ssjax.models.state_space.model import StateSpace
+from ssjax.runtime.compilation import compiled
+
+_CURE = (
+    "Give a model in innovations form, with one error for each series: SARIMA, TransferFunction, "
+    "VARMAX, or a StateSpace with a constant gain as its selection and with state_cov, obs_cov and "
+    "cross_cov equal, which is what implied.innovations_form returns."
+)
+
+
+def _is_noise(each: Parameter) -> bool:
+    named = all(entry.role == "scale" or "sigma2" in entry.name for entry in each.entries)
+    return bool(each.entries) and (named or isinstance(each.constraint, Covariance))
+
+
+def _copies_of_error(model: LinearModel) -> list[int]:
+    """The positions of a `StateSpace`'s covariances, if they make its two noises one."""
+    names = ("state_cov", "obs_cov", "cross_cov")
+    if not isinstance(model, StateSpace) or "cross_cov" not in model.matrices:
+        return []
+    covs = [model.matrices[name] for name in names]
+    if is_traced(covs) or any(cov.shape != (model.n_series,) * 2 for cov in covs):
+        return []
+    is_one = all(np.array_equal(np.tril(cov), np.tril(covs[0])) for cov in covs)
+    return [list(model.matrices).index(name) for name in names] if is_one else []
+
+
+@compiled
+def _direct_loading(model: LinearModel, exog: Float[Array, "time r"]) -> Float[Array, "*time m q"]:
+    return model.system(exog).obs_noise
+
+
+class Mean(Node):
+    """A model in innovations form, less the parameters of its errors' covariance.
+
+    `noise` has the position, entries and constraint of each array that was taken out. `linear`
+    names the regression coefficients, which lose that role: they now move the variances too.
+    """
+
+    model: LinearModel
+    noise: tuple[tuple[int, tuple[Entry, ...], Constraint | None], ...] = eqx.field(static=True)
+    linear: tuple[str, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(model: Any, n_series: int) -> "Mean":
+        """Check that a model can be the mean of this many series."""
+        if not isinstance(model, LinearModel):
+            raise InputError(
+                f"mean is {model!r}. Give a linear model such as SARIMA((1, 0, 1)), True for a "
+                "constant or False for none."
+            )
+        if model.n_series != n_series:
+            raise InputError(
+                f"The mean is for {model.n_series} series, and the variance for {n_series}. Use "
+                "GARCH for one series and VectorGARCH for several."
+            )
+        exog = np.zeros((1, len(model.input_names or ())))
+        system = jax.eval_shape(lambda each, rows: each.system(rows), model, exog)
+        if copies := _copies_of_error(model):
+            return Mean.unchecked(model, copies)
+        if (count := system.noise_cov.shape[-1]) != n_series:
+            raise InputError(
+                f"The mean, {model.title()}, has {count} disturbances for {n_series} series. "
+                + _CURE
+            )
+        direct = _direct_loading(model, exog)
+        if not is_traced(direct) and not np.any(direct, axis=-1).all():
+            raise InputError(
+                f"The disturbances of the mean, {model.title()}, reach the series only a date "
+                f"later. {_CURE}"
+            )
+        return Mean.unchecked(model)
+
+    @staticmethod
+    def unchecked(model: LinearModel, copies: Collection[int] = ()) -> "Mean":
+        """`copies` has the positions of further arrays that hold the errors' covariance."""
+        arrays = enumerate(parameters_of(model))
+        noise = tuple(
+            (at, p.entries, p.constraint) for at, p in arrays if at in copies or _is_noise(p)
+        )
+        taken, positions = {record[0] for record in noise}, itertools.count()
+        linear = tuple(e.name for e in table_of(model).entries if e.role == "regression")
+        model = map_parameters(
+            lambda p: Parameter(p.value, (), p.shape) if next(positions) in taken else p, model
+        )
+        model = map_entries(lambda e: e._replace(role="") if e.name in linear else e, model)
+        return Mean(model, noise, linear)
+
+    def _with_noise(self, cov: Any, named: bool) -> LinearModel:
+        records, positions = {at: rest for at, *rest in self.noise}, itertools.count()
+
+        def restored(each: Parameter) -> Parameter:
+            record: Any = records.get(next(positions))
+            if record is None:
+                return each
+            value = (cov if len(each.shape) == 2 else cov.diagonal()).reshape(each.shape)
+            each = dataclasses.replace(each, value=value)
+            return (
+                dataclasses.replace(each, entries=record[0], constraint=record[1])
+                if named
+                else each
+            )
+
+        return map_parameters(restored, self.model)
+
+    def whole(self) -> LinearModel:
+        """The model on its own, with errors of unit variance."""
+        return map_entries(
+            lambda e: e._replace(role="regression") if e.name in self.linear else e,
+            self._with_noise(np.eye(self.model.n_series), True),
+        )
+
+    def system(self, cov: Float[Array, "m m"], exog: Float[Array, "time r"]) -> System:
+        """The system whose noise is the one-step error of the series, with this covariance."""
+        system = self._with_noise(cov, False).system(exog[:, : len(self.model.input_names or ())])
+        direct, loading, identity = system.obs_noise, system.state_noise, jnp.eye(len(cov))
+        if direct.shape[-1] > len(cov):
+            # The state noise and the observation noise are the same error.
+            direct, loading = direct[..., len(cov) :], loading[..., : len(cov)]
+        if len(cov) == 1:
+            inverse = 1 / direct
+        else:
+            inverse = jnp.vectorize(lambda c: solve(c, identity)[0], signature="(m,m)->(m,m)")(
+                direct
+            )
+        loading = matmul(loading, inverse)
+        return system.replace(
+            state_noise=loading, obs_noise=identity, noise_cov=cov, differenced=None
+        )
+
+    def residuals(self, sample: Sample) -> tuple[Float[Array, "time m"], Array]:
+        """The errors under a constant covariance, zero where there is none, and their counts.
+
+        Only the ratios of that covariance's diagonal matter, and the data's spread gives them.
+        """
+        spread = jnp.ones(1)
+        if self.model.n_series > 1:
+            counts = jnp.maximum(sample.seen.sum(axis=0), 1)
+            centred = jnp.where(sample.seen, sample.filled - sample.filled.sum(axis=0) / counts, 0)
+            spread = (centred**2).sum(axis=0) / counts
+            spread = jnp.where(spread > 0, spread, 1.0)
+        return plain_residuals(self.system(jnp.diag(spread), sample.exog), sample)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is just a level for each series, or nothing."""
+        table = table_of(self.model)
+        has_levels = len(table.names) == len(self.linear) and len(self.linear) in (
+            0,
+            self.model.n_series,
+        )
+        return has_levels and not self.model.input_names and not self.model.outline().n_states
+
+    def starts(
+        self,
+        y: Float[np.ndarray, "batch time m"],
+        exog: Float[np.ndarray, "batch time r"],
+        lengths: Int[np.ndarray, " batch"],
+    ) -> Float[np.ndarray, "batch starts k"]:
+        """The model's own starting values, with those that are fixed put back."""
+        table = table_of(self.model)
+        if not table.names:
+            return np.zeros((len(y), 1, 0))
+        if self.is_constant:
+            seen = ~np.isnan(y)
+            found = (np.where(seen, y, 0.0).sum(axis=1) / seen.sum(axis=1))[:, None]
+        else:
+            whole = self.whole()
+            found = whole.starts(y, exog[..., : len(whole.input_names or ())], lengths)
+            found = found[..., table_of(whole).positions(table.names)]
+        return np.where(table.fixed, values_of(self.model), found[..., table.source])
+
+    def errors_at(
+        self,
+        values: Float[np.ndarray, "batch k"],
+        y: Float[np.ndarray, "batch time m"],
+        exog: Float[np.ndarray, "batch time r"],
+        lengths: Int[np.ndarray, " batch"],
+    ) -> Float[np.ndarray, "batch time m"]:
+        """The residuals of each series at its own values, with zeros where it has none."""
+        if self.is_constant:
+            return np.where(np.isnan(y), 0.0, y - values[:, None] if values.shape[1] else y)
+        rows: Any = zip(values, y, exog, lengths, strict=True)
+        return np.stack(
+            [
+                _residuals(with_values(self, own), Sample(series, inputs, length, True))
+                for own, series, inputs, length in rows
+            ]
+        )
+
+
+@compiled
+def _residuals(mean: Mean, sample: Sample) -> Float[Array, "time m"]:
+    return mean.residuals(sample)[0]

@@ -1,1 +1,0 @@
-"""What users get back: results with names and dates."""

@@ -1,0 +1,1 @@
+"""How a JAX function runs on concrete data."""

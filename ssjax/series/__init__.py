@@ -1,0 +1,1 @@
+"""Observations in memory: their labels, regressors and panels."""

@@ -1,0 +1,1 @@
+"""The dates of a series' rows, and the calendar that they follow."""
