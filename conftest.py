@@ -1,15 +1,26 @@
 """What the tests and the examples in docstrings share."""
 
+import math
 import os
+import tempfile
 
 import numpy as np
 import pytest
 
 import ssjax as sj
+from ssjax.runtime import compilation
 
 os.environ["MPLBACKEND"] = "Agg"
+# The workers of one run, and the processes that they start, share a cache that begins empty.
+if "SSJAX_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="ssjax-tests-", ignore_cleanup_errors=True)
+    os.environ["SSJAX_CACHE_DIR"] = _cache.name
 # Most of a test's time is compiling. The notebooks and the benchmarks run fully optimised code.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# No core is spare here. SSJAX_TESTS_FUSED=1 runs every test on fused programs instead.
+compilation.policy.uses = math.inf
+if os.environ.get("SSJAX_TESTS_FUSED"):
+    compilation.policy.series = 0
 
 
 @pytest.fixture(autouse=True)

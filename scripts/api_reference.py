@@ -15,12 +15,21 @@ from pathlib import Path
 from typing import Any
 
 import ssjax as sj
+from ssjax.models import abilities
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel
 from ssjax.report import Report
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 MODULES = ("stats", "implied", "plot", "datasets")
+
+# What models offer the procedures, and not users: their core, their abilities and their parts.
+FOR_PROCEDURES = {"process", "filter_for", "system", "title", "component"}
+FOR_PROCEDURES |= {"latent", "misplaced", "n_histories", "part_systems", "shares"}
+FOR_PROCEDURES |= {
+    name for each in vars(abilities).values() for name in getattr(each, "__abstractmethods__", ())
+}
+
 
 # Heading, page, and the names that belong there. "plot.*" is what is left of that module.
 TOPICS = [
@@ -153,7 +162,7 @@ def overridden(cls: type, common: type) -> set[str]:
 def members(cls: type) -> dict[str, Any]:
     """The methods and properties that ssjax defines, less those that all of its kind have."""
     names = {name for base in cls.__mro__ if is_ours(base) for name in vars(base)}
-    names -= set(fields(cls))
+    names -= set(fields(cls)) | (FOR_PROCEDURES if issubclass(cls, Model | sj.Initial) else set())
     for common in (Model, Report):
         if issubclass(cls, common) and cls is not common:
             names -= set(dir(common)) - overridden(cls, common)

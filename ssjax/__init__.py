@@ -1,7 +1,8 @@
 """Differentiable state-space models for time-series econometrics.
 
-The names in `__all__`, with those of `ssjax.stats`, `ssjax.implied`, `ssjax.plot` and
-`ssjax.datasets`, are the public interface. The other modules may change in any release.
+The names in `__all__`, with those of `ssjax.stats`, `ssjax.implied`, `ssjax.plot`,
+`ssjax.datasets` and `ssjax.extend`, are the public interface. The other modules may change in any
+release.
 """
 
 from ssjax import datasets
@@ -13,7 +14,7 @@ from ssjax.api.fitting.fit import Fit, fit, preliminary
 from ssjax.api.fitting.fit_many import BatchFit, fit_many
 from ssjax.api.fitting.fit_pooled import fit_pooled
 from ssjax.api.fitting.hypotheses import lr_test, wald_test
-from ssjax.api.fitting.saving import load
+from ssjax.api.fitting.loading import load
 from ssjax.api.forecast import Forecast
 from ssjax.api.hessenberg import hessenberg
 from ssjax.api.loglike import filter, forecast, loglike, simulate
@@ -24,15 +25,9 @@ from ssjax.core.errors import InputError, SsjaxWarning
 from ssjax.io.text.reader import read
 from ssjax.models.arima.sarima import SARIMA
 from ssjax.models.base import Model
+from ssjax.models.components.cycles import Cycle, Seasonal
 from ssjax.models.components.hodrick_prescott import HodrickPrescott
-from ssjax.models.components.structural import (
-    Cycle,
-    Irregular,
-    LocalLevel,
-    LocalLinearTrend,
-    Regression,
-    Seasonal,
-)
+from ssjax.models.components.structural import Irregular, LocalLevel, LocalLinearTrend, Regression
 from ssjax.models.composite.aggregation import aggregate
 from ssjax.models.composite.nesting import nest_errors, nest_inputs
 from ssjax.models.composite.sum import Sum
@@ -111,8 +106,8 @@ __all__ = [
     "wald_test",
 ]
 
-# These are imported when first used, as they bring in SciPy or matplotlib.
-_ON_DEMAND = ("implied", "plot", "stats")
+# These are imported when first used, as most bring in SciPy or matplotlib.
+_ON_DEMAND = ("extend", "implied", "plot", "stats")
 
 
 def __getattr__(name: str) -> object:

@@ -11,20 +11,23 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssjax.core.arguments import default_names, is_mapping, whole_number
 from ssjax.core.errors import InputError
-from ssjax.core.integration import in_levels
 from ssjax.core.limits import check_steps
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.precision import is_traced, warn_if_single
 from ssjax.estimation.options import Options
 from ssjax.kernels.sample import Sample
-from ssjax.models.arima.sarima import SARIMA
-from ssjax.models.base import Model, as_model, default_names, whole_number
-from ssjax.models.components.cycles import Seasonal
-from ssjax.models.linear import LinearModel
-from ssjax.models.regimes.markov import MarkovSwitching
-from ssjax.models.vector.base import VectorModel
-from ssjax.models.volatility.base import VolatilityModel
+from ssjax.models.base import Model
+from ssjax.models.composite.transfer import sought_inputs
+from ssjax.models.custom import as_model
+from ssjax.models.queries import (
+    check_sample,
+    check_values,
+    remembered_inputs,
+    seasons_of,
+    with_inputs,
+)
 from ssjax.runtime.compilation import compiled
 from ssjax.series.calendars.spacing import Week
 from ssjax.series.needs import Needs
@@ -35,9 +38,9 @@ from ssjax.series.panel import panel as as_panel
 
 def with_regressors(model: Model, names: Sequence[str] | None, count: int) -> Model:
     """The model with its regressors filled in from the data, if it left them open."""
-    if model._sought_inputs is not None or not (count or model.input_names):
+    if sought_inputs(model) is not None or not (count or model.input_names):
         return model
-    return model.with_inputs(default_names(count) if names is None else tuple(names))
+    return with_inputs(model, default_names(count) if names is None else tuple(names))
 
 
 class ModelNeeds(Needs):
@@ -61,18 +64,7 @@ class ModelNeeds(Needs):
 
     @cached_property
     def _seasons(self) -> list[float]:
-        return _seasons(self._model)
-
-
-def _seasons(model: Model) -> list[float]:
-    """The periods of all the seasonal parts of a model."""
-    model = model._plain()
-    if isinstance(model, Seasonal):
-        return [model.period]
-    if isinstance(model, SARIMA | VectorModel):
-        return [model.seasonal_order[3]] if model.seasonal_order else []
-    parts = jax.tree.leaves(model, is_leaf=lambda x: x is not model and isinstance(x, Model))
-    return [period for part in parts if isinstance(part, Model) for period in _seasons(part)]
+        return seasons_of(self._model)
 
 
 def _in_general(model: Model) -> Model:
@@ -82,34 +74,7 @@ def _in_general(model: Model) -> Model:
     return with_values(model, values_of(model) + np.where(table.fixed, 0.0, nudges))
 
 
-@compiled
-def _remembered(model: Model) -> Bool[Array, " inputs"]:
-    count, model = len(model.input_names or ()), model._plain()
-    if isinstance(model, MarkovSwitching):
-        return jnp.full(count, model.order > 0)
-    if isinstance(model, VolatilityModel):
-        own = _reach_the_states(model._mean.model)
-        in_variance = np.isin(np.arange(count), model._variance_columns())
-        return jnp.pad(own, (0, count - len(own))) | in_variance
-    return _reach_the_states(model) if isinstance(model, LinearModel) else jnp.ones(count, bool)
-
-
-def _reach_the_states(model: LinearModel) -> Bool[Array, " inputs"]:
-    """The inputs that change how one state leads to the next, rather than only what is seen."""
-    count = len(model.input_names or ())
-    # Matrices that vary over time are followed to their last date.
-    rows = max([2, *(len(leaf) for leaf in jax.tree.leaves(model) if jnp.ndim(leaf) == 3)])
-
-    def motion(inputs: Float[Array, " inputs"]) -> list[Array]:
-        exog = jnp.tile(inputs, (rows, 1))
-        system = in_levels(model.system(exog), exog)
-        parts = (system.transition.dense(), system.state_noise, system.state_offset(exog))
-        return [part for part in parts if part is not None]
-
-    # The first probe is the base, and each other one changes one input.
-    probes = jax.vmap(motion)(1.0 + jnp.eye(count + 1, count, -1))
-    changed = [(each[1:] != each[0]).any(axis=tuple(range(1, each.ndim))) for each in probes]
-    return jnp.stack(changed).any(axis=0)
+_remembered = compiled(remembered_inputs)
 
 
 def check_width(model: Model, shape: tuple[int, ...]) -> None:
@@ -127,10 +92,9 @@ def bind(model: Any, y: Any, exog: Any, fill_inputs: bool = False) -> tuple[Mode
     data = observations(y, exog, input_names=names, needs=ModelNeeds(model))
     check_width(model, data.y.shape)
     model = with_regressors(model, data.input_names, data.exog.shape[1])
-    model._check(len(data.y))
-    model._check_data(data.y)
+    check_sample(model, len(data.y), data.y)
     if not fill_inputs and not is_traced(model):
-        model.check_values()
+        check_values(model)
     return model, data
 
 
@@ -145,11 +109,11 @@ def bind_panel(
         time_column=date_column,
         value_column=value_column,
         n_series=model.n_series,
-        input_names=model._sought_inputs,
+        input_names=sought_inputs(model),
         needs=ModelNeeds(model),
     )
     model = with_regressors(model, data.input_names, data.n_inputs)
-    model._check(int(data.lengths.max()))
+    check_sample(model, int(data.lengths.max()))
     return model, data
 
 
@@ -167,14 +131,14 @@ def _input_names(model: Model, exog: Any, fill_inputs: bool) -> tuple[str, ...] 
             "exog was given, but the model has no coefficients for it. Build the model with "
             "exog= (a count or names) and set them, or let fit estimate them."
         )
-    return model._sought_inputs if fill_inputs else model.input_names or ()
+    return sought_inputs(model) if fill_inputs else model.input_names or ()
 
 
 def input_rows(model: Model, exog: Any, rows: int, what: str = "exog") -> Float[Array, "rows r"]:
     """Regressors that carry no dates, or are traced, as a matrix with this many rows."""
     names = _input_names(model, exog, False) or ()
     if is_traced(exog):
-        if hasattr(exog, "keys"):
+        if is_mapping(exog):
             if absent := [name for name in names if name not in exog]:
                 raise InputError(f"{what} has no {absent[0]!r}; it has {list(exog)}. Add it.")
             exog = jnp.column_stack([jnp.asarray(exog[name], dtype=float) for name in names])
@@ -205,9 +169,9 @@ def traced_sample(model: Any, y: Any, exog: Any) -> tuple[Model, Sample, bool]:
         data = observations(y, needs=ModelNeeds(model))
         values, is_vector = data.y, data.is_vector  # type: ignore[assignment]
     check_width(model, values.shape)
-    model._check(len(values))
+    check_sample(model, len(values))
     if not is_traced(model):
-        model.check_values()
+        check_values(model)
     return model, Sample(values, input_rows(model, exog, len(values))), is_vector
 
 
@@ -219,14 +183,6 @@ def checked_steps(steps: Any) -> int:
 def path_count(paths: Any) -> int:
     """How many paths to draw. None is one, which is returned with no axis of paths."""
     return 1 if paths is None else whole_number(paths, "paths", 1)
-
-
-def check_paths(drawn: Float[Array, "steps paths m"]) -> None:
-    if not is_traced(drawn) and not np.isfinite(drawn).all():
-        raise InputError(
-            "A simulated path exploded, or reached a variance that is not positive (definite). "
-            "Check the model's roots and variance parameters, or ask for fewer steps."
-        )
 
 
 def as_key(key: Any) -> PRNGKeyArray:

@@ -10,44 +10,25 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from ssjax.api.linear_sample import LinearSample
-from ssjax.api.smooth import latent_system, masked, obs_offset
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
 from ssjax.core.matrices.linalg import matmul, pad_rows
 from ssjax.core.matrices.modes import projectors, stationary_projector
-from ssjax.core.precision import is_traced
+from ssjax.core.precision import is_traced, namespace
 from ssjax.core.system import System
-from ssjax.kernels.linear.kalman import prepare
-from ssjax.kernels.linear.smoother import Hindsight, run_smoother, undetermined
-from ssjax.kernels.sample import Sample, sweep
+from ssjax.kernels.linear.propagation import state_path
+from ssjax.kernels.linear.smoothed import Reading, smoothed_reading
+from ssjax.kernels.sample import Sample
+from ssjax.models.abilities import OneComponent
 from ssjax.models.base import Model
-from ssjax.models.components.hodrick_prescott import HodrickPrescott
-from ssjax.models.components.structural import (
-    Cycle,
-    Irregular,
-    LocalLevel,
-    LocalLinearTrend,
-    Regression,
-    Seasonal,
-)
-from ssjax.models.composite.transfer import Input
-from ssjax.models.linear import LinearModel
+from ssjax.models.composite.aggregation import Aggregated
+from ssjax.models.composite.sum import Share, Sum
+from ssjax.models.linear import LinearModel, no_inputs
+from ssjax.models.queries import seasons_of, unwrapped
 from ssjax.runtime.compilation import compiled
 
 KINDS = ("trend", "seasonal", "cycle", "input_effect", "irregular")
 _TREND, _SEASONAL, _, _INPUT, _IRREGULAR = range(len(KINDS))
-
-# The models whose states are one component, whatever their roots.
-_DECLARED = {
-    LocalLevel: "trend",
-    LocalLinearTrend: "trend",
-    HodrickPrescott: "trend",
-    Seasonal: "seasonal",
-    Cycle: "cycle",
-    Regression: "input_effect",
-    Input: "input_effect",
-    Irregular: "irregular",
-}
 
 
 class Shares(NamedTuple):
@@ -64,27 +45,20 @@ class Shares(NamedTuple):
     settled: Float[Array, "n n"]
 
 
-class Part(NamedTuple):
-    name: str
-    model: LinearModel
-    states: slice
-    noises: slice
-
-
 def _subject(model: Any) -> Any:
     """The model to split: for an aggregate, the high-frequency one, whose states come first."""
-    return model.model if hasattr(model, "_latent") else model
+    plain = unwrapped(model)
+    return unwrapped(plain.model) if isinstance(plain, Aggregated) else plain
 
 
-def parts_of(model: Any) -> list[Part]:
+def parts_of(model: Any) -> list[Share]:
     """The parts of a sum. Any other model has none."""
-    if not hasattr(model := _subject(model), "_shares"):
+    if not isinstance(model := _subject(model), Sum):
         return []
-    pairs = zip(model.parts, model._shares(), strict=True)
-    return [Part(name, part, share.states, share.noises) for (name, part), share in pairs]
+    return model.shares()
 
 
-def _simple_parts(model: LinearModel, states: slice, noises: slice) -> list[Part]:
+def _simple_parts(model: LinearModel, states: slice, noises: slice) -> list[Share]:
     """The model as parts that are not sums, if it has these states and noises."""
 
     def within(outer: slice, inner: slice) -> slice:
@@ -94,7 +68,7 @@ def _simple_parts(model: LinearModel, states: slice, noises: slice) -> list[Part
         simple
         for _, part, own, shocks in parts_of(model)
         for simple in _simple_parts(part, within(states, own), within(noises, shocks))
-    ] or [Part("", model, states, noises)]
+    ] or [Share("", unwrapped(model), states, noises)]  # type: ignore[arg-type]
 
 
 def _levels(model: LinearModel, exog: Array) -> System:
@@ -110,7 +84,7 @@ def _matrices(model: LinearModel, exog: Array) -> tuple:
 def shares_of(model: LinearModel, periods: Sequence[float] | None) -> Shares:
     """The shares for a model. Unless all its parts are declared, its values must be concrete."""
     subject = _subject(model)
-    whole, own = (jax.eval_shape(_levels, each, _no_inputs(each)) for each in (model, subject))
+    whole, own = (jax.eval_shape(_levels, each, no_inputs(each, 2)) for each in (model, subject))
     size, noises = whole.n_states, whole.noise_cov.shape[-1]
     parts = _simple_parts(subject, slice(0, own.n_states), slice(0, noises))
     states, taken = np.zeros((len(KINDS), size, size)), np.zeros((len(KINDS), noises))
@@ -119,8 +93,8 @@ def shares_of(model: LinearModel, periods: Sequence[float] | None) -> Shares:
 
     for _, part, at, shocks in parts:
         owner = np.full(shocks.stop - shocks.start, _IRREGULAR)
-        if type(part) in _DECLARED:
-            split = {_DECLARED[type(part)]: np.eye(at.stop - at.start)}
+        if isinstance(part, OneComponent):
+            split = {part.component: np.eye(at.stop - at.start)}
         else:
             split, steady[at], settled[at, at], dynamic = _by_roots(part, periods)
             if several and len(split) == 1:
@@ -132,10 +106,6 @@ def shares_of(model: LinearModel, periods: Sequence[float] | None) -> Shares:
     return Shares(states, taken, steady, settled)  # type: ignore[arg-type]
 
 
-def _no_inputs(model: LinearModel) -> np.ndarray:
-    return np.zeros((2, len(model.input_names or ())))
-
-
 def _by_roots(model: LinearModel, periods: Sequence[float] | None) -> tuple:
     """The projectors by kind, `steady` and `settled`, and which noises enter the state."""
     if is_traced(model):
@@ -143,32 +113,20 @@ def _by_roots(model: LinearModel, periods: Sequence[float] | None) -> tuple:
             f"The components of {model.title()} come from its roots, which cannot be found from "
             "traced values. Decompose a concrete model, or use smooth."
         )
-    transition, intercept, gain, loading = _matrices(model, _no_inputs(model))
+    transition, intercept, gain, loading = _matrices(model, no_inputs(model, 2))
     driven = gain is not None or np.ndim(intercept) == 2
     if transition.ndim == 3:
         raise InputError(
             f"The transition of {model.title()} varies over time, so it has no roots to split it "
             "by. Use smooth, and combine the states."
         )
-    split = projectors(transition, _periods(model) if periods is None else periods)
+    split = projectors(transition, seasons_of(model) if periods is None else periods)
     steady = np.zeros(len(transition))
     if intercept is not None and intercept.ndim == 1:
         rest = np.eye(len(transition)) - split.get("trend", 0.0)
         steady = np.linalg.solve(np.eye(len(transition)) - transition @ rest, rest @ intercept)
     settled = stationary_projector(transition) if driven else 0 * transition
     return split, steady, settled, loading.any(axis=tuple(range(loading.ndim - 1)))
-
-
-def _periods(model: LinearModel) -> list[float]:
-    """The periods of the seasonal models that this one is, or is made of."""
-
-    def is_seasonal(node: Any) -> bool:
-        return isinstance(node, Seasonal) or getattr(node, "seasonal_order", None) is not None
-
-    nodes = filter(is_seasonal, jax.tree.leaves(model, is_leaf=is_seasonal))
-    return [
-        each.period if isinstance(each, Seasonal) else each.seasonal_order[-1] for each in nodes
-    ]
 
 
 def _response(model: LinearModel, settled: Array, sample: Sample) -> Float[Array, "time n"]:
@@ -178,14 +136,8 @@ def _response(model: LinearModel, settled: Array, sample: Sample) -> Float[Array
     if system.state_intercept is None or system.state_intercept.ndim == 1:
         system = system.replace(state_intercept=None)
         first = first - _levels(model, jnp.zeros_like(sample.exog)).first_mean(sample.exog)
-    if (offset := system.state_offset(sample.exog)) is None:
-        offset = jnp.zeros((len(sample.y), system.n_states))
-
-    def advance(state: Array, item: tuple) -> tuple[Array, Array]:
-        return system.at(item[0]).transition @ state + item[1][:, None], state[:, 0]
-
-    first = matmul(settled[: len(first), : len(first)], first[:, None])
-    return sweep(advance, first, (jnp.arange(len(offset)), offset), sample)[1]
+    first = matmul(settled[: len(first), : len(first)], first[:, None])[:, 0]
+    return state_path(system, first, system.state_offset(sample.exog), sample)
 
 
 def _known_paths(model: LinearModel, view: System, sample: Sample, shares: Shares) -> list[Array]:
@@ -200,8 +152,12 @@ def _known_paths(model: LinearModel, view: System, sample: Sample, shares: Share
     intercept = view.obs_intercept
     level = intercept if intercept is not None and intercept.ndim == 1 else 0.0
     paths[_TREND] += matmul(observation, steady)[..., 0] + level
-    paths[_INPUT] += matmul(observation, response)[..., 0] + obs_offset(view, sample) - level
+    paths[_INPUT] += matmul(observation, response)[..., 0] + Reading.of(view, sample).offset - level
     return paths
+
+
+def _indicator(size: int, span: slice) -> Float[np.ndarray, " size"]:
+    return np.isin(range(size), range(size)[span]).astype(float)
 
 
 @compiled
@@ -210,37 +166,26 @@ def decompose_program(model: LinearModel, sample: Sample, shares: Shares) -> tup
 
     The components are the `KINDS`, the series less its seasonal, and the parts of a sum.
     """
-    problem = prepare(model.system(sample.exog), sample)
-    view = latent_system(model, sample) or problem.system
+    plain, whole = unwrapped(model), model.system(sample.exog)
+    is_aggregate = isinstance(plain, Aggregated)
+    view = plain.latent(sample.exog) if is_aggregate else in_levels(whole, sample.exog)  # type: ignore[attr-defined]
     size, width, noises = view.n_states, view.n_series, view.noise_cov.shape[-1]
     states = [*shares.states, jnp.eye(size) - shares.states[_SEASONAL]]
     taken = [*shares.noises, 1 - shares.noises[_SEASONAL]]
     paths = _known_paths(model, view, sample, shares)
-    paths.append(obs_offset(view, sample) - paths[_SEASONAL])
+    paths.append(Reading.of(view, sample).offset - paths[_SEASONAL])
     if parts := parts_of(model):
-        for part, system in zip(parts, _subject(model)._part_systems(sample.exog), strict=True):
-            states.append(jnp.diag(jnp.zeros(size).at[part.states].set(1.0)))
-            taken.append(jnp.zeros(noises).at[part.noises].set(1.0))
-            paths.append(obs_offset(system, sample))
+        for part, system in zip(parts, _subject(model).part_systems(sample.exog), strict=True):
+            states.append(np.diag(_indicator(size, part.states)))
+            taken.append(_indicator(noises, part.noises))
+            paths.append(Reading.of(system, sample).offset)
 
-    def stacked(rows: list[Array]) -> Array:
-        return jnp.concatenate(rows, axis=-2)
-
-    weights = stacked([matmul(view.observation, each) for each in states])
-    reader = view.replace(
-        observation=weights,
-        obs_noise=stacked([view.obs_noise * each for each in taken]),
-        observer_form=False,
+    reading = Reading(
+        jnp.concatenate([matmul(view.observation, each) for each in states], axis=-2),
+        jnp.concatenate([view.obs_noise * each for each in taken], axis=-2),
+        jnp.concatenate(paths, axis=1),
     )
-
-    def keep(look: Hindsight) -> tuple[Array, Array, Array]:
-        now = reader.at(look.date)
-        found = look.of(now.observe, now.obs_noise)
-        return found.mean, found.var, look.step.errors[:, 0]
-
-    mean, var, errors = run_smoother(problem, keep)
-    unknown = undetermined(problem, lambda date: reader.at(date).observation)
-    mean, var = masked(mean + jnp.concatenate(paths, axis=1), var, unknown)
+    mean, var, errors = smoothed_reading(whole, sample, reading.padded())
     return mean.reshape(len(mean), -1, width), var.reshape(len(mean), -1, width), errors
 
 
@@ -315,10 +260,12 @@ def decompose(model: Model, y: Any, exog: Any = None, *, period: Any = None) -> 
 
 def decomposed(bound: LinearSample, period: Any) -> Decomposition:
     bound = bound.with_room()
-    mean, var, errors = bound.run(decompose_program, shares_of(bound.model, _periods(period)))
+    mean, var, errors = bound.run(
+        decompose_program, shares_of(bound.model, _checked_periods(period))
+    )
     bound.check_finite(errors)
     bound.warn_if_unknown(mean[:, : len(KINDS)], "components' values")
-    xp = jnp if is_traced(var) else np
+    xp = namespace(var)
     stderr = xp.where(var == 0, 0.0, xp.sqrt(xp.where(var == 0, 1.0, var)))
     names, first = [part.name for part in parts_of(bound.model)], len(KINDS) + 1
 
@@ -330,7 +277,7 @@ def decomposed(bound: LinearSample, period: Any) -> Decomposition:
     return Decomposition._make([*fields(mean), StandardErrors(*fields(stderr)), observed])
 
 
-def _periods(period: Any) -> list[float] | None:
+def _checked_periods(period: Any) -> list[float] | None:
     if period is None:
         return None
     values = np.ravel(period)

@@ -14,16 +14,16 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from ssjax.api.binding import checked_steps, input_rows, labelled
-from ssjax.batch.blocks import Block
+from ssjax.core.arguments import choice
 from ssjax.core.box_cox import inverse, inverse_moments
 from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import values_of
-from ssjax.core.precision import as_leaf, is_traced
-from ssjax.estimation.likelihood import forecast_block, horizon
-from ssjax.estimation.options import choice
+from ssjax.core.precision import as_leaf, is_traced, namespace
+from ssjax.estimation.prediction import forecast_block, horizon
 from ssjax.kernels.outputs import Prediction
-from ssjax.kernels.sample import Sample, padded_length
-from ssjax.models.base import Model, check_dates
+from ssjax.kernels.sample import Block, Sample, padded_length
+from ssjax.models.base import Model
+from ssjax.models.queries import check_dates, check_sample
 from ssjax.series.observations import Observations, future_inputs, with_open_days
 
 
@@ -207,7 +207,7 @@ def _original(part: Any, power: np.ndarray, shift: np.ndarray) -> Any:
 
 def moments(prediction: Prediction) -> tuple[Any, Any]:
     """The mean and standard error: NaN and infinity where the data say nothing."""
-    xp = jnp if is_traced(prediction) else np
+    xp = namespace(prediction)
     variance = xp.diagonal(prediction.cov, axis1=-2, axis2=-1)
     empty = variance <= 0
     stderr = xp.where(empty, 0.0, xp.sqrt(xp.where(empty, 1.0, variance)))
@@ -220,7 +220,7 @@ def extended_block(
     model: Model, data: Observations, steps: int, future_exog: Any, room: int, first: int = 0
 ) -> Block:
     """The data from row `first`, with the inputs of `steps` more rows and room for `room`."""
-    model._check(len(data.y) + steps)
+    check_sample(model, len(data.y) + steps)
     check_dates(model, padded_length(len(data.y) - first + room))
     timeline = with_open_days(data, future_exog).timeline
     future = future_inputs(future_exog, timeline, steps, model.input_names or ())
@@ -231,7 +231,7 @@ def extended_block(
 def extended_sample(model: Model, sample: Sample, steps: int, future_exog: Any) -> Sample:
     """The same for a sample that may be traced."""
     rows = len(sample.y)
-    model._check(rows + steps)
+    check_sample(model, rows + steps)
     check_dates(model, rows + steps)
     return Sample(
         jnp.concatenate([sample.y, jnp.full((steps, model.n_series), jnp.nan)]),

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError
 from ssjax.core.matrices.linalg import matmul, sandwich
 from ssjax.core.matrices.orthogonal import controller_basis
 from ssjax.core.precision import as_leaf, is_traced
-from ssjax.estimation.options import choice
 from ssjax.runtime.compilation import compiled
 
 

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ssjax.api.binding import bind, labelled, traced_sample
-from ssjax.batch.blocks import Block
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import SPARE_NUMBERS, check_numbers
 from ssjax.core.precision import is_traced
-from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model, as_model, check_dates
-from ssjax.models.linear import LinearModel
+from ssjax.kernels.sample import Block, Sample
+from ssjax.models.base import Model
+from ssjax.models.composite.aggregation import Aggregated
+from ssjax.models.custom import as_model
+from ssjax.models.linear import LinearModel, outline_of
+from ssjax.models.queries import check_dates, count_states, unwrapped
 from ssjax.series.observations import Observations
 
 
@@ -47,7 +49,9 @@ class LinearSample(NamedTuple):
 
     @staticmethod
     def concrete(procedure: str, model: Model, data: Observations) -> "LinearSample":
-        if hasattr(model, "_misplaced") and (problem := model._misplaced(data.y)):
+        if isinstance(plain := unwrapped(model), Aggregated) and (
+            problem := plain.misplaced(data.y)
+        ):
             raise InputError(problem)
         sample = Block.of(data.y, data.exog).sample()
         return LinearSample(
@@ -74,9 +78,9 @@ class LinearSample(NamedTuple):
     def with_room(self, full_cov: bool = False, *, smoother: bool = True) -> "LinearSample":
         """Checked for size, and without its padding if that would waste much memory."""
         cure = "Pass full_cov=False for the variances."
-        check_numbers(self.rows * self.model.count_states() ** 2 * full_cov, "state_cov", cure)
+        check_numbers(self.rows * count_states(self.model) ** 2 * full_cov, "state_cov", cure)
         check_dates(self.model, padded := len(self.sample.y))
-        states, diffuse, _, noises = self.model.outline()
+        states, diffuse, noises, *_ = outline_of(self.model)
         check_numbers(self.rows * states**2 * full_cov, "state_cov", cure)
         # Moments for every date; the smoother also keeps the filter's state at 2 sqrt(T) dates.
         kept = 2 * padded * (states + noises)

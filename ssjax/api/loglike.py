@@ -10,37 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.api.binding import (
-    as_key,
-    bind,
-    check_paths,
-    checked_steps,
-    input_rows,
-    path_count,
-    traced_sample,
-)
+from ssjax.api.binding import as_key, bind, checked_steps, input_rows, path_count, traced_sample
 from ssjax.api.forecast import Forecast, extended_sample, forecast_from, moments
 from ssjax.api.linear_sample import LinearSample
-from ssjax.batch.blocks import Block
+from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
 from ssjax.core.precision import is_traced, warn_if_single
 from ssjax.estimation.driver import too_few
 from ssjax.estimation.likelihood import (
-    GENERAL,
-    check_algorithm,
+    ALGORITHMS,
+    at_run_time,
+    choose_filter,
     concrete_loglike,
     explain_refusal,
-    filter_program,
-    forecast_program,
     loglike_program,
-    simulate_program,
+    traced_filters,
 )
-from ssjax.estimation.options import choice
-from ssjax.kernels.linear.filters import ALGORITHMS, route_for
-from ssjax.kernels.outputs import Route
-from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model, as_model
+from ssjax.estimation.prediction import forecast_program, simulated
+from ssjax.kernels.linear.filters import StateFilter
+from ssjax.kernels.linear.recursion import Filtered
+from ssjax.kernels.outputs import Innovations
+from ssjax.kernels.sample import Block, Sample
+from ssjax.models.base import Model
+from ssjax.models.custom import as_model
+from ssjax.models.linear import LinearModel
+from ssjax.models.queries import check_sample, check_values, fewest_observations
+from ssjax.runtime.compilation import compiled
 
 
 def loglike(
@@ -76,18 +72,19 @@ def loglike(
     -1.837877
     """
     choice(convention, "convention", ("conditional", "diffuse"))
-    check_algorithm(as_model(model), choice(algorithm, "algorithm", ALGORITHMS))
-    route = route_for(algorithm, convention == "conditional")
+    algorithm, conditional = choice(algorithm, "algorithm", ALGORITHMS), convention == "conditional"
     if is_traced(model, y, exog):
         model, sample, _ = traced_sample(model, y, exog)
-        if len(sample.y) * model.n_series < model.fewest_observations():
-            raise InputError(too_few(model.fewest_observations(), sample.y.size))
-        has_holes = not is_traced(sample.y) and Block.of(sample.y, sample.y[:, :0]).holes()[0]  # type: ignore[arg-type]
-        return loglike_program(model, sample, route=route or (GENERAL if has_holes else Route()))[0]
+        if len(sample.y) * model.n_series < fewest_observations(model):
+            raise InputError(too_few(fewest_observations(model), sample.y.size))
+        chosen = at_run_time(*traced_filters(model, sample, algorithm, conditional))
+        return loglike_program(model, sample, filter=chosen)[0]
     model, data = bind(model, y, exog)
-    if (count := (~np.isnan(data.y)).sum()) < model.fewest_observations():
-        raise InputError(too_few(model.fewest_observations(), count))
-    return concrete_loglike(model, Block.of(data.y, data.exog), route)[0]  # type: ignore[return-value]
+    if (count := (~np.isnan(data.y)).sum()) < fewest_observations(model):
+        raise InputError(too_few(fewest_observations(model), count))
+    block = Block.of(data.y, data.exog)
+    chosen = choose_filter(model, int(block.holes()[0]), algorithm, conditional=conditional)
+    return concrete_loglike(model, block, chosen)  # type: ignore[return-value]
 
 
 class FilterResult(NamedTuple):
@@ -106,6 +103,13 @@ class FilterResult(NamedTuple):
     loglike: Float[Array, ""]
 
 
+@compiled
+def _states(
+    model: LinearModel, sample: Sample, *, full_cov: bool, filter: StateFilter
+) -> tuple[Innovations, Filtered]:
+    return filter.states(model.system(sample.exog), sample, full_cov)
+
+
 def filter(
     model: Model, y: Any, exog: Any = None, *, full_cov: bool = True, algorithm: str = "auto"
 ) -> FilterResult:
@@ -119,13 +123,13 @@ def filter(
     >>> sj.filter(level, [1.0, 3.0, 8.0]).state_mean.ravel().round(6)  # the running mean
     array([1., 2., 4.])
     """
-    route = route_for(choice(algorithm, "algorithm", ALGORITHMS)) or GENERAL
     bound, full_cov = LinearSample.of("filter", model, y, exog), bool(full_cov)
+    chosen = choose_filter(bound.model, None, choice(algorithm, "algorithm", ALGORITHMS))
     bound = bound.with_room(full_cov, smoother=False)
-    found, states = bound.run(filter_program, full_cov=full_cov, route=route)
+    found, states = bound.run(_states, full_cov=full_cov, filter=chosen)
     total, traced = found.terms.sum(), bound.data is None
     if not traced and not np.isfinite(total):
-        explain_refusal(bound.model, bound.sample, route)
+        explain_refusal(bound.model, bound.sample, chosen)
         raise InputError(
             "The model gives an observation no variance, so it cannot be filtered. Add noise."
         )
@@ -170,13 +174,12 @@ def simulate(
     model, steps = as_model(model), checked_steps(steps)
     count = path_count(paths)
     check_numbers(steps * count * model.n_series, "The simulation", "Ask for fewer steps or paths.")
-    model._check(steps)
+    check_sample(model, steps)
     if not is_traced(model):
-        model.check_values()
+        check_values(model)
     if is_traced(model, key, exog):
         warn_if_single()
     sample = Sample(np.full((steps, model.n_series), np.nan), input_rows(model, exog, steps))  # type: ignore[arg-type]
-    drawn = simulate_program(model, sample, as_key(key), steps=steps, paths=count, onward=False)
-    check_paths(drawn)
+    drawn = simulated(model, sample, as_key(key), steps, count, onward=False)
     drawn = drawn if model.n_series > 1 else drawn[..., 0]
     return drawn[:, 0] if paths is None else drawn

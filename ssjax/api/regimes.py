@@ -10,13 +10,14 @@ import pandas as pd
 from jaxtyping import Array
 
 from ssjax.api.binding import bind, traced_sample
-from ssjax.batch.blocks import Block
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
 from ssjax.core.precision import is_traced
 from ssjax.kernels.regimes.hamilton import ergodic, regime_probabilities
-from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model, as_model
+from ssjax.kernels.sample import Block, Sample
+from ssjax.models.base import Model
+from ssjax.models.custom import as_model
+from ssjax.models.queries import check_sample, unwrapped
 from ssjax.models.regimes.markov import MarkovSwitching
 from ssjax.report import Content, Report, Table
 from ssjax.runtime.compilation import compiled
@@ -71,9 +72,9 @@ class Regimes(Report):
 @compiled
 def _program(model: MarkovSwitching, sample: Sample) -> tuple[Array, ...]:
     # The backward pass keeps several weights for each history and the regime that follows it.
-    kept = 4 * len(sample.y) * model._histories * model.n_regimes
+    kept = 4 * len(sample.y) * model.n_histories * model.n_regimes
     check_numbers(kept, "The smoother", "Use fewer dates, regimes or lags.")
-    process = model._process(sample.exog)
+    process = model.process(sample.exog)
     loglike, filtered, smoothed = regime_probabilities(process, sample)
     transition = process.transition
     leaving = jnp.where(np.eye(len(transition), dtype=bool), 0.0, transition).sum(axis=1)
@@ -82,7 +83,7 @@ def _program(model: MarkovSwitching, sample: Sample) -> tuple[Array, ...]:
 
 
 def _switching_model(model: Any) -> MarkovSwitching:
-    if not isinstance(model := as_model(model)._plain(), MarkovSwitching):
+    if not isinstance(model := unwrapped(as_model(model)), MarkovSwitching):
         raise InputError(f"{model.title()} has no regimes. Use a MarkovSwitching model.")
     return model
 
@@ -106,7 +107,7 @@ def regimes(model: Model, y: Any, exog: Any = None) -> Regimes:
 
 def regimes_of(model: Model, data: Observations) -> Regimes:
     """`regimes` for concrete data, labelled as they were."""
-    _switching_model(model)._check_data(data.y)
+    check_sample(model := _switching_model(model), len(data.y), data.y)
     found = _program(model, Block.of(data.y, data.exog).sample(early_exit=False))
     filtered, smoothed = (np.clip(part[: len(data.y)], 0.0, 1.0) for part in found[:2])
     transition, durations, long_run, loglike = found[2:]

@@ -10,13 +10,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.api.binding import as_key, bind, checked_steps, labelled, traced_sample
 from ssjax.api.forecast import extended_block, extended_sample
-from ssjax.batch.blocks import Block
+from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.precision import is_traced
-from ssjax.estimation.likelihood import horizon
-from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model, as_model, check_dates, whole_number
-from ssjax.models.volatility.base import FORECAST_PATHS, VolatilityModel
+from ssjax.estimation.prediction import horizon
+from ssjax.kernels.sample import Block, Sample
+from ssjax.kernels.volatility.filters import FORECAST_PATHS
+from ssjax.models.base import Model
+from ssjax.models.custom import as_model
+from ssjax.models.queries import check_dates, unwrapped
+from ssjax.models.volatility.base import VolatilityModel
 from ssjax.runtime.compilation import compiled
 from ssjax.series.observations import Observations, with_open_days
 
@@ -57,29 +60,26 @@ class Volatility(eqx.Module):
 def _program(
     model: VolatilityModel, sample: Sample, key: PRNGKeyArray | None, *, steps: int, paths: int
 ) -> tuple[Array, Array, Array | None]:
-    path = model._path(sample)
-    found, valid = model._scored(path.innovations), jnp.cumsum(~path.valid)[:, None] == 0
+    process = model.process(sample.exog)
+    path = process.path(sample)
+    found, valid = process.scored(path.innovations), jnp.cumsum(~path.valid)[:, None] == 0
     return (
         jnp.where(valid[..., None], path.noise, jnp.nan),
         jnp.where(found.used & valid, found.errors, jnp.nan),
-        model._future_covariances(sample, path, steps, key, paths) if steps else None,
+        process.future_covariances(sample, path, steps, key, paths) if steps else None,
     )
 
 
 def _checked(model: Any, steps: Any, future_exog: Any) -> tuple[VolatilityModel, int]:
-    if not isinstance(model := as_model(model)._plain(), VolatilityModel):
+    if not isinstance(model := unwrapped(as_model(model)), VolatilityModel):
         raise InputError(f"volatility needs a model such as GARCH, and {model.title()} is not one.")
     if whole_number(steps, "steps") == 0 and future_exog is not None:
         raise InputError("Future regressors were given, but steps is 0. Ask for some steps.")
     return model, checked_steps(steps) if steps else 0
 
 
-def _simulation(
-    model: VolatilityModel, steps: int, key: Any, paths: Any
-) -> tuple[PRNGKeyArray | None, int]:
+def _simulation(key: Any, paths: Any) -> tuple[PRNGKeyArray | None, int]:
     paths = whole_number(paths, "paths", 1)
-    if steps:
-        model._check_paths(paths)
     return None if key is None else as_key(key), paths
 
 
@@ -119,7 +119,7 @@ def volatility(
     if not is_traced(model, y, exog, future_exog, key):
         return volatility_of(*bind(model, y, exog), steps, future_exog, key, paths)
     _, sample, is_vector = traced_sample(model, y, exog)
-    rows, (key, paths) = len(sample.y), _simulation(model, steps, key, paths)
+    rows, (key, paths) = len(sample.y), _simulation(key, paths)
     if steps:
         sample = extended_sample(model, sample, steps, future_exog)
     cov, errors, ahead = _program(model, sample, key, steps=steps, paths=paths)
@@ -136,7 +136,7 @@ def volatility_of(
 ) -> Volatility:
     """`volatility` of concrete data, labelled as they were. `exog` holds the future regressors."""
     model, steps = _checked(model, steps, exog)
-    key, paths = _simulation(model, steps, key, paths)
+    key, paths = _simulation(key, paths)
     check_dates(model, len(data.y))
     room, rows = steps and horizon(steps), len(data.y)
     block = extended_block(model, data, steps, exog, room) if steps else Block.of(data.y, data.exog)

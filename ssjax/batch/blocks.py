@@ -6,16 +6,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import with_values
-from ssjax.kernels.sample import Sample, padded_length, sweep_until
+from ssjax.kernels.sample import Block, Sample, sweep_until
 from ssjax.models.base import Model
 from ssjax.runtime.compilation import compiled, fresh
 
@@ -50,39 +50,6 @@ def on_devices(devices: tuple) -> Iterator[None]:
 _MOST_SERIES, _MOST_NUMBERS = 32, 32768
 # A device's share is padded to a power of two, at least this, so that few programs are compiled.
 _LEAST_SHARE = 16
-
-
-class Block(NamedTuple):
-    """Concrete series padded to one bucket: `y` with NaN, `exog` with zeros."""
-
-    y: Float[np.ndarray, "batch time m"]
-    exog: Float[np.ndarray, "batch time r"]
-    lengths: Int[np.ndarray, " batch"]
-
-    @staticmethod
-    def of(y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "rows r"]) -> "Block":
-        """A block of one series. `exog` may run on past `y`, for forecasts."""
-        rows = padded_length(max(len(y), len(exog)))
-        block = Block(
-            np.full((1, rows, y.shape[1]), np.nan),
-            np.zeros((1, rows, exog.shape[1])),
-            np.array([len(y)]),
-        )
-        block.y[0, : len(y)], block.exog[0, : len(exog)] = y, exog
-        return block
-
-    def take(self, positions: Any) -> "Block":
-        return Block(self.y[positions], self.exog[positions], self.lengths[positions])
-
-    def sample(self, position: int = 0, early_exit: bool = True) -> Sample:
-        y, exog, length = self.take(position)
-        return Sample(y, exog, np.asarray(length), early_exit)  # type: ignore[arg-type]
-
-    def holes(self) -> Int[np.ndarray, " batch"]:
-        """How many values each series lacks before the last row in which it has any."""
-        seen = ~np.isnan(self.y)
-        ends = (seen * np.arange(1, seen.shape[1] + 1)[:, None]).max(axis=(1, 2))
-        return ends * seen.shape[2] - seen.sum(axis=(1, 2))
 
 
 @jax.tree_util.register_dataclass

@@ -1,7 +1,7 @@
 """Cutting a batch into chunks, and running them on threads or on a Dask cluster."""
 
+import contextvars
 import itertools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ssjax.kernels.sample import padded_length
+from ssjax.runtime.background import cores
 
 # A chunk's padded data hold no more than this many numbers, which bounds the memory of a run.
 _MOST_NUMBERS = 1 << 22
@@ -22,11 +23,6 @@ class Chunk(NamedTuple):
     rows: int
 
 
-def cores() -> int:
-    """The processors that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def plan(
     positions: Int[np.ndarray, " batch"],
     lengths: Int[np.ndarray, " batch"],
@@ -36,10 +32,10 @@ def plan(
 ) -> list[Chunk]:
     """Chunks of up to `most` series, of even sizes and enough of them to go round the workers."""
     distinct, which = np.unique(lengths, return_inverse=True)
-    buckets = np.array([padded_length(length) for length in distinct.tolist()], int)[which]
+    padded = np.array([padded_length(length) for length in distinct.tolist()], int)[which]
     chunks = []
-    for rows in np.unique(buckets).tolist()[::-1]:
-        members = positions[buckets == rows]
+    for rows in np.unique(padded).tolist()[::-1]:
+        members = positions[padded == rows]
         size = max(min(most, _MOST_NUMBERS // (rows * columns)), 1)
         count = min(-(-len(members) // (size * workers)) * workers, len(members))
         chunks += [Chunk(part, rows) for part in np.array_split(members, count)]
@@ -66,7 +62,11 @@ def _as_finished(
 def on_threads(work: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
     """`work(*task)` for each task, on one thread to a core."""
     with ThreadPoolExecutor(cores()) as pool:
-        yield from _as_finished(lambda *task: pool.submit(work, *task), wait, tasks, 2 * cores())
+
+        def submit(*task: Any) -> Any:
+            return pool.submit(contextvars.copy_context().run, work, *task)
+
+        yield from _as_finished(submit, wait, tasks, 2 * cores())
 
 
 def cluster_threads(client: Any) -> int:

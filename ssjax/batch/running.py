@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ssjax.batch.blocks import Block, checked_devices, on_devices
+from ssjax.batch.blocks import checked_devices, on_devices
 from ssjax.batch.checkpoint import Checkpoint, digest
-from ssjax.batch.chunks import Chunk, cluster_threads, cores, on_cluster, on_threads, plan
+from ssjax.batch.chunks import Chunk, cluster_threads, on_cluster, on_threads, plan
 from ssjax.core.errors import InputError
-from ssjax.estimation.options import Status
+from ssjax.core.status import Status
+from ssjax.kernels.sample import Block
+from ssjax.runtime.background import cores
+from ssjax.runtime.compilation import job
 from ssjax.series.panel import Panel
 
 # A job's results. "position" has each series' place in the panel. An array whose name has a dot,
@@ -84,15 +87,17 @@ class RunOptions:
             raise InputError("Give client or devices, not both: each worker uses its own devices.")
 
 
-def _on_own_devices(job: Callable, devices: Any, positions: np.ndarray, block: Block) -> Arrays:
-    with on_devices(checked_devices(devices)):
-        found = job(block)
+def _on_own_devices(
+    work: Callable, devices: Any, total: int, positions: np.ndarray, block: Block
+) -> Arrays:
+    with on_devices(checked_devices(devices)), job(total):
+        found = work(block)
     owners = {name: positions[rows] for name, rows in found.items() if name.endswith(".position")}
     return found | owners | {"position": positions}
 
 
 def _compute(
-    job: Callable, panel: Panel, left: np.ndarray, most: int, where: RunOptions
+    function: Callable, panel: Panel, left: np.ndarray, most: int, where: RunOptions
 ) -> Iterator[Arrays]:
     def task(chunk: Chunk) -> tuple[np.ndarray, Block]:
         return chunk.positions, Block(*panel.block(*chunk), panel.lengths[chunk.positions])
@@ -100,7 +105,7 @@ def _compute(
     def tasks(most: int, workers: int) -> Iterator[tuple]:
         return map(task, plan(left, panel.lengths[left], panel.n_columns, most, workers))
 
-    work = functools.partial(_on_own_devices, job, where.devices)
+    work = functools.partial(_on_own_devices, function, where.devices, len(panel))
     if where.client is not None:
         yield from on_cluster(where.client, work, tasks(most, cluster_threads(where.client)))
     elif devices := checked_devices(where.devices):
@@ -135,13 +140,13 @@ def _with_bar(
 
 
 def run(
-    job: Callable[[Block], Arrays],
+    work: Callable[[Block], Arrays],
     panel: Panel,
     most: int,
     where: RunOptions,
     identity: Callable[[], Mapping[str, str]],
 ) -> Arrays:
-    """The results of `job` on chunks of up to `most` series, joined in the panel's order.
+    """The results of `work` on chunks of up to `most` series, joined in the panel's order.
 
     `identity` gives the fingerprints that, with the data's, tell this run from any other.
     """
@@ -151,7 +156,7 @@ def run(
         chunks = folder.finished(functools.partial(_check_chunk, len(panel)))
     done = np.concatenate([np.zeros(0, int), *(chunk["position"] for chunk in chunks)])
     left = np.setdiff1d(np.arange(len(panel)), done)
-    with closing(_compute(job, panel, left, most, where)) as computed:  # type: ignore[type-var]
+    with job(len(panel)), closing(_compute(work, panel, left, most, where)) as computed:  # type: ignore[type-var]
         for chunk in _with_bar(computed, len(done), len(panel), where.progress):
             if folder is not None:
                 folder.add(int(chunk["position"][0]), chunk)

@@ -1,5 +1,6 @@
 """The `ssjax` command."""
 
+import contextlib
 import gc
 import os
 import sys
@@ -10,7 +11,7 @@ from typing import Any
 from ssjax.cli.arguments import as_flags, parser
 from ssjax.cli.commands import COMMANDS
 from ssjax.core.errors import InputError, SsjaxWarning
-from ssjax.runtime.cache import default_folder, kept_in
+from ssjax.runtime import cache
 
 
 def _say(kind: str, message: Any) -> None:
@@ -31,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), kept_in(None if arguments.no_cache else default_folder()):
+        keeping = cache.switched_off() if arguments.no_cache else contextlib.nullcontext()
+        with warnings.catch_warnings(), keeping:
             warnings.simplefilter("always", SsjaxWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             COMMANDS[arguments.command](arguments)

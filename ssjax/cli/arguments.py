@@ -117,4 +117,9 @@ def parser() -> argparse.ArgumentParser:
     batch.add_argument("--id-column", metavar="NAME", help="the series' names in a long file")
     batch.add_argument("--params", metavar="FILE", help="write the estimates to a CSV file")
     batch.add_argument("--checkpoint", metavar="FOLDER", help="keep finished work, and resume it")
+    text = "Compile the kernels that the usual models share, and keep them in the cache."
+    warm = commands.add_parser("warm", help=text, description=text, allow_abbrev=False)
+    text = "the longest series to prepare for (default 1000)"
+    warm.add_argument("--rows", type=_count, default=1000, metavar="N", help=text)
+    warm.set_defaults(no_cache=False)
     return top

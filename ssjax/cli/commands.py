@@ -1,30 +1,18 @@
 """What each subcommand does."""
 
-import warnings
 from argparse import Namespace
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ssjax.api.binding import bind, checked_steps
 from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
 from ssjax.api.fitting.fit import Fit, fit
 from ssjax.api.fitting.fit_many import BatchFit, fit_many
-from ssjax.api.fitting.saving import load_marked, save
-from ssjax.api.forecast import extended_block
-from ssjax.batch.blocks import Block
+from ssjax.api.fitting.loading import load_marked, save_marked
 from ssjax.cli import inputs
 from ssjax.cli.output import report_batch, report_fit
+from ssjax.cli.warm import warm
 from ssjax.core.errors import InputError
-from ssjax.core.parameters import values_of
-from ssjax.estimation.information import Information
-from ssjax.estimation.likelihood import forecast_block, horizon
-from ssjax.models.base import Model
-from ssjax.runtime.compilation import in_a_hurry
-from ssjax.series.observations import Observations
 
 _USUAL_STEPS = 12
-# Up to this many rows times squared states, compiling takes far longer than computing.
-_BRIEF_WORK = 200_000
 
 
 def _forecast_of(result: Fit | BatchFit, arguments: Namespace, logged: bool) -> Any:
@@ -44,18 +32,9 @@ def _forecast_of(result: Fit | BatchFit, arguments: Namespace, logged: bool) -> 
 
 def _finish(result: Fit | BatchFit, arguments: Namespace, logged: bool) -> None:
     if getattr(arguments, "save", None) is not None:
-        save(result, arguments.save, logged=logged)
+        save_marked(result, arguments.save, logged)
     report = report_fit if isinstance(result, Fit) else report_batch
     report(result, _forecast_of(result, arguments, logged), arguments, logged)  # type: ignore[arg-type]
-
-
-def _compile_ahead(model: Model, data: Observations, steps: int) -> None:
-    """Compile for the summary and the forecasts, while another core compiles for the fit."""
-    block = Block.of(data.y, data.exog)
-    Information(model, block, model._route(int(block.holes()[0])), "exact").gradient_and_hessian()
-    if steps and not model.input_names:
-        longer = extended_block(model, data, checked_steps(steps), None, horizon(steps))
-        forecast_block(model, values_of(model)[None], longer, steps)
 
 
 def _fit(arguments: Namespace) -> None:
@@ -63,16 +42,9 @@ def _fit(arguments: Namespace) -> None:
     model, (y, exog) = inputs.model_of(arguments), inputs.one_series(arguments)
     if model is None:
         result = auto_sarima(y, arguments.period, exog, mean=arguments.mean is not False)
-        return _finish(result, arguments, arguments.log)
-    ar, ma, difference = model.polynomials()
-    if len(y) * max(len(ar) + len(difference), len(ma)) ** 2 > _BRIEF_WORK:
-        return _finish(fit(model, y, exog), arguments, arguments.log)
-    with in_a_hurry(), ThreadPoolExecutor(1) as other_core:
-        with warnings.catch_warnings(action="ignore"):
-            bound = bind(model, y, exog, fill_inputs=True)
-        steps = _USUAL_STEPS if arguments.steps is None else arguments.steps
-        other_core.submit(_compile_ahead, *bound, steps)
-        _finish(fit(model, y, exog), arguments, arguments.log)
+    else:
+        result = fit(model, y, exog)
+    _finish(result, arguments, arguments.log)
 
 
 def _batch(arguments: Namespace) -> None:
@@ -98,4 +70,4 @@ def _forecast(arguments: Namespace) -> None:
     _finish(result, arguments, logged)
 
 
-COMMANDS = {"fit": _fit, "forecast": _forecast, "batch": _batch}
+COMMANDS = {"fit": _fit, "forecast": _forecast, "batch": _batch, "warm": warm}

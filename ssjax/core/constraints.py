@@ -1,8 +1,8 @@
 """Maps from unconstrained coordinates onto the values that parameters may take.
 
-Each constraint has two maps. The optimiser's map folds: a variance is `u^2` and an interval is
-reached through `sin u`, so a value on the boundary is an ordinary optimum at a finite `u`. The
-bijective map (`exp`, `tanh`) is one to one onto the interior, as a sampler needs.
+Each constraint has two maps. The optimiser's map turns back at a boundary: a variance is `u^2` and
+an interval is reached through `sin u`, so a value on the boundary is an ordinary optimum at a
+finite `u`. The bijective map (`exp`, `tanh`) is one to one onto the interior, as a sampler needs.
 """
 
 import abc
@@ -31,9 +31,9 @@ class Constraint(abc.ABC):
         """The coordinates of these values, or NaN if they are outside the set."""
 
     def map_curvature(self, free: Float[Array, " k"]) -> Float[Array, " k"]:
-        """The folding map's second derivative over its first, along each coordinate.
+        """The optimiser's map's second derivative over its first, along each coordinate.
 
-        It grows as one over the distance to a fold, and so tells the optimiser where one is.
+        It grows as one over the distance to a boundary, and so tells the optimiser where one is.
         """
         return jnp.zeros_like(free)
 

@@ -29,6 +29,9 @@ def in_levels(system: System, exog: Float[Array, "time r"]) -> System:
     if system.regression is not None:
         direct = system.regression + (0.0 if result.obs_input is None else result.obs_input)
         result = result.replace(obs_input=direct, regression=None)
+    if system.offset is not None:
+        level = system.offset + (0.0 if result.obs_intercept is None else result.obs_intercept)
+        result = result.replace(obs_intercept=level, offset=None)
     return result
 
 

@@ -8,24 +8,27 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ssjax.core.constraints import Constraint, Covariance
 from ssjax.core.errors import InputError
 from ssjax.core.node import once_a_node
-from ssjax.core.precision import AnyArray, as_leaf, is_traced
+from ssjax.core.precision import AnyArray, as_leaf, is_traced, namespace, placed
 
 Tree = TypeVar("Tree")
 
-# "scale" multiplies every variance of its model, so it can be concentrated out. "regression"
-# enters the mean linearly. "lag" is a coefficient with no units, which moves in small steps.
-Role = Literal["", "scale", "regression", "lag"]
+# "variance" is that of a noise. "scale" is one that multiplies every variance of its model, so it
+# can be concentrated out. "regression" enters the mean linearly. "lag" is a coefficient with no
+# units, which moves in small steps. "positive" is any other number that looks like a variance.
+Role = Literal["", "variance", "scale", "regression", "lag", "positive"]
 
 
 class Entry(NamedTuple):
-    """One named element of an array. Entries with the same `tie` share one value."""
+    """One named element of an array. Entries with the same `tie` share one value.
+
+    `mean_of` is the series whose mean it is, if any. The name is for display alone.
+    """
 
     name: str
     position: int
@@ -34,6 +37,16 @@ class Entry(NamedTuple):
     upper: float = math.inf
     fixed: bool = False
     tie: str | None = None
+    mean_of: int | None = None
+
+    @property
+    def is_variance(self) -> bool:
+        return self.role in ("variance", "scale")
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it is fixed or tied, and so cannot move by itself."""
+        return self.fixed or self.tie is not None
 
 
 @jax.tree_util.register_dataclass
@@ -74,10 +87,7 @@ class Parameter:
         if not positions:
             return self
         if positions != list(range(size)):
-            source = np.full(size, -1)
-            source[positions] = range(len(positions))
-            where: Any = jnp.where if is_traced(values, self.value) else np.where
-            values = where(source >= 0, values[np.maximum(source, 0)], self.value.reshape(size))
+            values = placed(self.value.reshape(size), positions, values)
         return Parameter(
             values.reshape(self.shape), self.entries, self.shape, self.constraint, self.mapped
         )
@@ -93,7 +103,15 @@ def parameter(
     constraint: Constraint | None = None,
     mapped: bool = True,
 ) -> Parameter:
-    """A `Parameter` with one name, or None for a constant, for each element in C order."""
+    """A `Parameter` with one name, or None for a constant, for each element in C order.
+
+    Values that range over the positive numbers are taken for variances, unless `role` says
+    otherwise: see `Role`.
+
+    >>> parameter([0.5, 0.0], ["phi", None], role="lag", lower=-1.0, upper=1.0).names
+    ('phi',)
+    """
+    role = role or ("variance" if (lower, upper) == (0, math.inf) else "")
     names = [names] if isinstance(names, str) else list(names)
     label = ", ".join(name for name in names[:4] if name) or "A coefficient"
     value = as_leaf(value, label)
@@ -120,11 +138,20 @@ def covariance_parameter(value: Any, name: str, free: Any = True) -> Parameter:
     mask = np.broadcast_to(free, (size, size))
     mask = np.tril(mask | mask.T)
     entries = tuple(
-        Entry(f"{name}[{i},{j}]", i * size + j, lower=0.0 if i == j else -math.inf)
+        Entry(f"{name}[{i},{j}]", i * size + j, *(("variance", 0.0) if i == j else ()))
         for i, j in np.argwhere(mask).tolist()
     )
     mapped = size > 1 and len(entries) == size * (size + 1) // 2
     return Parameter(value, entries, value.shape, Covariance(size), mapped)
+
+
+def mean_parameter(mean: Any) -> Parameter:
+    """The mean of one series: True for one that starts at zero, False for none, or its value."""
+    is_flag = isinstance(mean, bool | np.bool_)
+    value = np.zeros(int(mean)) if is_flag else as_leaf(mean, "mean").reshape(-1)
+    if not is_flag and value.size != 1:
+        raise InputError(f"Got {value.size} values for the 1 of (mean). Give one each.")
+    return Parameter(value, (Entry("mean", 0, "regression", mean_of=0),) * value.size, value.shape)
 
 
 def check_bounds(entries: Sequence[Entry], values: Float[np.ndarray, " k"]) -> None:
@@ -135,20 +162,20 @@ def check_bounds(entries: Sequence[Entry], values: Float[np.ndarray, " k"]) -> N
             )
 
 
-def _is_parameter(node: Any) -> bool:
+def is_parameter(node: Any) -> bool:
     return isinstance(node, Parameter)
 
 
 @once_a_node
 def parameters_of(tree: Any) -> tuple[Parameter, ...]:
     """The `Parameter` nodes of a model, in the order of its table."""
-    return tuple(filter(_is_parameter, jax.tree.leaves(tree, is_leaf=_is_parameter)))
+    return tuple(filter(is_parameter, jax.tree.leaves(tree, is_leaf=is_parameter)))
 
 
 def map_parameters(change: Callable[[Parameter], Parameter], tree: Tree) -> Tree:
     """The model with `change` applied to each `Parameter`, in order."""
     return jax.tree.map(
-        lambda node: change(node) if _is_parameter(node) else node, tree, is_leaf=_is_parameter
+        lambda node: change(node) if is_parameter(node) else node, tree, is_leaf=is_parameter
     )
 
 
@@ -167,10 +194,20 @@ def map_entries(change: Callable[[Entry], Entry], tree: Tree) -> Tree:
     return map_parameters(rebuilt, tree)
 
 
+def renamed(model: Tree, changes: dict[str, str]) -> Tree:
+    """The model with new names for some of its parameters."""
+
+    def change(entry: Entry) -> Entry:
+        tie = entry.tie and changes.get(entry.tie, entry.tie)
+        return entry._replace(name=changes.get(entry.name, entry.name), tie=tie)
+
+    return map_entries(change, model)
+
+
 def values_of(tree: Any) -> Float[AnyArray, "*batch k"]:
     """All named values of a model, fixed ones included."""
     pieces = [each.named() for each in parameters_of(tree) if each.entries] or [np.zeros(0)]
-    return (jnp if is_traced(pieces) else np).concatenate(pieces, axis=-1)
+    return namespace(pieces).concatenate(pieces, axis=-1)
 
 
 def with_values(tree: Tree, values: Float[AnyArray, " k"]) -> Tree:
@@ -192,8 +229,11 @@ class ParameterTable:
     for every position the one whose value it takes.
     """
 
-    def __init__(self, groups: tuple[tuple[tuple[Entry, ...], Constraint | None], ...]) -> None:
-        self.groups = groups
+    def __init__(
+        self, arrays: tuple[tuple[tuple[Entry, ...], Constraint | None, bool], ...]
+    ) -> None:
+        # Each array's entries, with its constraint if that can give their coordinates.
+        self.groups = groups = [(own, joint if mapped else None) for own, joint, mapped in arrays]
         self.entries = tuple(entry for entries, _ in groups for entry in entries)
         self.names = tuple(entry.name for entry in self.entries)
         self._positions = {name: position for position, name in enumerate(self.names)}
@@ -216,12 +256,23 @@ class ParameterTable:
         # Where a group's own constraint gives the coordinates, in place of each entry's bounds.
         self.jointly_mapped = np.array(
             [
-                joint is not None and not any(other.fixed or other.tie for other in entries)
+                joint is not None and not any(other.is_held for other in entries)
                 for entries, joint in groups
                 for _ in entries
             ],
             dtype=bool,
         )
+
+        # For each covariance matrix: the positions, rows and columns of its entries.
+        self.covariances = [
+            (np.array(self.positions(e.name for e in own)), *np.divmod(cells, joint.size))
+            for own, joint, _ in arrays
+            if isinstance(joint, Covariance) and (cells := [entry.position for entry in own])
+        ]
+        # Which are variances or covariances, and so grow with the square of the data's units.
+        self.is_noise = np.array([entry.is_variance for entry in self.entries], bool)
+        for at, _, _ in self.covariances:
+            self.is_noise[at] = True
 
     def positions(self, names: Iterable[str]) -> list[int]:
         """Where these names stand. An unknown one is an error."""
@@ -246,8 +297,7 @@ class ParameterTable:
             return new
         if not slots:
             return values
-        where: Any = jnp.where if is_traced(values, new) else np.where
-        return where(source >= 0, new[..., np.maximum(source, 0)], values)
+        return namespace(values, new).where(source >= 0, new[..., np.maximum(source, 0)], values)
 
 
 _cached_table = functools.lru_cache(maxsize=1024)(ParameterTable)
@@ -257,4 +307,4 @@ _cached_table = functools.lru_cache(maxsize=1024)(ParameterTable)
 def table_of(tree: Any) -> ParameterTable:
     """The table of a model's parameters, shared by all models of the same structure."""
     nodes = parameters_of(tree)
-    return _cached_table(tuple((p.entries, p.constraint if p.mapped else None) for p in nodes))
+    return _cached_table(tuple((p.entries, p.constraint, p.mapped) for p in nodes))

@@ -2,7 +2,7 @@
 
 import fractions
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssjax.core.matrices.linalg import matmul, pad_rows, shift_up
+from ssjax.core.matrices.linalg import delay, matmul, pad_rows, shift_up
 
 
 @functools.cache
@@ -31,13 +31,6 @@ def spread(coefficients: Float[Array, "k ..."], lags: Sequence[int]) -> Float[Ar
         pieces.append(coefficients[position : position + 1])
         reached = lag
     return coefficients if reached == len(lags) else jnp.concatenate(pieces)
-
-
-def delay(series: Float[Array, "time ..."], lag: int) -> Float[Array, "time ..."]:
-    """The series `lag` steps earlier, with zeros before its start."""
-    if lag == 0:
-        return series
-    return jnp.concatenate([jnp.zeros_like(series[:lag]), series[:-lag]])
 
 
 def times_factor(
@@ -210,3 +203,31 @@ def _cofactor(known: Polynomial, new: Polynomial) -> np.ndarray | None:
 def _shifts(polynomial: Polynomial, count: int) -> np.ndarray:
     """The matrix that multiplies `count` coefficients by the polynomial."""
     return np.column_stack([np.pad(polynomial, (lag, count - 1 - lag)) for lag in range(count)])
+
+
+# `integrated` takes this many dates at once, in one matrix product.
+_STRIDE = 64
+
+
+@functools.lru_cache(maxsize=64)
+def _stride_weights(polynomial: Polynomial) -> Float[np.ndarray, "stride lags+stride"]:
+    """Each date of a stride, as a combination of the results before it and the inputs in it."""
+    lags = len(polynomial) - 1
+    weights = np.eye(lags + _STRIDE)
+    for at in range(_STRIDE):
+        weights[lags + at] -= np.dot(polynomial[:0:-1], weights[at : at + lags])
+    return weights[lags:]
+
+
+def integrated(
+    polynomial: Iterable[float], series: Float[np.ndarray, "time *k"]
+) -> Float[np.ndarray, "time *k"]:
+    """The solution of `polynomial(B) x = series` from zeros. SciPy's takes a second to import."""
+    if not (lags := len(polynomial := tuple(polynomial)) - 1):
+        return series
+    weights = _stride_weights(polynomial)
+    solved = np.concatenate([np.zeros((lags, *series.shape[1:])), series])
+    for first in range(0, len(series), _STRIDE):
+        window = solved[first : first + lags + _STRIDE]
+        window[lags:] = weights[: len(window) - lags, : len(window)] @ window
+    return solved[lags:]

@@ -1,7 +1,9 @@
 """Which numbers are concrete, and the precision in which they are handled."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -60,3 +62,24 @@ def warn_if_single() -> None:
 def epsilon() -> float:
     """The rounding unit of the precision now in force."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is traced, and otherwise NumPy, so that one rule serves both."""
+    return jnp if is_traced(*trees) else np
+
+
+def placed(values: AnyArray, at: Any, new: AnyArray) -> AnyArray:
+    """`values` with `new` at these positions of its last axis."""
+    source = np.full(values.shape[-1], -1)
+    source[at] = range(np.size(source[at]))
+    if not (source >= 0).any():
+        return values
+    return namespace(values, new).where(source >= 0, new[..., np.maximum(source, 0)], values)
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """NumPy's broadcasting and mixing of types, which a caller may have forbidden in their code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

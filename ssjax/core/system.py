@@ -125,6 +125,7 @@ TIMED_FIELDS = {
     "state_input": 2,
     "obs_input": 2,
     "regression": 2,
+    "offset": 1,
 }
 
 
@@ -145,7 +146,7 @@ class System(Node):
 
         x[t+1] = transition x[t] + state_intercept + state_input u[t] + state_noise e[t]
         w[t]   = observation x[t] + obs_intercept  + obs_input u[t]   + obs_noise e[t]
-        difference(B) (y[t] - regression u[t]) = w[t]
+        difference(B) (y[t] - regression u[t] - offset[t]) = w[t]
 
     One noise vector covers correlated state and observation noise, and the innovations form.
     Any array may have a leading time axis, and a missing one is zero.
@@ -166,6 +167,7 @@ class System(Node):
     state_input: Float[Array, "*time n r"] | None = None
     obs_input: Float[Array, "*time m r"] | None = None
     regression: Float[Array, "*time m r"] | None = None
+    offset: Float[Array, "time m"] | None = None
     start: Start = Start()
     differenced: "System | None" = None
     difference: tuple[tuple[float, ...], ...] | None = eqx.field(static=True, default=None)
@@ -187,6 +189,11 @@ class System(Node):
 
     def replace(self, **fields: Any) -> "System":
         return dataclasses.replace(self, **fields)
+
+    def shifted(self, offset: Float[Array, "time m"]) -> "System":
+        """The system of the series plus a known path. It is for filtering, not for composing."""
+        differenced = self.differenced and self.differenced.shifted(offset)
+        return self.replace(offset=offset, differenced=differenced)
 
     def at(self, date: Array | int) -> "System":
         """The matrices of one date."""
@@ -228,7 +235,7 @@ class System(Node):
 
     def regression_offset(self, exog: Float[Array, "time r"]) -> Float[Array, "time m"] | None:
         """What is taken from `y` before it is differenced, if anything."""
-        return _offset(None, self.regression, exog)
+        return _offset(self.offset, self.regression, exog)
 
     def first_mean(self, exog: Float[Array, "time r"]) -> Float[Array, " n"]:
         """The mean of the first state."""

@@ -1,46 +1,52 @@
-"""Estimating a block of series: checks, starts, routes, and the choice among searches."""
+"""Estimating a block of series: checks, starts, filters, and the choice among searches."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ssjax.batch.blocks import Block
+from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
 from ssjax.core.parameters import ParameterTable, table_of, values_of
-from ssjax.estimation.likelihood import GENERAL, check_algorithm
-from ssjax.estimation.optimisers.stopping import Limits
-from ssjax.estimation.options import Options, Status
+from ssjax.core.status import Status
+from ssjax.estimation.options import Options
+from ssjax.estimation.rules import (
+    canonical,
+    first_best,
+    have_moved,
+    needs_general_filter,
+    off_bounds,
+    onto_bounds,
+    rank,
+)
 from ssjax.estimation.search import Outcome, search_each
-from ssjax.kernels.outputs import Route
-from ssjax.models.base import Model, stacked_starts
-from ssjax.models.linear import LinearModel
-
-# Searches whose log-likelihoods differ by less than this have found the same optimum.
-_SAME = 1e-6
-# A search that converged on the fast path stands while rounding is below 1e-8 a term.
-_MOST_STRAIN = 5000.0
+from ssjax.kernels.filter import FastFilter, Filter
+from ssjax.kernels.sample import Block
+from ssjax.models.base import Model
+from ssjax.models.queries import count_states, fewest_observations, problems_of, starts_of
+from ssjax.models.starts.regression import stacked_starts
+from ssjax.runtime.compilation import job
 
 
 class Estimates(NamedTuple):
-    """For each series of a block: the best search, its route, and how many starts were tried.
+    """For each series of a block: the best search, its filter, and how many starts were tried.
 
     `problems` has the reason for each series whose status is `INVALID_DATA`.
     """
 
     outcome: Outcome
-    routes: list[Route]
+    filters: list[Filter]
     starts: Int[np.ndarray, " batch"]
     problems: dict[int, str]
 
 
 def data_problems(model: Model, block: Block) -> dict[int, str]:
     """The series that cannot be fitted, and why."""
-    counts, fewest = (block.y == block.y).sum(axis=(1, 2)).tolist(), model.fewest_observations()
+    counts, fewest = (block.y == block.y).sum(axis=(1, 2)).tolist(), fewest_observations(model)
     short = {at: too_few(fewest, count) for at, count in enumerate(counts) if count < fewest}
-    return model.problems(block.y, block.exog) | short
+    return problems_of(model, block.y, block.exog) | short
 
 
 def too_few(fewest: int, count: int) -> str:
@@ -55,7 +61,7 @@ def guesses(model: Model, block: Block) -> Float[np.ndarray, "batch starts k"]:
     """The model's own starts. A series on which they break down gets NaN, and spoils no other."""
     try:
         with np.errstate(all="ignore"):
-            return model.starts(*block)
+            return starts_of(model, block)
     except np.linalg.LinAlgError:
         if len(block.y) == 1:
             return np.full((1, 1, len(table_of(model).names)), np.nan)
@@ -68,17 +74,17 @@ def starting_values(
     """Starts that respect what is fixed, tied and bounded."""
     table, starts = table_of(model), guesses(model, block)
     if options.start is not None:
-        given = [options.start] if hasattr(options.start, "keys") else options.start
+        given = [options.start] if is_mapping(options.start) else options.start
         starts = np.stack([_overridden(model, starts[:, 0], each) for each in given], axis=1)
     starts = starts[:, : options.max_starts]
     if table.is_restricted:
         own, usable = values_of(model), ~np.isnan(starts).any(axis=2, keepdims=True)
         starts = np.where(usable, np.where(table.fixed, own, starts[..., table.source]), np.nan)
-    return _inside(table, starts)
+    return off_bounds(table, starts)
 
 
 def _overridden(model: Model, guess: np.ndarray, start: Any) -> np.ndarray:
-    if not hasattr(start, "keys"):
+    if not is_mapping(start):
         raise InputError(f"start is {start!r}. Map names to values, as in start=model.params.")
     given: Mapping[str, float] = dict(start)
     table = table_of(model)
@@ -86,47 +92,26 @@ def _overridden(model: Model, guess: np.ndarray, start: Any) -> np.ndarray:
     return np.where(chosen, values_of(model.with_params(given)), guess)
 
 
-def _inside(table: ParameterTable, starts: np.ndarray) -> np.ndarray:
-    """Move starts off the bounds, where the gradient in the optimiser's coordinates is zero."""
-    low, high = starts <= table.lower, starts >= table.upper
-    if not (low | high).any():
-        return starts
-    low, high = low & ~table.fixed, high & ~table.fixed
-    with np.errstate(invalid="ignore"):
-        end, width = np.where(low, table.lower, table.upper), table.upper - table.lower
-        # With nothing else to give a zero its scale, the other positive parameters do.
-        positive = np.where(table.lower == 0, starts, 0.0).max(axis=2, keepdims=True)
-        size = np.where(end != 0, np.abs(end), np.where(positive > 0, positive, 1.0))
-        margin = 0.05 * np.where(np.isfinite(width), width, size)
-        return np.where(low, end + margin, np.where(high, end - margin, starts))
-
-
-def _search(
-    model: Model, starts: np.ndarray, block: Block, route: Route, options: Options
+def search_from(
+    model: Model, starts: np.ndarray, block: Block, filter: Filter, options: Options
 ) -> Outcome:
     return search_each(
         model,
         starts,
         block,
         None,
-        Limits(np.float64(options.tolerance), np.int64(options.iterations)),  # type: ignore[arg-type]
-        route=route,
+        options.limits,
+        filter=filter,
         method=options.method,
         objective=options.objective,
         trace_rows=options.iterations + 1 if options.trace else 0,
     )
 
 
-def _rank(outcome: Outcome) -> np.ndarray:
-    """Higher is better: the log-likelihood, with near-ties going to a search that converged."""
-    rank = outcome.loglike + _SAME * (outcome.status == Status.CONVERGED.value)
-    rank = np.where(outcome.status == Status.DEGENERATE.value, -np.finfo(float).max, rank)
-    return np.where(outcome.status == Status.NOT_FINITE.value, -np.inf, rank)
-
-
-def _put(outcome: Outcome, rows: np.ndarray, new: Outcome) -> None:
-    for whole, part in zip(outcome, new, strict=True):
-        whole[rows] = part  # type: ignore[index]
+def put_rows(whole: Iterable, rows: np.ndarray, new: Iterable, chosen: Any = slice(None)) -> None:
+    """Write the `chosen` rows of each new array to their `rows` of the whole one."""
+    for array, part in zip(whole, new, strict=True):
+        array[rows[chosen]] = part[chosen]
 
 
 def _continue(
@@ -135,11 +120,11 @@ def _continue(
     rows: np.ndarray,
     starts: np.ndarray,
     block: Block,
-    route: Route,
+    filter: Filter,
     options: Options,
 ) -> None:
     """Search again from `starts` in these rows, adding to their counts and traces."""
-    again = _search(model, starts, block.take(rows), route, options)
+    again = search_from(model, starts, block.take(rows), filter, options)
     for trace, earlier, used in zip(
         again.trace, outcome.trace[rows], outcome.iterations[rows], strict=True
     ):
@@ -149,24 +134,23 @@ def _continue(
         iterations=again.iterations + outcome.iterations[rows],
         evaluations=again.evaluations + outcome.evaluations[rows],
     )
-    _put(outcome, rows, again)
+    put_rows(outcome, rows, again)
 
 
 def _best_search(
-    model: Model, starts: np.ndarray, block: Block, route: Route, options: Options
+    model: Model, starts: np.ndarray, block: Block, filter: Filter, options: Options
 ) -> Outcome:
     """The best of each series' searches, at the values to report."""
     if starts.shape[1] == 1:
-        best = _search(model, starts[:, 0], block, route, options)
+        best = search_from(model, starts[:, 0], block, filter, options)
     else:
         usable = ~np.isnan(starts).any(axis=2)
         usable[:, 0] = True
         series = np.nonzero(usable)[0]
-        every = _search(model, starts[usable], block.take(series), route, options)
+        every = search_from(model, starts[usable], block.take(series), filter, options)
         ranks = np.full(usable.shape, -np.inf)
-        ranks[usable] = _rank(every)
-        # The earliest start among equals, so that rounding does not choose.
-        chosen = (ranks >= ranks.max(axis=1, keepdims=True) - 0.1 * _SAME).argmax(axis=1)
+        ranks[usable] = rank(every.loglike, every.status)
+        chosen = first_best(ranks)
         jobs = np.cumsum(usable).reshape(usable.shape)[np.arange(len(usable)), chosen] - 1
         best = Outcome(*(part[jobs] for part in every))
         best.evaluations[:] = np.bincount(series, every.evaluations)  # type: ignore[index]
@@ -174,15 +158,15 @@ def _best_search(
     (failed,) = (best.status == Status.NOT_FINITE.value).nonzero()
     if len(failed) and options.start is None:
         # Fixed values can make every estimate infeasible where the model's own values are not.
-        own = _inside(table_of(model), np.tile(values_of(model), (len(failed), 1, 1)))[:, 0]
-        _continue(model, best, failed, own, block, route, options)
+        own = off_bounds(table_of(model), np.tile(values_of(model), (len(failed), 1, 1)))[:, 0]
+        _continue(model, best, failed, own, block, filter, options)
     if options.objective != "css":
-        _report_twins(model, best, block, route, options)
+        _report_twins(model, best, block, filter, options)
     return best
 
 
 def _report_twins(
-    model: Model, best: Outcome, block: Block, route: Route, options: Options
+    model: Model, best: Outcome, block: Block, filter: Filter, options: Options
 ) -> None:
     """Move to the canonical values, and confirm there that a converged search is still at rest."""
     for _ in range(3):
@@ -190,16 +174,14 @@ def _report_twins(
         usable: Any = best.values
         if not finite.all():
             usable = np.where(finite, usable, values_of(model))
-        values, changed = model.canonical(usable)
-        if not changed.any():
+        if (values := canonical(model, usable)) is usable:
             return
-        # A root that has converged to the unit circle is its own twin.
-        moved = (np.abs(values - best.values) > 1e-3 * np.abs(values)).any(axis=1)
-        best.values[changed] = values[changed]  # type: ignore[index]
-        rows = np.flatnonzero(changed & moved & (best.status == Status.CONVERGED.value))
+        moved = have_moved(usable, values)
+        best.values[:] = np.where(finite, values, best.values)  # type: ignore[index]
+        rows = np.flatnonzero(moved & (best.status == Status.CONVERGED.value))
         if not len(rows):
             return
-        _continue(model, best, rows, values[rows], block, route, options)
+        _continue(model, best, rows, values[rows], block, filter, options)
 
 
 def blank_outcome(count: int, size: int, options: Options) -> Outcome:
@@ -229,7 +211,7 @@ def blank_outcome(count: int, size: int, options: Options) -> Outcome:
 
 def _check_room(model: Model, block: Block, options: Options) -> None:
     """The search carries the derivative of each error, and of the states' covariance."""
-    table, states = table_of(model), model.count_states() if isinstance(model, LinearModel) else 0
+    table, states = table_of(model), count_states(model)
     slopes = len(table.free) * (len(table.free) + block.y[0].size + states**2)
     check_numbers(slopes, "The derivatives", "Lower the orders, or fix some parameters.")
     # A program has room for the traces of 32 series, however few it is given.
@@ -241,7 +223,11 @@ def _check_room(model: Model, block: Block, options: Options) -> None:
 
 def estimate(model: Model, block: Block, options: Options) -> Estimates:
     """Fit each series of a block. What becomes of one has no effect on any other."""
-    check_algorithm(model, options.algorithm)
+    with job(len(block.y)):
+        return _estimate(model, block, options)
+
+
+def _estimate(model: Model, block: Block, options: Options) -> Estimates:
     table, count = table_of(model), len(block.y)
     if options.objective == "marginal" and not table.with_role("regression"):
         raise InputError(
@@ -250,53 +236,44 @@ def estimate(model: Model, block: Block, options: Options) -> Estimates:
     _check_room(model, block, options)
     problems = data_problems(model, block)
     holes = block.holes().tolist()
-    plans = {n: options.route or model._route(n) for n in set(holes)}
-    routes, tried = [plans[n] for n in holes], np.zeros(count, int)
-    if not problems and len(set(routes)) == 1:
-        outcome, routes, tried = _by_route(model, block, routes[0], options)
+    plans = {n: options.filter_for(model, n) for n in set(holes)}
+    filters, tried = [plans[n] for n in holes], np.zeros(count, int)
+    if not problems and len(set(filters)) == 1:
+        outcome, filters, tried = _by_filter(model, block, filters[0], options)
     else:
         outcome = blank_outcome(count, len(table.names), options)
-        groups: dict[Route, list[int]] = {}
+        groups: dict[Filter, list[int]] = {}
         for at in sorted(set(range(count)) - set(problems)):
-            groups.setdefault(routes[at], []).append(at)
-        for route, rows in groups.items():
-            found, taken, tried[rows] = _by_route(model, block.take(rows), route, options)
-            _put(outcome, np.array(rows), found)
+            groups.setdefault(filters[at], []).append(at)
+        for filter, rows in groups.items():
+            found, taken, tried[rows] = _by_filter(model, block.take(rows), filter, options)
+            put_rows(outcome, np.array(rows), found)
             for at, each in zip(rows, taken, strict=True):
-                routes[at] = each
-    _settle(table, outcome)
-    return Estimates(outcome, routes, tried, problems)
+                filters[at] = each
+    settle(table, outcome)
+    return Estimates(outcome, filters, tried, problems)
 
 
-def _by_route(
-    model: Model, block: Block, route: Route, options: Options
-) -> tuple[Outcome, list[Route], Int[np.ndarray, " batch"]]:
-    """The best searches, by the general filter where the fast path loses too much to rounding."""
-    starts, routes = starting_values(model, block, options), [route] * len(block.y)
-    found: Any = _best_search(model, starts, block, route, options)
-    doubtful = ~(found.strain <= 1) | (found.status == Status.NOT_FINITE.value)
-    if route.name == "fast" and doubtful.any():
-        excused = (found.strain <= _MOST_STRAIN) & ~np.isin(
-            found.status, (Status.STALLED, Status.NOT_FINITE)
+def _by_filter(
+    model: Model, block: Block, filter: Filter, options: Options
+) -> tuple[Outcome, list[Filter], Int[np.ndarray, " batch"]]:
+    """The best searches, by the general filter where a fast one loses too much to rounding."""
+    starts, filters = starting_values(model, block, options), [filter] * len(block.y)
+    best = _best_search(model, starts, block, filter, options)
+    (again,) = needs_general_filter(best.status, best.rounding).nonzero()
+    if len(again) and isinstance(filter, FastFilter):
+        general = model.filter_for(None)
+        put_rows(
+            best, again, _best_search(model, starts[again], block.take(again), general, options)
         )
-        again = np.flatnonzero(doubtful & ~excused & (found.status != Status.DEGENERATE.value))
-        if len(again):
-            _put(
-                found,
-                again,
-                _best_search(model, starts[again], block.take(again), GENERAL, options),
-            )
         for at in again:
-            routes[at] = GENERAL
-    return found, routes, (~np.isnan(starts).any(axis=2)).sum(axis=1)
+            filters[at] = general
+    return best, filters, (~np.isnan(starts).any(axis=2)).sum(axis=1)
 
 
-def _settle(table: ParameterTable, outcome: Any) -> None:
+def settle(table: ParameterTable, outcome: Any) -> None:
     """Put values that have converged to a bound exactly on it, and mark unbounded likelihoods."""
     outcome.loglike[outcome.status == Status.DEGENERATE.value] = np.inf
     if outcome.on_boundary.any():
         outcome.on_boundary[outcome.status != Status.CONVERGED.value] = False
-        values = outcome.values
-        end = np.where(values - table.lower <= table.upper - values, table.lower, table.upper)
-        snapped = outcome.on_boundary & np.isfinite(end) & ~table.jointly_mapped
-        values[snapped] = end[snapped]
+        outcome.values[:] = onto_bounds(table, outcome.values, outcome.on_boundary)

@@ -20,10 +20,12 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.matrices.linalg import solve_definite, symmetric
 from ssjax.core.parameters import table_of, values_of, with_values
-from ssjax.core.precision import epsilon
-from ssjax.estimation.likelihood import guarded_likelihood
+from ssjax.core.precision import epsilon, usual_promotion
+from ssjax.core.status import Status
+from ssjax.estimation.likelihood import at_run_time, guarded_likelihood
 from ssjax.estimation.objective import with_slopes
-from ssjax.estimation.traced import Settings, bounds_of, definite, traced_search
+from ssjax.estimation.rules import definite, onto_bounds
+from ssjax.estimation.traced import TracedOptions, traced_search
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
 from ssjax.runtime.compilation import compiled
@@ -41,12 +43,12 @@ def _values_at(model: Model, free: Float[Array, " f"]) -> Float[Array, " k"]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _optimum(structure: Any, settings: Settings, leaves: list[Array]) -> _Optimum:
+def _optimum(structure: Any, options: TracedOptions, leaves: list[Array]) -> _Optimum:
     model, sample = jax.tree.unflatten(structure, leaves)
-    found = traced_search(model, sample, settings)
-    free = Coordinates(table_of(model)).unconstrain(definite(model, found.values))
+    found = traced_search(model, sample, options)
+    free = Coordinates(table_of(model)).unconstrain(definite(table_of(model), found.values))
     converged = found.converged & jnp.isfinite(free).all()
-    loglike = jnp.where(found.degenerate, jnp.inf, found.loglike)
+    loglike = jnp.where(found.status == int(Status.DEGENERATE), jnp.inf, found.loglike)
     return _Optimum(free, loglike, converged, found.on_boundary & converged)
 
 
@@ -76,10 +78,11 @@ def _inverse(curvature: Float[Array, "f f"]) -> tuple[Float[Array, "f f"], Bool[
     return jnp.where(curved, inverse * scale[:, None] * scale, 0.0), curved
 
 
-def _optimum_jvp(structure: Any, settings: Settings, primals: tuple, tangents: tuple) -> tuple:
+@usual_promotion()
+def _optimum_jvp(structure: Any, options: TracedOptions, primals: tuple, tangents: tuple) -> tuple:
     (leaves,), (changes,) = primals, tangents
     # The recursive call, and not a stored point, makes derivatives of every order right.
-    found = _optimum(structure, settings, leaves)
+    found = _optimum(structure, options, leaves)
     moved = [at for at, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     point, changes = [leaves[at] for at in moved], [changes[at] for at in moved]
 
@@ -87,7 +90,7 @@ def _optimum_jvp(structure: Any, settings: Settings, primals: tuple, tangents: t
         given = dict(zip(moved, arguments, strict=True))
         model, sample = structure.unflatten([given.get(*each) for each in enumerate(leaves)])
         model = with_values(model, _values_at(model, free))
-        return guarded_likelihood(model, sample, settings.route).loglike
+        return guarded_likelihood(model, sample, at_run_time(options.general, options.fast)).loglike
 
     def with_gradient(free: Array, arguments: list[Array]) -> tuple[Array, Array]:
         def function(at: Array) -> tuple[Array, None]:
@@ -112,13 +115,10 @@ _optimum.defjvp(_optimum_jvp, symbolic_zeros=True)
 
 @compiled
 def maximise(
-    model: Model, sample: Sample, *, settings: Settings
+    model: Model, sample: Sample, *, options: TracedOptions
 ) -> tuple[Model, Float[Array, ""], Bool[Array, ""]]:
     """The fitted model, its log-likelihood and whether the search converged."""
     leaves, structure = jax.tree.flatten((model, sample))
-    found = _optimum(structure, settings, [jnp.asarray(leaf) for leaf in leaves])
-    table, values = table_of(model), _values_at(model, found.free)
-    lower, upper = bounds_of(table)
-    end = jnp.where(values - lower <= upper - values, lower, upper)
-    snapped = found.on_boundary & jnp.isfinite(end) & ~table.jointly_mapped
-    return with_values(model, jnp.where(snapped, end, values)), found.loglike, found.converged
+    found = _optimum(structure, options, [jnp.asarray(leaf) for leaf in leaves])
+    values = onto_bounds(table_of(model), _values_at(model, found.free), found.on_boundary)
+    return with_values(model, values), found.loglike, found.converged

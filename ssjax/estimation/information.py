@@ -1,71 +1,125 @@
 """The gradient and the information matrices, for the parameters as they are reported."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ssjax.batch.blocks import Block
 from ssjax.core.errors import InputError
+from ssjax.core.matrices.linalg import matmul, whitener
 from ssjax.core.parameters import table_of, values_of, with_values
+from ssjax.estimation.likelihood import guarded_likelihood
 from ssjax.estimation.objective import criterion, outer, with_slopes
-from ssjax.kernels.outputs import Route
-from ssjax.kernels.sample import Sample
+from ssjax.kernels.filter import Filter
+from ssjax.kernels.linear.propagation import expected_gram
+from ssjax.kernels.outputs import Innovations
+from ssjax.kernels.sample import Block, Sample
 from ssjax.models.base import Model
+from ssjax.models.linear import LinearModel
 from ssjax.runtime.compilation import compiled
+from ssjax.runtime.sharing import is_sharing
 
 # An eigenvalue of the information in correlation form below this is zero to within rounding.
-_SINGULAR = 1e-10
+SINGULAR = 1e-10
 # Up to this many parameters, second derivatives are quickest by forward mode twice.
 _MOST_FORWARD = 6
+
+# The interpreter holds this many second derivatives of every array at once.
+_PAIRS_AT_ONCE = 128
 
 
 def _by_free_values(model: Model) -> tuple[Callable[[Array], Model], Array]:
     """The model as a function of its free parameters, and their present values."""
     table, values = table_of(model), values_of(model)
-    return lambda free: with_values(model, table.expand(values, table.free, free)), values[
-        table.free
-    ]
+
+    def rebuilt(free: Array) -> Model:
+        return with_values(model, table.expand(values, table.free, free))
+
+    return rebuilt, values[table.free]
 
 
-@compiled
+def _by_pairs(function: Callable[[Array], Array], point: Float[Array, " f"]) -> tuple[Array, Array]:
+    """The gradient and Hessian by forward mode twice, for each pair of directions once."""
+
+    def along(pair: Float[Array, "2 f"]) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (pair[0],))[1], (point,), (pair[1],))
+
+    size = len(point)
+    pairs = np.transpose(np.triu_indices(size))
+    chunks = -(-len(pairs) // _PAIRS_AT_ONCE)
+    directions = np.eye(size)[np.resize(pairs, (chunks, -(-len(pairs) // chunks), 2))]
+    slopes, second = (each.ravel() for each in lax.map(jax.vmap(along), directions))
+    place = np.zeros((size, size), int)
+    place[*pairs.T] = place[*pairs.T[::-1]] = range(len(pairs))
+    return slopes[place.diagonal()], second[place]
+
+
+@partial(compiled, patience=3.0)
 def _curvature(
-    model: Model, sample: Sample, *, route: Route, objective: str
+    model: Model, sample: Sample, *, filter: Filter, objective: str
 ) -> tuple[Array, Array]:
     rebuilt, point = _by_free_values(model)
+    is_forward = is_sharing() or len(point) <= _MOST_FORWARD
+    sample = sample.replace(early_exit=is_forward)
 
     def loglike(free: Array) -> Array:
-        return criterion(rebuilt(free), sample, route, objective).loglike
+        return criterion(rebuilt(free), sample, filter, objective).loglike
 
-    gradient = jax.jacfwd(loglike) if sample.early_exit else jax.grad(loglike)
-    found, hessian, _ = with_slopes(lambda free: (gradient(free), None), point)
-    return found, -hessian
+    if is_sharing():
+        gradient, hessian = _by_pairs(loglike, point)
+    else:
+        slopes = jax.jacfwd(loglike) if is_forward else jax.grad(loglike)
+        gradient, hessian, _ = with_slopes(lambda free: (slopes(free), None), point)
+    return gradient, -hessian
 
 
 @compiled
-def error_slopes(model: Model, sample: Sample, *, route: Route) -> tuple[Array, Array, Array]:
+def error_slopes(model: Model, sample: Sample, *, filter: Filter) -> tuple[Array, Array, Array]:
     """The derivatives of the standardised errors, their log-variances and the dates' terms."""
     rebuilt, point = _by_free_values(model)
 
     def parts(free: Array) -> tuple[tuple, None]:
-        found = rebuilt(free)._innovations(sample, route)
+        found = filter.innovations(rebuilt(free).process(sample.exog), sample)
         return (found.errors, found.log_var, found.terms), None
 
     return with_slopes(parts, point)[1]
 
 
 @compiled
-def _expected(model: Model, sample: Sample, *, route: Route) -> Array:
+def _expected(model: Model, sample: Sample, *, filter: Filter) -> Array:
     """For a standardised error `z` of variance `f`, this sums `E[dz dz'] + dlog f dlog f' / 4`."""
 
+    if not isinstance(model, LinearModel):
+        return _expected_given_the_past(model, sample, filter)
+
     def slopes(data: Sample) -> Array:
-        errors = error_slopes(model, data, route=route)[0]
+        errors = error_slopes(model, data, filter=filter)[0]
         return errors.reshape(len(errors), -1).T
 
-    log_var = error_slopes(model, sample, route=route)[1]
-    return model._error_information(sample, route, slopes) + 0.25 * outer(log_var)
+    log_var = error_slopes(model, sample, filter=filter)[1]
+    return expected_gram(model.system(sample.exog), sample, slopes) + 0.25 * outer(log_var)
+
+
+def _expected_given_the_past(model: Model, sample: Sample, filter: Filter) -> Array:
+    """A Gaussian date of mean `m` and variance `F` adds `dm' F^-1 dm + tr(F^-1 dF F^-1 dF) / 2`."""
+    if jax.eval_shape(lambda: guarded_likelihood(model, sample, filter)).errors is None:
+        raise InputError(
+            f"The expected information of {model.title()} has no closed form. Use 'hessian', "
+            "'opg' or 'sandwich'."
+        )
+    rebuilt, point = _by_free_values(model)
+
+    def moments(free: Array) -> tuple[tuple, Innovations]:
+        each = filter.innovations(rebuilt(free).process(sample.exog), sample)
+        return (each.mean[..., None], each.cov), each
+
+    _, (mean, cov), each = with_slopes(moments, point)
+    inverse = jax.vmap(whitener)(each.cov, each.used)[0]
+    return outer(matmul(inverse, mean)) + 0.5 * outer(matmul(matmul(inverse, cov), inverse.mT))
 
 
 class Uncertainty(NamedTuple):
@@ -81,19 +135,18 @@ class Uncertainty(NamedTuple):
 class Information:
     """The derivatives of one fitted model on one series, each computed when first asked for."""
 
-    def __init__(self, model: Model, block: Block, route: Route, objective: str) -> None:
-        self.model, self.block, self.route, self.objective = model, block, route, objective
+    def __init__(self, model: Model, block: Block, filter: Filter, objective: str) -> None:
+        self.model, self.block, self.filter, self.objective = model, block, filter, objective
         self._second_order: tuple[np.ndarray, np.ndarray] | None = None
 
     def gradient_and_hessian(self) -> tuple[Float[np.ndarray, " f"], Float[np.ndarray, "f f"]]:
         """The gradient of the log-likelihood, and minus its Hessian."""
-        size = len(table_of(self.model).free)
-        if not size:
+        if not len(table_of(self.model).free):
             return np.zeros(0), np.zeros((0, 0))
         if self._second_order is None:
-            sample = self.block.sample(early_exit=size <= _MOST_FORWARD)
+            sample = self.block.sample()
             self._second_order = _curvature(
-                self.model, sample, route=self.route, objective=self.objective
+                self.model, sample, filter=self.filter, objective=self.objective
             )
         return self._second_order
 
@@ -102,13 +155,8 @@ class Information:
         if kind == "hessian" or not len(table_of(self.model).free):
             return self.gradient_and_hessian()[1]
         if kind == "expected":
-            if not self.model._is_gaussian:
-                raise InputError(
-                    f"The expected information of {self.model.title()} has no closed form. Use "
-                    "'hessian', 'opg' or 'sandwich'."
-                )
-            return _expected(self.model, self.block.sample(), route=self.route)
-        scores = error_slopes(self.model, self.block.sample(), route=self.route)[2]
+            return _expected(self.model, self.block.sample(), filter=self.filter)
+        scores = error_slopes(self.model, self.block.sample(), filter=self.filter)[2]
         return scores @ scores.T
 
     def uncertainty(self, kind: str, on_boundary: Bool[np.ndarray, " f"]) -> Uncertainty:
@@ -136,6 +184,6 @@ def invert_information(information: np.ndarray) -> tuple[np.ndarray, Bool[np.nda
     scale = np.where(scale > 0, scale, 1.0)
     scaled = information / scale[:, None] / scale
     values, vectors = np.linalg.eigh(0.5 * (scaled + scaled.T))
-    curved = values > _SINGULAR
+    curved = values > SINGULAR
     inverse = (vectors[:, curved] / values[curved]) @ vectors[:, curved].T
     return inverse / scale[:, None] / scale, (vectors[:, ~curved] ** 2).sum(axis=1) > 1e-6

@@ -1,34 +1,130 @@
-"""The compiled entry to each thing that a model can compute from a sample."""
+"""Which filter runs, and the likelihood and innovations that it gives."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from ssjax.batch.blocks import Block, over_series
 from ssjax.core.errors import InputError
-from ssjax.core.limits import block_size, check_numbers
 from ssjax.core.parameters import parameters_of
-from ssjax.kernels.linear.filters import alternative_of, states
+from ssjax.core.precision import is_traced
+from ssjax.kernels.filter import FastFilter, Filter
+from ssjax.kernels.linear.filters import (
+    NAMED_FILTERS,
+    Automatic,
+    Chandrasekhar,
+    ConditionalSquares,
+    InformationFilter,
+    Kalman,
+)
 from ssjax.kernels.linear.information import OBSTACLES, obstacles
-from ssjax.kernels.linear.recursion import Filtered
-from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
-from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model, check_dates
+from ssjax.kernels.outputs import Innovations, Likelihood
+from ssjax.kernels.sample import Block, Sample
+from ssjax.models.base import Model, Wrapper
+from ssjax.models.custom import is_allowed
 from ssjax.models.linear import LinearModel
+from ssjax.models.queries import check_dates, unwrapped
 from ssjax.runtime.compilation import compiled
 
-GENERAL = Route("kalman")
+ALGORITHMS = ("auto", *NAMED_FILTERS)
 
 
-def check_algorithm(model: Model, algorithm: str) -> None:
-    """Raise if a filter is asked of a model that has a recursion of its own."""
-    if algorithm != "auto" and not isinstance(model, LinearModel):
+def choose_filter(
+    model: Model,
+    holes: int | None,
+    algorithm: str = "auto",
+    objective: str = "exact",
+    conditional: bool = True,
+) -> Filter:
+    """The filter that the options ask for, or else the model's own for data with so many holes."""
+    if algorithm == "auto" and objective != "css" and conditional:
+        return model.filter_for(holes)
+    if isinstance(model, LinearModel):
+        if objective == "css":
+            return ConditionalSquares()
+        return NAMED_FILTERS.get(algorithm, Kalman)(conditional)
+    if algorithm != "auto":
         raise InputError(
             f"algorithm={algorithm!r} is a filter for linear Gaussian models, and {model.title()} "
             "is not one. Leave algorithm out."
         )
+    if objective == "css":
+        raise InputError(
+            f"{model.title()} has no 'css' likelihood, as it has no sum of squares. Use "
+            "objective='exact'."
+        )
+    if (general := model.filter_for(None)).has_diffuse_states:
+        raise InputError(f"{model.title()} has no 'diffuse' likelihood. Leave convention out.")
+    return general
+
+
+def traced_filters(
+    model: Model, sample: Sample, algorithm: str, conditional: bool = True
+) -> tuple[Filter, FastFilter | None]:
+    """For data that may be traced: a filter for any, and one to try first if they have no holes."""
+    general = choose_filter(model, None, algorithm, conditional=conditional)
+    if algorithm != "auto" or not conditional:
+        return general, None
+    if not is_traced(sample.y) and Block.of(sample.y, sample.y[:, :0]).holes()[0]:  # type: ignore[arg-type]
+        return general, None
+    return general, fast if isinstance(fast := model.filter_for(0), FastFilter) else None
+
+
+def at_run_time(general: Filter, fast: FastFilter | None) -> Filter:
+    """One filter that stands for such a pair."""
+    return Automatic() if isinstance(fast, Chandrasekhar) else general
+
+
+def stored_filter(model: Model, name: str, holes: int) -> Filter:
+    """The filter that a file names."""
+    if not isinstance(model, LinearModel):
+        return model.filter_for(holes if name == FastFilter.name else None)
+    if name == FastFilter.name:
+        return Chandrasekhar(holes)
+    return ConditionalSquares() if name == "css" else NAMED_FILTERS.get(name, Kalman)()
+
+
+def guarded_likelihood(model: Model, sample: Sample, filter: Filter) -> Likelihood:
+    """The model's likelihood, made infeasible where a constraint on it is broken."""
+    likelihood = filter.likelihood(model.process(sample.exog), sample)
+    allowed = [
+        each.constraint.holds(each.value)
+        for each in parameters_of(model)
+        if each.constraint and (not each.mapped or any(entry.is_held for entry in each.entries))
+    ]
+    if isinstance(model, Wrapper) and not isinstance(model, LinearModel):
+        allowed.append(is_allowed(unwrapped(model)))
+    for holds in allowed:
+        likelihood = likelihood._replace(rest=jnp.where(holds, likelihood.rest, jnp.nan))
+    return likelihood
+
+
+def rounding_of(model: Model, sample: Sample, filter: Filter) -> Float[Array, ""]:
+    """See `FastFilter.rounding`."""
+    if not isinstance(filter, FastFilter):
+        return jnp.zeros(())
+    return filter.rounding(model.process(sample.exog), sample)
+
+
+@compiled
+def loglike_program(model: Model, sample: Sample, *, filter: Filter) -> tuple[Array, Array]:
+    return guarded_likelihood(model, sample, filter).loglike, rounding_of(model, sample, filter)
+
+
+def concrete_loglike(model: Model, block: Block, filter: Filter) -> float:
+    """The log-likelihood of one series, by the general filter if a fast one is not accurate."""
+    if not (is_fast := isinstance(filter, FastFilter)):
+        check_dates(model, block.y.shape[1])
+    value, rounding = loglike_program(model, block.sample(), filter=filter)
+    if is_fast and not (rounding <= 1 and np.isfinite(value)):
+        return concrete_loglike(model, block, model.filter_for(None))
+    if not np.isfinite(value):
+        explain_refusal(model, block.sample(), filter)
+    return value[()]
+
+
+@compiled
+def innovations_program(model: Model, sample: Sample, *, filter: Filter) -> Innovations:
+    return filter.innovations(model.process(sample.exog), sample)
 
 
 @compiled
@@ -36,103 +132,15 @@ def _obstacles_program(model: LinearModel, sample: Sample) -> Array:
     return obstacles(model.system(sample.exog), sample)
 
 
-def explain_refusal(model: Model, sample: Sample, route: Route) -> None:
+def explain_refusal(model: Model, sample: Sample, filter: Filter) -> None:
     """Raise the reason why an information filter gave no result, if the fault is its own."""
-    name = alternative_of(route) or ""
-    if not name.startswith("information"):
+    if not isinstance(filter, InformationFilter):
         return
     reasons = [OBSTACLES[at] for at in np.flatnonzero(_obstacles_program(model, sample))]
-    if not reasons and np.isfinite(loglike_program(model, sample, route=GENERAL)[0]):
+    if not reasons and np.isfinite(loglike_program(model, sample, filter=Kalman())[0]):
         reasons = ["the data come to fix a state exactly, so its information grows without bound"]
     if reasons:
         raise InputError(
-            f"algorithm={name!r} cannot filter this model: {reasons[0]}. Use "
+            f"algorithm={filter.name!r} cannot filter this model: {reasons[0]}. Use "
             "algorithm='square_root'."
         )
-
-
-def guarded_likelihood(model: Model, sample: Sample, route: Route) -> Likelihood:
-    """The model's likelihood, made infeasible where a constraint on it is broken."""
-    check_algorithm(model, alternative_of(route) or "auto")
-    found = model._likelihood(sample, route)
-    for each in parameters_of(model):
-        restricted = any(entry.fixed or entry.tie for entry in each.entries) or not each.mapped
-        if each.constraint is not None and restricted:
-            found = found._replace(
-                rest=jnp.where(each.constraint.holds(each.value), found.rest, jnp.nan)
-            )
-    return found
-
-
-@compiled
-def loglike_program(model: Model, sample: Sample, *, route: Route) -> tuple[Array, Array]:
-    """The log-likelihood and the route's strain."""
-    return guarded_likelihood(model, sample, route).loglike, model._strain(sample, route)
-
-
-def concrete_loglike(model: Model, block: Block, route: Route | None = None) -> tuple[float, Route]:
-    """The log-likelihood of one series by the best route that is accurate, and that route."""
-    route = route or model._route(int(block.holes()[0]))
-    if route.name != "fast":
-        check_dates(model, block.y.shape[1])
-    value, strain = loglike_program(model, block.sample(), route=route)
-    if route.name == "fast" and not (strain <= 1 and np.isfinite(value)):
-        return concrete_loglike(model, block, GENERAL)
-    if not np.isfinite(value):
-        explain_refusal(model, block.sample(), route)
-    return value[()], route
-
-
-@compiled
-def innovations_program(model: Model, sample: Sample, *, route: Route) -> Innovations:
-    return model._innovations(sample, route)
-
-
-@compiled
-def filter_program(
-    model: LinearModel, sample: Sample, *, full_cov: bool, route: Route = GENERAL
-) -> tuple[Innovations, Filtered]:
-    return states(model.system(sample.exog), sample, route, full_cov)
-
-
-@compiled
-def forecast_program(model: Model, sample: Sample, *, steps: int) -> Prediction:
-    return model._forecast(sample, steps)
-
-
-@over_series
-def _forecast_each(
-    model: Model, sample: Sample, own: None, shared: None, *, steps: int
-) -> Prediction:
-    return model._forecast(sample, steps)
-
-
-def horizon(steps: int) -> int:
-    """The padded number of steps, so that most horizons share a program."""
-    return max(32, 1 << (steps - 1).bit_length())
-
-
-def forecast_block(model: Model, values: np.ndarray, block: Block, steps: int) -> Prediction:
-    """Forecasts for each series of a block that has room for `horizon(steps)` more rows."""
-    found = _forecast_each(model, values, block, None, None, steps=horizon(steps))
-    return Prediction(*(part[:, :steps] for part in found))
-
-
-@compiled
-def simulate_program(
-    model: Model, sample: Sample, key: PRNGKeyArray, *, steps: int, paths: int, onward: bool
-) -> Float[Array, "steps paths m"]:
-    """Paths that would together need far more room than their values are drawn in blocks."""
-    footprint = model._plain().footprint()
-    each = footprint.path + steps * footprint.step
-    check_numbers(each, "One path and its noise", "Ask for fewer steps.")
-    size = block_size(paths, each, steps * paths * model.n_series)
-    if size == paths:
-        return model._simulate(sample, key, steps, paths, onward)
-
-    def add(block: Array, drawn: Array) -> Array:
-        new = model._simulate(sample, jax.random.fold_in(key, block), steps, size, onward)
-        # The last block is moved back to fit, and replaces some paths of the one before.
-        return lax.dynamic_update_slice_in_dim(drawn, new, block * size, axis=1)
-
-    return lax.fori_loop(0, -(-paths // size), add, jnp.zeros((steps, paths, model.n_series)))

@@ -14,11 +14,11 @@ from ssjax.core.matrices.linalg import matmul, solve_definite
 from ssjax.core.parameters import ParameterTable, table_of, values_of, with_values
 from ssjax.core.precision import epsilon
 from ssjax.estimation.likelihood import guarded_likelihood
-from ssjax.kernels.outputs import LOG_2PI, Likelihood, Route
+from ssjax.estimation.rules import step_limits
+from ssjax.kernels.filter import Filter
+from ssjax.kernels.outputs import LOG_2PI, Likelihood
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
-
-_LONGEST_LAG_STEP = 0.6
 
 
 def with_slopes(function: Callable, point: Float[Array, " k"]) -> tuple[Any, Any, Any]:
@@ -42,7 +42,7 @@ def outer(slopes: Float[Array, "k ..."]) -> Float[Array, "k k"]:
     return matmul(flat, flat.T)
 
 
-def criterion(model: Model, sample: Sample, route: Route, objective: str) -> Likelihood:
+def criterion(model: Model, sample: Sample, filter: Filter, objective: str) -> Likelihood:
     """The likelihood that an objective maximises.
 
     The marginal one integrates the regression coefficients out under a flat prior. The errors are
@@ -52,12 +52,12 @@ def criterion(model: Model, sample: Sample, route: Route, objective: str) -> Lik
     table = table_of(model)
     linear = table.with_role("regression") if objective == "marginal" else []
     if not linear:
-        return guarded_likelihood(model, sample, route)
+        return guarded_likelihood(model, sample, filter)
     values = values_of(model)
 
     def errors(coefficients: Array) -> tuple[Any, Likelihood]:
         changed = with_values(model, table.expand(values, linear, coefficients))
-        found = guarded_likelihood(changed, sample, route)
+        found = guarded_likelihood(changed, sample, filter)
         return found.errors, found
 
     _, slopes, found = with_slopes(errors, values[np.array(linear)])
@@ -86,16 +86,16 @@ class Details(NamedTuple):
 class Point(NamedTuple):
     """Minus the log-likelihood at some coordinates.
 
-    `information` is a semidefinite estimate of its Hessian from first derivatives. `fold` is the
-    curvature that each coordinate's own map adds: positive when the objective pushes it into a
-    boundary.
+    `information` is a semidefinite estimate of its Hessian from first derivatives.
+    `boundary_curvature` is what each coordinate's own map adds to it: positive when the objective
+    pushes the parameter into a boundary.
     """
 
     free: Float[Array, " f"]
     value: Float[Array, ""]
     gradient: Float[Array, " f"]
     information: Float[Array, "f f"]
-    fold: Float[Array, " f"]
+    boundary_curvature: Float[Array, " f"]
     details: Details
 
     @property
@@ -114,20 +114,18 @@ class Objective:
         self,
         model: Model,
         sample: Sample,
-        route: Route,
+        filter: Filter,
         kind: str = "exact",
         slots: Int[Array, " f"] | None = None,
     ) -> None:
-        self.model, self.sample, self.route, self.kind = model, sample, route, kind
+        self.model, self.sample, self.filter, self.kind = model, sample, filter, kind
         self.table = table_of(model)
         self.scale_at = concentrated_position(self.table)
         self.coordinates = Coordinates(self.table, skip={self.scale_at} - {None})  # type: ignore[arg-type]
         at = np.array(self.coordinates.positions, dtype=int)
         self._origin = self.coordinates.unconstrain(jnp.asarray(values_of(model)))
         self._chosen = None if slots is None else slots[:, None] == at
-        is_lag = np.array([self.table.entries[i].role == "lag" for i in at], dtype=float)
-        # A step times this is at most one.
-        self.brake = self._gathered(is_lag / _LONGEST_LAG_STEP)
+        self.step_limit = self._gathered(step_limits(self.table, self.coordinates.positions))
         # Errors this small are the rounding of the data, so the fit is exact.
         size = jnp.abs(sample.filled).max(axis=0)
         self.floor = jnp.maximum((64 * epsilon() * size) ** 2, jnp.finfo(size.dtype).tiny ** 0.5)
@@ -160,7 +158,7 @@ class Objective:
 
     def _parts(self, free: Float[Array, " f"]) -> tuple[tuple, Details]:
         model = with_values(self.model, self.values(free))
-        found = criterion(model, self.sample, self.route, self.kind)
+        found = criterion(model, self.sample, self.filter, self.kind)
         scale, value = jnp.ones(()), 0.5 * found.squares - found.rest
         if self.scale_at is not None:
             scale = jnp.maximum(found.squares / found.count, 0.01 * self.floor.min())
@@ -182,8 +180,8 @@ class Objective:
             information = outer(terms)
         else:
             information = outer(errors) / details.scale + 0.25 * outer(log_var)
-        fold = jnp.where(gradient == 0, 0.0, gradient * self.map_curvature(free))
-        return Point(free, value, gradient, information, fold, details)
+        boundary = jnp.where(gradient == 0, 0.0, gradient * self.map_curvature(free))
+        return Point(free, value, gradient, information, boundary, details)
 
     def hessian(self, free: Float[Array, " f"]) -> Float[Array, "f f"]:
         return jax.jacfwd(jax.jacfwd(self.value))(free)

@@ -1,70 +1,53 @@
 """What a caller can ask of the optimiser, and what it can answer."""
 
 import dataclasses
-import enum
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from ssjax.core.arguments import choice, whole_number
 from ssjax.core.errors import InputError
-from ssjax.kernels.linear.filters import ALGORITHMS
-from ssjax.kernels.outputs import Route
-from ssjax.models.base import whole_number
+from ssjax.estimation.likelihood import ALGORITHMS, choose_filter
+from ssjax.kernels.filter import Filter
+from ssjax.models.base import Model
 
 OBJECTIVES = ("exact", "css", "marginal")
 COVARIANCES = ("hessian", "expected", "opg", "sandwich")
 
 
-class Status(enum.IntEnum):
-    """Why the optimiser stopped. Comparing an array with `.value` is many times quicker."""
+class Limits(NamedTuple):
+    """When a search ends. They are arguments of its program, so new ones need no compile."""
 
-    RUNNING = 0
-    CONVERGED = 1
-    MAX_ITERATIONS = 2
-    STALLED = 3
-    NOT_FINITE = 4
-    DEGENERATE = 5
-    INVALID_DATA = 6
+    tolerance: Float[ArrayLike, ""]
+    iterations: Int[ArrayLike, ""]
+
+
+@runtime_checkable
+class Optimiser(Protocol):
+    """An optax `GradientTransformation`."""
 
     @property
-    def explanation(self) -> str:
-        return _EXPLANATIONS[self]
+    def init(self) -> Callable[..., Any]: ...
+
+    @property
+    def update(self) -> Callable[..., Any]: ...
 
 
-_EXPLANATIONS = {
-    Status.CONVERGED: "the scaled gradient passed its test",
-    Status.MAX_ITERATIONS: (
-        "the iterations ran out before the gradient test passed; raise max_iterations, simplify "
-        "the model, or difference data that trend or explode"
-    ),
-    Status.STALLED: (
-        "the line search found no better point, and the gradient test did not pass; the optimum "
-        "may be on the edge of the feasible region, or the model unidentified"
-    ),
-    Status.NOT_FINITE: "the likelihood is not finite at any starting point; give a feasible start",
-    Status.DEGENERATE: (
-        "the fit is degenerate: the model predicts the data exactly, as it does a constant series, "
-        "so the likelihood is unbounded"
-    ),
-    Status.INVALID_DATA: "the data cannot be used",
-}
-
-
-def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
-    """An argument that must be one of a few words."""
-    if not isinstance(value, str) or value not in allowed:
-        raise InputError(f"{name} is {value!r}. Choose from {', '.join(map(repr, allowed))}.")
-    return value
+Method: TypeAlias = str | Optimiser
+Starts: TypeAlias = Mapping[str, float] | Sequence[Mapping[str, float]]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """The keyword arguments of `fit`, checked. See there for their meaning."""
 
-    method: Any = "bfgs"
+    method: Method = "bfgs"
     objective: str = "exact"
     algorithm: str = "auto"
     covariance: str | None = None
-    start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None
+    start: Starts | None = None
     max_starts: int | None = None
     tolerance: float = 1e-6
     max_iterations: int | None = None
@@ -92,14 +75,14 @@ class Options:
 
     @property
     def uses_optax(self) -> bool:
-        return hasattr(self.method, "init") and hasattr(self.method, "update")
+        return isinstance(self.method, Optimiser)
 
     @property
-    def route(self) -> Route | None:
-        """The route asked for, or None if the model and the data are to choose."""
-        if self.objective == "css":
-            return Route("css")
-        return None if self.algorithm == "auto" else Route(self.algorithm)
+    def limits(self) -> Limits:
+        return Limits(np.float64(self.tolerance), np.int64(self.iterations))
+
+    def filter_for(self, model: Model, holes: int | None) -> Filter:
+        return choose_filter(model, holes, self.algorithm, self.objective)
 
     @property
     def iterations(self) -> int:

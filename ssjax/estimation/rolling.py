@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.batch.blocks import Block
-from ssjax.batch.chunks import Chunk, cores, on_threads, plan
+from ssjax.batch.chunks import Chunk, on_threads, plan
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import table_of, values_of
+from ssjax.core.status import Status
 from ssjax.estimation.driver import estimate, too_few
-from ssjax.estimation.likelihood import forecast_block, horizon
-from ssjax.estimation.options import Options, Status
+from ssjax.estimation.options import Options
+from ssjax.estimation.prediction import FORECASTS_TO_A_FIT, forecast_block, horizon
 from ssjax.kernels.outputs import Prediction
+from ssjax.kernels.sample import Block
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel
-from ssjax.runtime.compilation import compiled
+from ssjax.models.queries import check_sample, fewest_observations
+from ssjax.runtime.background import cores
+from ssjax.runtime.compilation import compiled, job
 
 _ORIGINS_TO_A_CHUNK = 64
 
@@ -58,7 +61,7 @@ class Windows(NamedTuple):
 def is_dated(model: Model, rows: int) -> bool:
     """Whether the model depends on a row's position, so that a window cannot be moved to row 0."""
     try:
-        model._check(sys.maxsize)
+        check_sample(model, sys.maxsize)
     except InputError:
         return True
     return isinstance(model, LinearModel) and bool(_changes_by_itself(model, rows=rows))
@@ -105,14 +108,15 @@ def roll(model: Model, windows: Windows, steps: int, every: int, options: Option
     """Fit at every `every`-th origin, and forecast from each with the latest values."""
     count, width = len(windows.ends), model.n_series
     latest = np.arange(count) // every * every
-    values, status, problems = _fits(model, windows, np.unique(latest), options)
+    with job(len(origins := np.unique(latest))):
+        values, status, problems = _fits(model, windows, origins, options)
     values, status = values[latest], status[latest]
     reasons = [
         problems.get(at) or Status(code).explanation
         for at, code in zip(latest.tolist(), status.tolist(), strict=True)
     ]
     totals = np.concatenate([[0], np.cumsum((~np.isnan(windows.y)).sum(axis=1))])
-    seen, fewest = totals[windows.ends] - totals[windows.firsts], model.fewest_observations()
+    seen, fewest = totals[windows.ends] - totals[windows.firsts], fewest_observations(model)
     for at in np.flatnonzero(seen < fewest - 1):
         status[at], reasons[at] = Status.INVALID_DATA, too_few(fewest, seen[at])
     failed = np.isin(status, (Status.INVALID_DATA, Status.NOT_FINITE))
@@ -130,5 +134,6 @@ def roll(model: Model, windows: Windows, steps: int, every: int, options: Option
         found = forecast_block(model, values[at], windows.block(chunk, steps), steps)
         mean[at], cov[at], known[at] = found
 
-    list(on_threads(work, windows.chunks(np.flatnonzero(~failed), horizon(steps))))
+    with job(count // FORECASTS_TO_A_FIT):
+        list(on_threads(work, windows.chunks(np.flatnonzero(~failed), horizon(steps))))
     return Rolled(values, status, reasons, Prediction(mean, cov, known))  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """One local search for each row of a block, as one compiled program."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,21 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.batch.blocks import over_series
 from ssjax.core.parameters import with_values
 from ssjax.core.precision import AnyArray
+from ssjax.estimation.likelihood import rounding_of
 from ssjax.estimation.objective import Objective
 from ssjax.estimation.optimisers.first_order import minimize_with
 from ssjax.estimation.optimisers.newton import minimize
-from ssjax.estimation.optimisers.stopping import SLACK, Limits
-from ssjax.kernels.outputs import Route
+from ssjax.estimation.optimisers.stopping import is_on_boundary
+from ssjax.estimation.options import Limits, Method
+from ssjax.kernels.filter import Filter
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
 
 
 class Outcome(NamedTuple):
     """The end of a search. A row of `trace` is the log-likelihood, the scaled gradient and the
-    parameter values at one iteration. `count` is the number of values scored."""
+    parameter values at one iteration. `count` is the number of values scored, and for
+    `rounding` see `FastFilter`."""
 
     values: Float[AnyArray, "*batch k"]
     loglike: Float[AnyArray, "*batch"]
@@ -31,7 +34,7 @@ class Outcome(NamedTuple):
     evaluations: Int[AnyArray, "*batch"]
     scaled_gradient: Float[AnyArray, "*batch"]
     on_boundary: Bool[AnyArray, "*batch k"]
-    strain: Float[AnyArray, "*batch"]
+    rounding: Float[AnyArray, "*batch"]
     trace: Float[AnyArray, "*batch rows columns"]
 
 
@@ -41,37 +44,32 @@ def local_search(
     slots: Int[Array, " f"] | None,
     limits: Limits,
     *,
-    route: Route,
-    method: Any = "bfgs",
+    filter: Filter,
+    method: Method = "bfgs",
     objective: str = "exact",
     trace_rows: int = 0,
 ) -> Outcome:
     """Climb from the model's values. For `slots`, see `Objective`."""
     if not isinstance(method, str):
         sample = sample.replace(early_exit=False)  # optax's line searches use reverse mode
-    target = Objective(model, sample, route, objective, slots)
+    target = Objective(model, sample, filter, objective, slots)
+    trace = jnp.zeros((trace_rows, len(target.start()) + 3))
     if isinstance(method, str) or not target.coordinates.positions:
-        search = minimize(target, limits, trace_rows, exact_hessian=method == "newton")
+        search, trace = minimize(target, limits, trace, exact_hessian=method == "newton")
     else:
-        search = minimize_with(method, target, limits, trace_rows)
+        search, trace = minimize_with(method, target, limits, trace)
     point = search.point
     values = target.values(point.free, point.details.scale)
 
-    # On a boundary, the objective pushes into the fold and has nothing left to gain by it.
-    map_curvature = target.map_curvature(point.free)
-    distance = (jnp.abs(point.fold) + jnp.diag(point.information)) / map_curvature**2
-    folded = (
-        (point.fold >= 0) & (map_curvature != 0) & (distance <= (SLACK * limits.tolerance) ** 2)
-    )
+    held = is_on_boundary(point, target.map_curvature(point.free), limits.tolerance)
     nowhere = jnp.zeros(len(values), bool)
     on_boundary = target.table.expand(
-        nowhere, target.coordinates.positions, target.scattered(folded, 0) > 0
+        nowhere, target.coordinates.positions, target.scattered(held, 0) > 0
     )
 
-    trace = jnp.zeros((0, len(values) + 2))
+    path = jnp.zeros((0, len(values)))
     if trace_rows:
-        path = jax.vmap(target.values)(search.trace[:, 3:], search.trace[:, 2])
-        trace = jnp.concatenate([search.trace[:, :2] * np.array([-1, 1]), path], axis=1)
+        path = jax.vmap(target.values)(trace[:, 3:], trace[:, 2])
     return Outcome(
         values,
         -point.value,
@@ -81,8 +79,8 @@ def local_search(
         search.evaluations,
         search.scaled_gradient,
         on_boundary,
-        with_values(model, target.values(point.free))._strain(sample, route),
-        trace,
+        rounding_of(with_values(model, target.values(point.free)), sample, filter),
+        jnp.concatenate([trace[:, :2] * np.array([-1, 1]), path], axis=1),
     )
 
 

@@ -10,6 +10,7 @@ from ssjax.core.matrices.roots import nonstationary_basis
 from ssjax.core.system import System
 from ssjax.implied._process import Subject, lowered
 from ssjax.implied._steady_state import steady_state
+from ssjax.models.queries import check_values
 from ssjax.models.state_space.initial import Initial
 from ssjax.models.state_space.model import StateSpace
 
@@ -79,7 +80,7 @@ def innovations_form(model: Any) -> StateSpace:
 
 def _checked(model: Any, procedure: str) -> Subject:
     subject = Subject.of(model, procedure)
-    subject.model.check_values()
+    check_values(subject.model)
     for name in _MEANS:
         if np.ndim(getattr(subject.levels, name)) > (2 if name.endswith("input") else 1):
             raise InputError(

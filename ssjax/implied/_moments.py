@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.linalg import schur, solve_discrete_lyapunov, solve_triangular
 
+from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers, check_steps
 from ssjax.core.precision import as_leaf
 from ssjax.implied._process import Stationary, Subject, differencing_note, model_of, stationary_part
-from ssjax.models.base import whole_number
 from ssjax.report import Content, Report, Table
 from ssjax.stats._multivariate import _whittle
 

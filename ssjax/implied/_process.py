@@ -19,6 +19,7 @@ from ssjax.core.polynomials import by_series
 from ssjax.core.precision import is_traced
 from ssjax.core.system import Dense, System
 from ssjax.models.linear import LinearModel
+from ssjax.models.queries import check_values
 from ssjax.runtime.compilation import compiled
 
 
@@ -102,7 +103,7 @@ class Subject(NamedTuple):
         if not all(
             np.isfinite(each).all() for each in (*Process.of(levels, False), levels.noise_cov)
         ):
-            model.check_values()
+            check_values(model)
             raise InputError(f"The matrices of {model.title()} are not finite at these values.")
         default = ("y",) if model.n_series == 1 else [f"y{i + 1}" for i in range(model.n_series)]
         names = given._data.series_names if isinstance(given, Fit) else None

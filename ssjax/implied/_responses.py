@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from ssjax.core.arguments import choice, whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers, check_steps
 from ssjax.core.parameters import table_of, values_of, with_values
-from ssjax.estimation.options import choice
 from ssjax.implied._moments import frame_of, squeezed, table_of_frame
 from ssjax.implied._process import Process, Subject, lowered, model_of
 from ssjax.implied._steady_state import steady_state
-from ssjax.models.base import whole_number
+from ssjax.models.linear import outline_of
 from ssjax.report import Content, Report
 
 _SOURCES = ("shocks", "innovations", "inputs")
@@ -101,7 +101,7 @@ def _response(model: Any, steps: int, to: str, orthogonal: bool, procedure: str)
     choice(to, "to", _SOURCES)
     own = model_of(model, procedure)
     width = len(own.input_names or ()) if to == "inputs" else own.n_series
-    width = own.outline().n_noises if to == "shocks" else width
+    width = outline_of(own).n_noises if to == "shocks" else width
     check_numbers(2 * steps * own.n_series * width, "The responses", "Ask for fewer steps.")
     subject = Subject.of(model, procedure)
     process, sources = _driven(subject, to, orthogonal)

@@ -9,18 +9,6 @@ from jaxtyping import Array, Bool, Float, Int
 LOG_2PI = math.log(2 * math.pi)
 
 
-class Route(NamedTuple):
-    """How a likelihood is computed. It is static: each route is its own compiled program.
-
-    "auto" chooses inside the program, for data that cannot be looked at. "fast" has room for
-    `holes` missing values. "kalman" is the general filter. "css" conditions on zero errors.
-    "diffuse" is the general filter with the terms of the diffuse steps kept.
-    """
-
-    name: str = "auto"
-    holes: int = 0
-
-
 class Likelihood(NamedTuple):
     """A log-likelihood of `count` values, equal to `rest - squares / 2`.
 
@@ -78,6 +66,11 @@ def gaussian_innovations(
     errors, log_var = jnp.where(used, errors, 0.0), jnp.where(used, log_var, 0.0)
     terms = -0.5 * (used * LOG_2PI + log_var + errors**2).sum(axis=1)
     return Innovations(mean, cov, known, errors, log_var, used, terms)
+
+
+def likelihood_of_terms(terms: Float[Array, " time"], count: Int[Array, ""]) -> Likelihood:
+    """The likelihood of `count` values, from each date's log-density given the earlier ones."""
+    return Likelihood(terms.sum(), jnp.zeros(()), count, terms=terms)
 
 
 class Prediction(NamedTuple):

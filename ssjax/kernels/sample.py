@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +14,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.node import Node
+from ssjax.runtime.sharing import Padded, require_compiling
 
 # Reverse mode keeps what each step needs. Past this many carried numbers in all, it keeps every
 # sqrt(T)-th carry and recomputes the rest.
 _MOST_STORED = 4_000_000
+
+# The rows of a shared kernel. Loops stop at the end of the data, so generous padding costs little.
+ROW_CLASSES = (1024, 4096, 16384)
 
 
 class Sample(Node):
@@ -45,10 +49,63 @@ class Sample(Node):
     def replace(self, **fields: Any) -> "Sample":
         return dataclasses.replace(self, **fields)
 
+    def padded(self) -> "Sample":
+        """As the argument of a shared kernel, whose rows have the letter `t`. It has no inputs."""
+        length = len(self.y) if self.length is None else self.length
+        y, exog = Padded(self.y, "tm", math.nan), Padded(np.zeros((len(self.y), 0)), "tr")
+        return Sample(y, exog, jnp.asarray(length, int), True)  # type: ignore[arg-type]
+
+
+def data_end(sample: Sample) -> Int[Array, ""]:
+    """One past the last row in which anything is seen."""
+    return jnp.max(jnp.where(sample.seen.any(axis=1), jnp.arange(len(sample.y)) + 1, 0))
+
+
+def holes_of(sample: Sample) -> Bool[Array, "time m"]:
+    """The missing values before the end of the data."""
+    return ~sample.seen & (jnp.arange(len(sample.y)) < data_end(sample))[:, None]
+
 
 def padded_length(rows: int) -> int:
     """The padded length for this many rows."""
     return 160 if rows <= 160 else 1 << (rows - 1).bit_length()
+
+
+class Block(NamedTuple):
+    """Concrete series padded to one bucket: `y` with NaN, `exog` with zeros."""
+
+    y: Float[np.ndarray, "batch time m"]
+    exog: Float[np.ndarray, "batch time r"]
+    lengths: Int[np.ndarray, " batch"]
+
+    @staticmethod
+    def of(y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "rows r"]) -> "Block":
+        """A block of one series. `exog` may run on past `y`, for forecasts."""
+        rows = padded_length(max(len(y), len(exog)))
+        block = Block(
+            np.full((1, rows, y.shape[1]), np.nan),
+            np.zeros((1, rows, exog.shape[1])),
+            np.array([len(y)]),
+        )
+        block.y[0, : len(y)], block.exog[0, : len(exog)] = y, exog
+        return block
+
+    def take(self, positions: Any) -> "Block":
+        return Block(self.y[positions], self.exog[positions], self.lengths[positions])
+
+    def sample(self, position: int = 0, early_exit: bool = True) -> Sample:
+        y, exog, length = self.take(position)
+        return Sample(y, exog, np.asarray(length), early_exit)  # type: ignore[arg-type]
+
+    def each(self) -> Iterator[tuple[Float[np.ndarray, "time m"], Float[np.ndarray, "time r"]]]:
+        """`y` and `exog` of each series, without their padding."""
+        return ((y[:rows], exog[:rows]) for y, exog, rows in zip(*self, strict=True))
+
+    def holes(self) -> Int[np.ndarray, " batch"]:
+        """How many values each series lacks before the last row in which it has any."""
+        seen = ~np.isnan(self.y)
+        ends = (seen * np.arange(1, seen.shape[1] + 1)[:, None]).max(axis=(1, 2))
+        return ends * seen.shape[2] - seen.sum(axis=(1, 2))
 
 
 def sweep(step: Callable, carry: Any, items: Any, sample: Sample) -> tuple[Any, Any]:
@@ -56,6 +113,7 @@ def sweep(step: Callable, carry: Any, items: Any, sample: Sample) -> tuple[Any, 
 
     The carry returned is the one at `length`, and outputs from there on are zero.
     """
+    require_compiling()
     rows, length = len(jax.tree.leaves(items)[0]), sample.length
     if length is not None and sample.early_exit:
         return sweep_until(step, carry, items, length)

@@ -4,156 +4,109 @@ import abc
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, Float
 
-from ssjax.core.integration import in_levels
 from ssjax.core.limits import check_states
-from ssjax.core.matrices.linalg import matmul, square_root
-from ssjax.core.node import once_a_node
-from ssjax.core.parameters import table_of
-from ssjax.core.system import System
-from ssjax.kernels.linear import filters as routes
+from ssjax.core.parameters import is_parameter
+from ssjax.core.polynomials import Polynomial
+from ssjax.core.system import TIMED_FIELDS, Companion, System
+from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.fast import degrees
-from ssjax.kernels.linear.kalman import (
-    final_state,
-    fitted_constants,
-    kalman_forecast,
-    prepare,
-    run_filter,
-)
-from ssjax.kernels.linear.propagation import draw_paths, propagate
-from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
-from ssjax.kernels.sample import Sample
-from ssjax.models.base import Footprint, Model
-
-
-class Outline(NamedTuple):
-    """What is known of a model's system without computing it."""
-
-    n_states: int
-    n_diffuse: int
-    has_fast_path: bool
-    n_noises: int = 1
-
-
-_outlines: dict[Any, Outline] = {}
-
-# The expected information takes one filter pass for each independent shock, up to this many.
-MOST_EXACT_PROBES = 2500
-_RANDOM_PROBES = 128
+from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
+from ssjax.models.abilities import FindsProblems, HasGuesses, HasStarts
+from ssjax.models.base import Model, by_structure
+from ssjax.runtime.sharing import size_class
 
 
 class LinearModel(Model):
     """A model defined by `_system`."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # The first release's manual gave these two abilities as methods with an underscore.
+        if "_guess" in vars(cls):
+            cls.guess, cls.starts = vars(cls)["_guess"], HasGuesses.starts  # type: ignore[attr-defined]
+            HasStarts.register(cls)
+        if "_problems" in vars(cls):
+            cls.problems = vars(cls)["_problems"]  # type: ignore[attr-defined]
+            FindsProblems.register(cls)
+
     @abc.abstractmethod
     def _system(self, exog: Float[Array, "time r"]) -> System:
         """The system on these rows. It is traced, and time-varying arrays have `len(exog)` rows."""
 
-    @once_a_node
-    def outline(self) -> Outline:
-        leaves, structure = jax.tree.flatten(self)
-        key = (structure, tuple(np.shape(leaf) for leaf in leaves))
-        if key not in _outlines:
-            exog = np.zeros((1, len(self.input_names or ())))
-            system = jax.eval_shape(lambda model, rows: model.system(rows), self, exog)
-            form, lost = system.stationary_form(), sum(degrees(system))
-            diffuse = lost + (0 if system.start.diffuse is None else system.start.diffuse.shape[1])
-            if form is not None:
-                diffuse = sum(degrees(form))
-            check_states(states := max(system.n_states, diffuse))
-            _outlines[key] = Outline(states, diffuse, form is not None, system.noise_cov.shape[-1])
-        return _outlines[key]
+    def system(self, exog: Float[Array, "time r"]) -> System:
+        """What procedures call, and `_system` provides."""
+        return self._system(exog)
 
-    def count_states(self) -> int:
-        """The states that can be counted without building the system, to refuse a whole at once.
+    def process(self, exog: Float[Array, "time r"]) -> System:
+        return self.system(exog)
 
-        Any others are counted by `_outline`.
-        """
-        return 0
-
-    def footprint(self) -> Footprint:
-        (states, diffuse, _, noises), width = self.outline(), self.n_series
-        date = width * (width + 4 * diffuse) + states * bool(self.input_names)
-        return Footprint(date, 4 * states, 2 * noises + width)
-
-    def fewest_observations(self) -> int:
-        return self.outline().n_diffuse + 1
-
-    def dynamic_count(self) -> int:
-        """Of the variances and loadings, those of one innovation covariance only set the scale."""
-        table, lags = table_of(self), super().dynamic_count()
-        others = len(table.free) - lags - len(table.with_role("regression"))
-        return lags + max(others - self.n_series * (self.n_series + 1) // 2, 0)
-
-    def _route(self, holes: int) -> Route:
-        outline = self.outline()
-        room = 0 if holes == 0 else max(8, 1 << (holes - 1).bit_length())
+    def filter_for(self, holes: int | None) -> Filter:
+        if holes is None:
+            return Kalman()
+        outline, room = outline_of(self), holes and size_class(holes, 8)
         # A hole costs a column, where the general filter pays one for each state and constant.
-        if outline.has_fast_path and room <= outline.n_states + outline.n_diffuse:
-            return Route("fast", room)
-        return Route("kalman")
+        is_worth = outline.has_fast_path and room <= outline.n_states + outline.n_diffuse
+        return Chandrasekhar(room) if is_worth else Kalman()
 
-    def _likelihood(self, sample: Sample, route: Route) -> Likelihood:
-        return routes.likelihood(self.system(sample.exog), sample, route)
 
-    def _strain(self, sample: Sample, route: Route) -> Float[Array, ""]:
-        return routes.strain(self.system(sample.exog), sample, route)
+class Outline(NamedTuple):
+    """What is known of a model's system without computing it.
 
-    def _innovations(self, sample: Sample, route: Route) -> Innovations:
-        return routes.innovations(self.system(sample.exog), sample, route)
+    `differences` has the polynomial that is known to make each series stationary, or 1. `memory`
+    counts the earlier values of the series that the system's equation holds.
+    """
 
-    def _forecast(self, sample: Sample, steps: int) -> Prediction:
-        return kalman_forecast(self.system(sample.exog), sample, steps)
+    n_states: int
+    n_diffuse: int
+    n_noises: int
+    has_fast_path: bool
+    is_dated: bool
+    differences: tuple[Polynomial, ...]
+    memory: int
 
-    def _simulate(
-        self, sample: Sample, key: PRNGKeyArray, steps: int, paths: int, onward: bool
-    ) -> Float[Array, "steps paths m"]:
-        system = self.system(sample.exog)
-        if not onward:
-            system = in_levels(system, sample.exog)
-            start = (system.first_mean(sample.exog), system.first_cov())
-            return draw_paths(system, sample.exog, start, key, (steps, paths))
-        assert sample.length is not None
-        problem = prepare(system, sample)
-        state = final_state(problem)
-        return draw_paths(problem.system, sample.exog, state, key, (steps, paths), sample.length)
 
-    def _error_information(self, sample: Sample, route: Route, slopes: Any) -> Array:
-        """The errors' derivatives are affine in the shocks, so unit shocks give the expectation.
+def no_inputs(model: Model, rows: int = 1) -> Float[np.ndarray, "rows r"]:
+    return np.zeros((rows, len(model.input_names or ())))
 
-        Past `MOST_EXACT_PROBES` shocks it is a mean over seeded random signs instead, whose
-        relative error is about `(64 T)^(-1/2)`.
-        """
-        system = self.system(sample.exog)
-        problem, system = prepare(system, sample), in_levels(system, sample.exog)
-        constants = fitted_constants(problem, run_filter(problem, lambda step: step.errors)[1])
-        mean = problem.first.columns @ jnp.concatenate([jnp.ones(1), constants.mean])
-        root, size = square_root(system.first_cov()), system.n_states
-        rows, noises = len(sample.y), system.noise_cov.shape[-1]
 
-        def at(shocks: Array) -> Array:
-            first = mean[:, None] + matmul(root, shocks[:size, None])
-            y = propagate(system, sample.exog, first, shocks[size:].reshape(rows, noises, 1))[1]
-            return slopes(sample.replace(y=jnp.where(sample.seen, y[..., 0], jnp.nan)))
+@by_structure
+def outline_of(model: LinearModel) -> Outline:
+    system = jax.eval_shape(LinearModel.system, model, no_inputs(model))
+    form, start, moves = system.stationary_form(), system.start, system.transition
+    diffuse = sum(degrees(form or system))
+    diffuse += 0 if form is not None or start.diffuse is None else start.diffuse.shape[1]
+    check_states(states := max(system.n_states, diffuse))
+    timed = (np.ndim(getattr(system, name)) > axes for name, axes in TIMED_FIELDS.items())
+    return Outline(
+        states,
+        diffuse,
+        system.noise_cov.shape[-1],
+        form is not None,
+        system.varies or any(timed),
+        (form and form.difference) or ((1.0,),) * model.n_series,
+        (moves.feedback.shape[0] if isinstance(moves, Companion) else moves.size) // model.n_series,
+    )
 
-        positions = jnp.arange(size + rows * noises)
-        needed = size + (rows if sample.length is None else sample.length) * noises
-        exact = needed <= MOST_EXACT_PROBES
-        signs = np.zeros((1, len(positions)), np.int8)
-        if len(positions) > MOST_EXACT_PROBES:
-            signs = np.random.default_rng(0).choice(
-                np.array([-1, 1], np.int8), (_RANDOM_PROBES, len(positions))
-            )
-        centre = at(jnp.zeros(len(positions)))
 
-        def add(probe: Array, total: Array) -> Array:
-            shocks = jnp.where(exact, positions == probe, jnp.asarray(signs)[probe]).astype(float)
-            change = at(shocks) - centre
-            return total + matmul(change.T, change) / jnp.where(exact, 1, _RANDOM_PROBES)
+@by_structure
+def noise_arrays(model: LinearModel) -> frozenset[int]:
+    """The positions among `parameters_of(model)` of those that only set the noise's covariance.
 
-        probes = jnp.where(exact, needed, _RANDOM_PROBES)
-        return lax.fori_loop(0, probes, add, matmul(centre.T, centre))
+    They are found by following what the system's other matrices are computed from.
+    """
+    nodes, structure = jax.tree.flatten(model, is_leaf=is_parameter)
+
+    def matrices(*nodes: Any) -> Any:
+        system = jax.tree.unflatten(structure, nodes).system(no_inputs(model))
+        return system.replace(noise_cov=None, differenced=None, start=system.start.mean)
+
+    jaxpr = jax.make_jaxpr(matrices)(*nodes).jaxpr
+    used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+    arrays = [pair for pair in zip(nodes, used, strict=True) if is_parameter(pair[0])]
+    return frozenset(
+        at for at, (each, is_used) in enumerate(arrays) if each.entries and not is_used
+    )

@@ -1,1 +1,1 @@
-"""How a JAX function runs on concrete data."""
+"""How a JAX function runs on concrete data: compiling, sharing kernels, and keeping programs."""

@@ -1,143 +1,221 @@
-"""Running a JAX function on concrete data: in float64, and on CPU as one kernel.
+"""Running a JAX function on concrete data, in whichever of two ways is quicker.
 
-XLA's CPU runtime dispatches each operation of a loop at each step, unless it has compiled the
-loop as one kernel. An undocumented attribute asks for that. This module is the only place that
-uses it, and setting the environment variable `SSJAX_ONE_KERNEL=0` turns it off.
+At first its jaxpr is *interpreted* in NumPy, around kernels that all models share. That needs no
+compile, and takes about a millisecond an evaluation. Once it has been used enough, the whole
+function is *fused* into one program for its own structure, which takes seconds to compile and is
+ten to a hundred times faster. Both come from one trace of the same source.
 """
 
 import contextlib
+import contextvars
+import dataclasses
 import functools
-import math
-import os
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from ssjax.core.precision import is_traced
-from ssjax.runtime.cache import remembered
-
-# These call a library at run time, which one kernel cannot do.
-_LIBRARY_CALLS = frozenset(
-    {"cholesky", "eig", "eigh", "lu", "qr", "geqrf", "svd", "triangular_solve", "sort", "top_k"}
-    | {"fft", "custom_call", "ffi_call", "pure_callback", "io_callback", "debug_callback"}
-    | {"debug_print", "threefry2x32", "random_bits"}
-)
-# Past this many multiplications a matrix product is faster in the library than in line.
-_LARGEST_INLINE_PRODUCT = 200_000
-
-_hurried = False
+from ssjax.core.precision import is_traced, usual_promotion
+from ssjax.runtime import background, cache, programs
+from ssjax.runtime.interpreter import Interpreted, NeedsCompiling, Stopwatch, stopwatch
+from ssjax.runtime.sharing import needed_programs, sharing
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+@dataclasses.dataclass
+class Policy:
+    """When fusing pays. A compile takes three seconds or more.
+
+    It is waited for once a function has been interpreted for `seconds`, or is to serve this many
+    `series`. It is begun on a spare core at the use numbered `uses`.
+    """
+
+    seconds: float = 4.0
+    series: float = 200
+    uses: float = 3
 
 
-def _fits_one_kernel(jaxpr: Any) -> bool:
-    for equation in _equations(jaxpr):
-        if equation.primitive.name in _LIBRARY_CALLS:
-            return False
-        if equation.primitive.name == "dot_general":
-            contracted = equation.params["dimension_numbers"][0][0]
-            inner = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-            if inner * equation.outvars[0].aval.size > _LARGEST_INLINE_PRODUCT:
-                return False
-    return True
+policy = Policy()
+
+_MOST_PLANS = 512
+_plans_lock = threading.Lock()
 
 
-def _one_kernel_wanted() -> bool:
-    """The attribute is used only with the releases of JAX that it has been tested on."""
-    return os.environ.get("SSJAX_ONE_KERNEL") != "0" and jax.__version_info__ < (0, 13)
+@dataclasses.dataclass(eq=False)
+class _Job:
+    series: int
+
+
+_job: contextvars.ContextVar[_Job | None] = contextvars.ContextVar("job", default=None)
 
 
 @contextlib.contextmanager
-def in_a_hurry() -> Iterator[None]:
-    """Compile with little optimisation, for programs that will run once on a short series."""
-    global _hurried
-    before, _hurried = _hurried, True
+def job(series: int) -> Iterator[None]:
+    """The calls within serve one request, for this many series, and count as one use."""
+    token = _job.set(now := _job.get() or _Job(series))
+    now.series = max(now.series, series)
     try:
         yield
     finally:
-        _hurried = before
+        _job.reset(token)
 
 
-def _compile(function: Callable, leaves: list[Any]) -> Callable:
-    """A program that takes the leaves that are not empty, and returns a pair: result first."""
+class _Foreign(Exception):
+    """Part of a key is a caller's own code, which no text is sure to describe."""
 
-    def whole(*arguments: Any) -> tuple[Any, Any]:
-        given = iter(arguments)
-        result = function(*(next(given) if leaf.size else jnp.asarray(leaf) for leaf in leaves))
-        # JAX 0.10 aborts the process if a kernel has an argument that XLA finds it does not use.
-        touched = [each.ravel()[0].astype(float) for each in arguments if not _is_key(each)]
-        return result, sum(touched)
 
-    present = [leaf for leaf in leaves if leaf.size]
-    inner = jax.jit(whole)
-    traced = inner.trace(*present)
-    on_cpu = jax.default_backend() == "cpu" and not any(map(_is_key, present))
-    if not (on_cpu and _one_kernel_wanted() and _fits_one_kernel(traced.jaxpr.jaxpr)):
-        return traced.lower().compile()
+def _described(value: Any) -> Any:
+    """Plain values that stand for a key in any process."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.dtype) or type(value).__name__ == "KeyTy":
+        return str(value)
+    if type(value) in (tuple, list):
+        return [_described(each) for each in value]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _described((value.node_data(), value.children()))
+    named = value if isinstance(value, type) else type(value)
+    name = f"{named.__module__}.{named.__qualname__}"
+    is_own = name.startswith("ssjax.")
+    if value is named and (is_own or value in (tuple, list, dict, type(None))):
+        return name
+    if is_own and isinstance(value, tuple):
+        return name, _described(tuple(value))
+    if is_own and dataclasses.is_dataclass(value):
+        return name, _described([getattr(value, each.name) for each in dataclasses.fields(value)])
+    raise _Foreign
 
-    def marked(*arguments: Any) -> Any:
-        return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
 
-    # JAX 0.10 cannot put library fusions or fused scatters inside such a kernel.
-    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    # LLVM's third level unrolls the short loops before it can vectorise them, and takes longer.
-    if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
-        options["xla_backend_optimization_level"] = 0 if _hurried else 2
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    try:
-        return jax.jit(marked).trace(*present).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return traced.lower().compile()
+class _Plan:
+    """The two ways to run a function on arguments of one structure, and its use so far."""
+
+    def __init__(self, owner: "compiled", key: tuple) -> None:
+        function, (structure, kinds, static, _) = owner.function, key
+        self._patience, self._seconds, self._uses = owner.patience, 0.0, 0
+        self._last_job: _Job | None = None
+        # XLA is not given the empty arrays.
+        self._kinds = [jax.ShapeDtypeStruct(*kind) for kind in kinds if all(kind[0])]
+
+        def whole(*arrays: Any) -> Any:
+            given = iter(arrays)
+            filled = [next(given) if all(kind[0]) else jnp.zeros(*kind) for kind in kinds]
+            return function(*structure.unflatten(filled), **dict(static))
+
+        self._function = whole
+        self._interpreted = background.Task(self._interpret)
+        self._fused = background.Task(self._fuse)
+        self._stored: tuple[programs.Program, Any] | None = None
+        self._name: str | None = None
+        with contextlib.suppress(_Foreign):
+            if not function.__module__.startswith("ssjax."):
+                raise _Foreign
+            self._name = repr((function.__module__, function.__qualname__, _described(key)))
+            if (alias := cache.fetch(self._name)) and (program := programs.load(alias[0])):
+                self._stored = program, alias[1]
+                self._fused.result()
+
+    def _fuse(self) -> tuple[programs.Program, Any]:
+        if self._stored:
+            return self._stored
+        structures = []
+
+        def flat(*arrays: Any) -> list[Any]:
+            leaves, structure = jax.tree.flatten(self._function(*arrays))
+            structures.append(structure)
+            return leaves
+
+        with sharing(False):
+            program = programs.build(flat, self._kinds)
+        if self._name:
+            cache.store(self._name, (program.key, structures[0]))
+        return program, structures[0]
+
+    def _interpret(self) -> tuple[Interpreted, Any] | None:
+        if programs.device().platform != "cpu":
+            return None
+        try:
+            with programs.own_settings(), sharing():
+                jaxpr, shapes = jax.make_jaxpr(self._function, return_shape=True)(*self._kinds)
+            interpreted = Interpreted(jaxpr)
+        except NeedsCompiling:
+            return None
+        # This thread takes the kernels from the first on, and a spare core from the last back.
+        tasks = list(dict.fromkeys(needed_programs(jaxpr.jaxpr)))
+        for task in reversed(tasks[1:]):
+            task.start()
+        for task in tasks:
+            task.result()
+        return interpreted, jax.tree.structure(shapes)
+
+    def _count_use(self) -> int:
+        """Note a call, and give the number of series that its job has."""
+        now = _job.get()
+        if not background.in_background() and (now is None or now is not self._last_job):
+            self._uses, self._last_job = self._uses + 1, now
+            if self._uses == policy.uses:
+                self._fused.start()
+        return 1 if now is None else now.series
+
+    def _run_interpreted(self, arrays: list[Any]) -> Any:
+        with contextlib.nullcontext() if self._interpreted.done else background.announced():
+            if (prepared := self._interpreted.result()) is None:
+                raise NeedsCompiling
+        token = stopwatch.set(watch := Stopwatch(policy.seconds * self._patience - self._seconds))
+        try:
+            with np.errstate(all="ignore"):
+                # A result may be a constant of the program, or a view of an argument.
+                return prepared[1].unflatten(map(np.array, prepared[0](*arrays)))
+        finally:
+            self._seconds += watch.read()
+            stopwatch.reset(token)
+
+    def __call__(self, arrays: list[Any]) -> Any:
+        if not self._fused.done:
+            is_small = self._count_use() < policy.series
+            if is_small and self._seconds < policy.seconds * self._patience:
+                with contextlib.suppress(NeedsCompiling):
+                    return self._run_interpreted(arrays)
+            if background.in_background():
+                raise NeedsCompiling  # too long a compile to begin on a guess
+            with background.announced():
+                self._fused.result()
+        program, structure = self._fused.result()
+        return structure.unflatten(program(*arrays))
+
+
+_plan = functools.lru_cache(maxsize=_MOST_PLANS)(_Plan)
 
 
 class compiled:
     """Decorate a function of pytrees of arrays, whose keyword arguments are static.
 
     Concrete arguments run in float64 and give NumPy arrays, even from inside a caller's `jit`.
-    Traced arguments join the caller's computation, in the caller's precision.
+    Traced arguments join the caller's computation, in the caller's precision. `patience` is how
+    many times longer than usual the function takes to compile.
     """
 
-    def __init__(self, function: Callable) -> None:
-        self.function = function
-        self.programs: dict[Any, Callable] = {}
-        self._locks: dict[Any, threading.Lock] = {}
-        self._staged = jax.jit(
+    def __init__(self, function: Callable, patience: float = 1.0) -> None:
+        self.function, self.patience = function, patience
+        self._traced = jax.jit(
             lambda arguments, static: function(*arguments, **dict(static)), static_argnums=1
         )
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
+        programs.check_not_forked()
         leaves, structure = jax.tree.flatten(arguments)
         if is_traced(leaves):
-            return self._staged(jax.tree.map(fresh, arguments), tuple(static.items()))
+            with usual_promotion():
+                return self._traced(jax.tree.map(fresh, arguments), tuple(static.items()))
         leaves = list(map(_widened, leaves))
-        shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-        key = (structure, shapes, tuple(static.items()), _one_kernel_wanted(), _hurried)
+        kinds = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+        key = (structure, kinds, tuple(static.items()), programs.one_kernel_wanted())
+        with _plans_lock:
+            plan = _plan(self, key)
         with jax.enable_x64(True):
-            program = self.programs.get(key) or self._build(key, structure, leaves, static)
-            return jax.tree.map(np.asarray, program(*(leaf for leaf in leaves if leaf.size))[0])
-
-    def _build(self, key: Any, structure: Any, leaves: list[Any], static: dict) -> Callable:
-        def flat(*values: Any) -> Any:
-            return self.function(*jax.tree.unflatten(structure, values), **static)
-
-        with self._locks.setdefault(key, threading.Lock()):
-            if key not in self.programs:
-                name = (self.function.__module__, self.function.__qualname__)
-                self.programs[key] = remembered((name, key), lambda: _compile(flat, leaves))
-            return self.programs[key]
+            return plan([leaf for leaf in leaves if leaf.size])
 
 
 def fresh(leaf: Any) -> Any:
@@ -145,13 +223,9 @@ def fresh(leaf: Any) -> Any:
     return leaf.view() if type(leaf) is np.ndarray else leaf
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _widened(leaf: Any) -> Any:
     if type(leaf) is not np.ndarray:
-        if isinstance(leaf, jax.Array) and _is_key(leaf):
+        if isinstance(leaf, jax.Array) and programs.is_key(leaf):
             return leaf
         leaf = np.asarray(leaf)
     return leaf.astype(np.float64, copy=False).view() if leaf.dtype.kind == "f" else leaf

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import check_numbers, check_steps
-from ssjax.models.base import whole_number
 from ssjax.series.calendars.dates import (
     Timeline,
     arrange,

@@ -40,7 +40,7 @@ def is_polars(data: Any) -> bool:
 
 def _is_arrow(data: Any) -> bool:
     kind = type(data)
-    return kind.__module__.startswith("pyarrow.") and kind.__name__ in ("DataTable", "RecordBatch")
+    return kind.__module__.startswith("pyarrow.") and kind.__name__ in ("Table", "RecordBatch")
 
 
 def from_arrow(table: Any) -> tuple[pd.DataFrame, set[str]]:

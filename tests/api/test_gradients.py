@@ -7,6 +7,7 @@ import pytest
 
 import ssjax as sj
 from ssjax.core.parameters import table_of, values_of
+from ssjax.models.queries import check_values
 from tests import dense
 from tests.reference import W, noise
 
@@ -77,7 +78,7 @@ def test_the_unconstrained_map_is_one_to_one_and_has_its_log_jacobian(model):
         moved, log_jacobian, jacobian, back = jax.device_get(run(vector))
         np.testing.assert_allclose(back, vector, atol=1e-8)
         assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-9)
-        moved.check_values()
+        check_values(moved)
         model.with_params(moved.params)  # which checks the bounds
 
 

@@ -8,9 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from ssjax.api.smooth import smooth_program
 from ssjax.kernels.linear import smoother
-from ssjax.kernels.sample import Sample
 from tests import dense
 from tests.reference import W, noise
 
@@ -88,9 +86,7 @@ def test_a_long_period_keeps_no_covariance_for_each_date():
                 yield from sizes(inner)
 
     with jax.enable_x64(True):
-        program = jax.make_jaxpr(
-            lambda y: smooth_program(model, Sample(y, y[:, :0]), full_cov=False)
-        )
+        program = jax.make_jaxpr(lambda y: sj.smooth(model, y, full_cov=False))
         assert max(sizes(program(np.zeros((1460, 1))).jaxpr)) < 2 * 1460**0.5 * 366**2
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from ssjax.batch.blocks import Block
+from ssjax.kernels.sample import Block
 from tests import dense
 from tests.reference import W, noise
 

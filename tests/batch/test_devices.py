@@ -10,10 +10,10 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from ssjax.batch.blocks import Block
-from ssjax.estimation.optimisers.stopping import Limits
+from ssjax.estimation.options import Limits
 from ssjax.estimation.search import search_each
-from ssjax.kernels.outputs import Route
+from ssjax.kernels.linear.filters import Chandrasekhar
+from ssjax.kernels.sample import Block
 from tests.batch.panels import AIRLINE, airline_series
 
 SCRIPT = """
@@ -52,7 +52,7 @@ def test_the_whole_batched_search_exports_for_cuda():
 
     def search(values, y):
         rows, limits = (values, block._replace(y=y), None), Limits(1e-6, 500)
-        return search_each.side_by_side(AIRLINE, rows, limits, route=Route("fast")).values
+        return search_each.side_by_side(AIRLINE, rows, limits, filter=Chandrasekhar()).values
 
     with jax.enable_x64(True):
         exported = jax.export.export(jax.jit(search), platforms=["cuda"])(np.ones((8, 3)), block.y)

@@ -122,7 +122,8 @@ def test_errors_are_one_line(run, text, flags, status, words):
 
 def test_a_second_process_compiles_nothing_and_survives_a_damaged_cache(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for name in ("JAX_COMPILATION_CACHE_DIR", "SSJAX_CACHE_DIR"):
+        environment.pop(name, None)
 
     def process():
         command = [sys.executable, "-m", "ssjax", "fit", FILE, *MODEL, "--json"]

@@ -13,6 +13,7 @@ import pytest
 import ssjax as sj
 from ssjax.core import limits
 from ssjax.core.integration import in_levels
+from ssjax.models.queries import footprint_of
 from ssjax.stats._diagnostics import diagnose
 
 STATES, STEPS, NUMBERS = "limit is 5,000\\.", "limit is 1,000,000\\.", "limit is 500,000,000\\."
@@ -234,7 +235,7 @@ def test_a_modest_result_takes_bounded_memory(outcomes, call):
 def test_paths_drawn_in_blocks_are_distinct_and_have_the_models_law(monkeypatch):
     monkeypatch.setattr(limits, "SPARE_NUMBERS", 100_000)
     model = sj.SARIMA((0, 0, 0), (1, 0, 0, 12), mean=False, seasonal_ar=[0.6])
-    assert limits.block_size(20_001, model.footprint().path, 2 * 20_001) < 1000
+    assert limits.block_size(20_001, footprint_of(model).path, 2 * 20_001) < 1000
     drawn = sj.simulate(model, 0, 2, paths=20_001)
     assert len(np.unique(drawn)) == drawn.size and (drawn != 0).all()
     np.testing.assert_allclose(np.cov(drawn), np.eye(2) / (1 - 0.6**2), atol=0.06)

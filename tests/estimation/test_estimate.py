@@ -7,7 +7,8 @@ import pytest
 
 import ssjax as sj
 from ssjax.core.parameters import values_of
-from ssjax.estimation.traced import invertible
+from ssjax.estimation.rules import canonical
+from ssjax.kernels.linear.filters import Automatic, Chandrasekhar, Kalman
 from tests.reference import A, noise
 
 ARMA = sj.SARIMA((1, 0, 1))
@@ -170,12 +171,13 @@ def test_twins_have_the_same_autocovariances_and_no_root_inside_the_circle():
     def radius(stack):
         return np.abs(np.linalg.eigvals(np.vstack([-np.hstack(stack), np.eye(2, 4)]))).max()
 
-    reflect, units, flips = jax.jit(invertible), np.array([1e-3, 1e3]), 0
+    reflect, units, flips = jax.jit(canonical), np.array([1e-3, 1e3]), 0
     cov = np.array([[1, 0.5], [0.5, 2]]) * np.outer(units, units)
     for seed in range(12):
         stack = 0.7 * noise(seed, 8).reshape(2, 2, 2) * np.outer(units, 1 / units)
         model = sj.VARMAX(2, (0, 0, 2), ma=stack, cov=cov)
-        values, changed = reflect(model, values_of(model), True)
+        values = reflect(model, values_of(model)[None])[0]
+        changed = (values != values_of(model)).any()
         twin = model.with_params(dict(zip(model.params, np.asarray(values), strict=True))).matrices
         assert changed == (radius(stack) > 1) and radius(twin["ma"]) < 1
         np.testing.assert_allclose(
@@ -218,3 +220,16 @@ def test_open_regressors_are_named_from_traced_or_concrete_data():
 def test_bad_input(call, words):
     with pytest.raises(sj.InputError, match=words):
         call()
+
+
+def test_the_search_runs_the_filter_that_is_named(monkeypatch):
+    def refuse(*arguments):
+        raise AssertionError("another filter ran")
+
+    model, y = sj.SARIMA((1, 0, 0), mean=False), noise(0, 37)
+    expected = sj.fit(model, y).params
+    for other in (Kalman, Chandrasekhar, Automatic):
+        monkeypatch.setattr(other, "likelihood", refuse)
+    found = sj.estimate(model, y, algorithm="square_root")
+    assert found.converged
+    np.testing.assert_allclose(list(found.params.values()), expected, atol=1e-6)

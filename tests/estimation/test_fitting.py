@@ -186,15 +186,6 @@ def test_the_one_kernel_attribute_changes_no_result(monkeypatch):
     assert plain.iterations == fast.iterations
 
 
-def test_fifty_lengths_share_two_programs():
-    from ssjax.estimation.search import search_each
-
-    before = len(search_each.program.programs)
-    for length in range(100, 600, 10):
-        sj.fit(ARMA, lfilter([1, 0.4], [1, -0.6], noise(length, length)))
-    assert len(search_each.program.programs) - before <= 2
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [

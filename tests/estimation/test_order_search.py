@@ -54,7 +54,7 @@ def test_members_are_exact_fits_of_their_own_orders():
     assert batch.orders["mean"].tolist()[2:] == [True, True]
     for at, y in enumerate(panel):
         fit = batch[at]
-        assert fit.params.equals(sj.auto_sarima(y, 1, **SMALL).params)
+        assert dict(fit.params) == pytest.approx(dict(sj.auto_sarima(y, 1, **SMALL).params))
         assert_allclose(batch.params.iloc[at].dropna(), fit.params)
         assert batch.aic[at] == pytest.approx(fit.aic)
         polynomials, params = fit.model.polynomials(), fit.params

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 import ssjax as sj
-from ssjax.kernels.linear.filters import ALTERNATIVES
+from ssjax.kernels.linear.filters import NAMED_FILTERS
 from tests import dense
 from tests.reference import noise
+
+ALTERNATIVES = [name for name in NAMED_FILTERS if name != "kalman"]
 
 DATES = 5
 FIRST_DIFFUSE = sj.Initial(diffuse=[True, False, False])

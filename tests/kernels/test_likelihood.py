@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import ssjax as sj
-from ssjax.batch.blocks import Block
 from ssjax.core.matrices.lyapunov import solve_lyapunov
-from ssjax.estimation.likelihood import GENERAL, concrete_loglike
-from ssjax.kernels.outputs import Route
+from ssjax.estimation.likelihood import concrete_loglike, loglike_program
+from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
+from ssjax.kernels.sample import Block
 from tests import dense
 from tests.reference import noise
 
@@ -119,10 +119,11 @@ def test_fast_path_equals_the_general_filter_and_dense_algebra(gaps):
         moments = dense.arima_joint(*model.polynomials(), values["sigma2"], 40, values["mean"])
         expected = dense.loglike(moments, y - values["x1"] * exog)
         block = Block.of(y[:, None], exog[:, None])
-        fast, route = concrete_loglike(model, block)
-        assert route == Route("fast", 8 if gaps else 0)
+        chosen = model.filter_for(len(gaps) - (39 in gaps))
+        assert chosen == Chandrasekhar(8 if gaps else 0)
+        fast = loglike_program(model, block.sample(), filter=chosen)[0]
         assert fast == pytest.approx(expected, rel=1e-8)
-        assert fast == pytest.approx(concrete_loglike(model, block, GENERAL)[0], rel=1e-10)
+        assert fast == pytest.approx(concrete_loglike(model, block, Kalman()), rel=1e-10)
 
 
 def test_a_season_that_is_never_observed():
@@ -139,7 +140,9 @@ def test_a_season_that_is_never_observed():
 def test_the_fast_path_gives_way_beside_a_unit_root():
     y, phi = np.cumsum(noise(3, 100)), 1 - 1e-12
     model = sj.SARIMA((1, 0, 0), mean=False, ar=phi)
-    assert concrete_loglike(model, Block.of(y[:, None], np.zeros((100, 0))))[1] == GENERAL
+    sample = Block.of(y[:, None], np.zeros((100, 0))).sample()
+    assert loglike_program(model, sample, filter=Chandrasekhar())[1] > 1
+    assert sj.loglike(model, y) == sj.loglike(model, y, algorithm="kalman")
 
 
 def test_diffuse_regressors_in_any_units_and_arriving_late():

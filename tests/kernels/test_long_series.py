@@ -7,11 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import ssjax as sj
-from ssjax.batch.blocks import Block
 from ssjax.estimation.information import Information
 from ssjax.kernels.linear import steady
-from ssjax.kernels.outputs import Route
-from ssjax.kernels.sample import Sample
+from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
+from ssjax.kernels.sample import Block, Sample
 from tests.reference import noise
 
 Y = 50 + lfilter([1, 0.4], [1, -0.6], noise(8, 2100))
@@ -79,8 +78,8 @@ def test_the_blocked_filter_serves_vectors_in_any_units():
 def test_settled_gains_leave_two_derivatives_right(ar, ma):
     block = Block.of(Y[:1000, None], np.zeros((1000, 0)))
     found, expected = (
-        Information(arma(ar, ma), block, Route(name), "exact").gradient_and_hessian()
-        for name in ("fast", "kalman")
+        Information(arma(ar, ma), block, filter, "exact").gradient_and_hessian()
+        for filter in (Chandrasekhar(), Kalman())
     )
     for one, other in zip(found, expected, strict=True):
         assert_allclose(one, other, rtol=1e-9, atol=1e-8)

@@ -5,8 +5,9 @@ from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 import ssjax as sj
-from ssjax.batch.blocks import Block
-from ssjax.estimation.likelihood import GENERAL, concrete_loglike
+from ssjax.estimation.likelihood import concrete_loglike, loglike_program
+from ssjax.kernels.linear.filters import Kalman
+from ssjax.kernels.sample import Block
 from tests import dense
 
 
@@ -62,18 +63,20 @@ def with_gaps(y, *rows):
     return y
 
 
-def by_route(model, y, exog=None):
-    """The name of the route that `loglike` takes, its value, and that of the general filter."""
+def by_filter(model, y, exog=None):
+    """The name of the filter that `loglike` takes, its value, and that of the general filter."""
     y = y.reshape(len(y), -1)
     block = Block.of(y, np.zeros((len(y), 0)) if exog is None else exog.reshape(len(y), -1))
-    value, route = concrete_loglike(model, block)
-    return route.name, value, concrete_loglike(model, block, GENERAL)[0]
+    chosen = model.filter_for(int(block.holes()[0]))
+    value, rounding = loglike_program(model, block.sample(), filter=chosen)
+    assert rounding <= 1
+    return chosen.name, value, concrete_loglike(model, block, Kalman())
 
 
-def assert_agrees(model, moments, y, exog=None, route="fast"):
-    """Both routes give the dense likelihood, and the general filter does so with gaps too."""
-    name, value, general = by_route(model, y, exog)
-    assert name == route
+def assert_agrees(model, moments, y, exog=None, filter="fast"):
+    """Both filters give the dense likelihood, and the general filter does so with gaps too."""
+    name, value, general = by_filter(model, y, exog)
+    assert name == filter
     np.testing.assert_allclose([value, general], dense.loglike(moments, y), rtol=0, atol=1e-8)
     gappy = y.copy()
     gappy.flat[[1, 9, 10, *range(20, y.size - 2, 2)]] = np.nan

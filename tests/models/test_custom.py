@@ -10,6 +10,8 @@ import ssjax as sj
 from tests import dense
 from tests.models.processes import added, arima
 from tests.reference import W, external
+from tests.runtime.families import AIRLINE, PAIR, RETURNS, SWITCHING
+from tests.test_extend import ExponentialSmoothing
 
 
 class Level(eqx.Module):
@@ -92,7 +94,7 @@ def test_ties_and_bounds():
     fit = sj.fit(model.bound({"phi": (0, 0.3)}), W[:50])
     phi, level, cycle = fit.params
     assert fit.converged and (phi, level) == (0.3, cycle)
-    assert fit._record.route.name == "fast"
+    assert fit._record.filter.name == "fast"
     assert fit.loglike == pytest.approx(oracle(phi, level, cycle), abs=1e-8)
     assert fit.loglike > max(oracle(phi, k * level, k * level) for k in (0.99, 1.01))
 
@@ -145,3 +147,76 @@ def test_a_module_that_lowers_to_a_garch_has_its_volatility():
 
     found = sj.volatility(Tied(np.array(0.25)), np.array([2.0, 4.0, 1.0]))
     assert found.var[1:] == pytest.approx([0.75 + 0.25 * 4, 0.75 + 0.25 * 16])
+
+
+class Holder(eqx.Module):
+    inner: sj.Model
+
+    def lower(self):
+        return self.inner
+
+
+def numbers(result):
+    return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(result)])
+
+
+def verbs(model, y, exog=None):
+    """What each verb gives at the model's own values, or the kind of its refusal."""
+    held, future = model.fix(model.params), None if exog is None else exog[:3]
+    fit = sj.fit(held, y, exog)
+    calls = {
+        "loglike": lambda: sj.loglike(model, y, exog),
+        "forecast": lambda: sj.forecast(model, y, 3, exog, future).to_frame(),
+        "simulate": lambda: sj.simulate(model, 0, 3, future),
+        "smooth": lambda: sj.smooth(model, y, exog),
+        "decompose": lambda: sj.decompose(model, y, exog),
+        "volatility": lambda: sj.volatility(model, y, 3, exog, future),
+        "regimes": lambda: sj.regimes(model, y, exog),
+        "roots": lambda: np.sort(np.abs(sj.implied.roots(model).ar)),
+        "backtest": lambda: sj.backtest(held, y, 2, exog, window=len(y) - 4).mean,
+        "update": lambda: fit.update(y[:3], future).forecast(3, future).stderr,
+        "residuals": lambda: fit.residuals(standardized=True),
+        "covariance": lambda: fit.covariance_kind == "sandwich",
+        "fit_many": lambda: sj.fit_many(held, [y], None if exog is None else [exog]).loglike,
+    }
+    found = {}
+    for name, call in calls.items():
+        try:
+            found[name] = numbers(call())
+        except sj.InputError:
+            found[name] = "refused"
+    return found
+
+
+TOTALS = np.where(np.arange(144) % 3 == 2, AIRLINE, np.nan)
+
+
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [
+        (sj.GARCH(omega=0.02, alpha=0.1, beta=0.8), (RETURNS,)),
+        (sj.MarkovSwitching(2, mean=[0.0, 3.0]), (SWITCHING,)),
+        (sj.LocalLevel() + sj.Seasonal(12) + sj.Regression(1), (AIRLINE, PAIR[:144, 0])),
+        (sj.SARIMA((0, 1, 1), (0, 1, 1, 12), ma=-0.4, seasonal_ma=-0.5), (AIRLINE,)),
+        (sj.aggregate(sj.LocalLevel() + sj.Irregular(), 3), (TOTALS,)),
+        (ExponentialSmoothing(), (AIRLINE,)),
+    ],
+    ids=lambda each: each.title() if isinstance(each, sj.Model) else "",
+)
+def test_a_wrapped_model_is_the_model_in_every_verb(model, data):
+    plain, wrapped = verbs(model, *data), verbs(sj.Custom(Holder(model)), *data)
+    assert sum(isinstance(each, str) for each in plain.values()) <= 4
+    for name, expected in plain.items():
+        if isinstance(expected, str):
+            assert wrapped[name] == expected, name
+        else:
+            np.testing.assert_allclose(wrapped[name], expected, 1e-8, 1e-10, err_msg=name)
+
+
+def test_a_wrapped_garch_is_refitted_in_a_sliding_backtest():
+    model = sj.GARCH(omega=0.02, alpha=0.1, beta=0.8)
+    plain, wrapped = (
+        sj.backtest(each, RETURNS, 1, window=590, stride=5) for each in (model, Holder(model))
+    )
+    np.testing.assert_allclose(wrapped.params, plain.params, atol=1e-5)
+    np.testing.assert_allclose(wrapped.stderr, plain.stderr, rtol=1e-5)

@@ -6,27 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from ssjax.api.fitting.fit import Fit, Settings, with_warning
+from ssjax.api.fitting.fit import Fit, with_warning
 from ssjax.api.fitting.fit_many import BatchFit, announced, as_arrays
-from ssjax.api.fitting.record import Record, dates_scored
-from ssjax.batch.blocks import Block
+from ssjax.api.fitting.record import Record, Settings, dates_scored
 from ssjax.batch.checkpoint import digest
 from ssjax.batch.running import Arrays, RunOptions, run
+from ssjax.core.arguments import default_names, whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_states, check_steps
-from ssjax.estimation.likelihood import GENERAL
-from ssjax.estimation.options import Options, Status
-from ssjax.estimation.order_search.selection import Space, select_orders
+from ssjax.core.status import Status
+from ssjax.estimation.options import Options
+from ssjax.estimation.order_search.selection import FITS_TO_A_SEARCH, Space, select_orders
 from ssjax.estimation.order_search.stepwise import Order, Scope
-from ssjax.kernels.outputs import Route
-from ssjax.models.base import default_names, whole_number
+from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
+from ssjax.kernels.sample import Block
+from ssjax.models.arima.sarima import SARIMA
+from ssjax.runtime.compilation import job
 from ssjax.series.calendars.dates import Timeline
 from ssjax.series.needs import Needs
 from ssjax.series.observations import observations
 from ssjax.series.panel import panel as as_panel
 
 _SERIES_TO_A_CHUNK = 384
-_SETTINGS = Settings.of(Options(), "hessian")
+_SETTINGS = Settings.of(Options(), SARIMA((0, 0, 0)))
 
 
 def _pair(value: Any, name: str) -> list[int]:
@@ -74,12 +76,13 @@ def _period_of(timelines: Sequence[Timeline]) -> int:
 
 
 def _search_block(space: Space, block: Block) -> Arrays:
-    found = select_orders(space, block)
+    with job(FITS_TO_A_SEARCH * len(block.y)):
+        found = select_orders(space, block)
     # The rare series with holes needs no program of its own for residuals and standard errors.
-    routes = [GENERAL if holes else Route("fast") for holes in block.holes().tolist()]
+    filters = [Kalman() if holes else Chandrasekhar() for holes in block.holes().tolist()]
     owners = found.candidates[:, 0].astype(int)
     nobs = dates_scored(~np.isnan(block.y), found.outcome.count)
-    return as_arrays(nobs, found.outcome, routes, np.ones(len(routes), int), found.problems) | {
+    return as_arrays(nobs, found.outcome, filters, np.ones(len(filters), int), found.problems) | {
         "order": found.orders,
         "lost": found.lost,
         "candidate.position": owners,
@@ -130,7 +133,7 @@ def auto_sarima(
         raise InputError("No candidate has a finite likelihood. Rescale the data.")
     order = Order(*found["order"][0].tolist())
     model = space.model(order, tuple(found["lost"][0].tolist()))
-    record = Record.stored(found, 0, _SETTINGS, space.columns(order))
+    record = Record.stored(model, found, 0, _SETTINGS, space.columns(order))
     return with_warning(Fit(model, data, record._replace(candidates=found["candidate.row"])))
 
 

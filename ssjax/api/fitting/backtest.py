@@ -10,13 +10,15 @@ from jaxtyping import Float, Int
 
 from ssjax.api.binding import bind, checked_steps, fit_options
 from ssjax.api.forecast import Interval, moments, normal_quantile
+from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import MOST_NUMBERS, check_numbers, check_size
 from ssjax.core.parameters import table_of
 from ssjax.core.precision import is_traced
-from ssjax.estimation.options import Status
+from ssjax.core.status import Status
 from ssjax.estimation.rolling import Rolled, Windows, is_dated, roll
-from ssjax.models.base import Model, whole_number
+from ssjax.models.base import Model
+from ssjax.models.queries import check_values
 from ssjax.report import Content, Report, Table
 from ssjax.series.calendars.dates import show
 from ssjax.series.observations import Observations
@@ -261,7 +263,7 @@ def backtest(
     model, data = bind(model, y, exog, fill_inputs=True)
     is_given = not len(table_of(model).free)
     if is_given:
-        model.check_values()
+        check_values(model)
     windows = _windows(model, data, steps, first_window, window, whole_number(stride, "stride", 1))
     count = len(windows.ends)
     check_numbers(

@@ -9,13 +9,16 @@ import pandas as pd
 
 from ssjax.api.binding import checked_steps
 from ssjax.api.forecast import Forecast, moments
-from ssjax.batch.blocks import Block, checked_devices, on_devices
-from ssjax.batch.chunks import Chunk, cores, on_threads, plan
+from ssjax.batch.blocks import checked_devices, on_devices
+from ssjax.batch.chunks import Chunk, on_threads, plan
 from ssjax.core.errors import warn
 from ssjax.core.limits import check_numbers
-from ssjax.estimation.likelihood import forecast_block, horizon
-from ssjax.kernels.sample import padded_length
-from ssjax.models.base import Model, check_dates
+from ssjax.estimation.prediction import FORECASTS_TO_A_FIT, forecast_block, horizon
+from ssjax.kernels.sample import Block, padded_length
+from ssjax.models.base import Model
+from ssjax.models.queries import check_dates, check_sample
+from ssjax.runtime.background import cores
+from ssjax.runtime.compilation import job
 from ssjax.series.panel import Panel
 
 _SERIES_TO_A_CHUNK = 256
@@ -54,7 +57,7 @@ def forecast_panel(
     # Means, standard errors and covariances.
     check_numbers(len(panel) * steps * width * (2 + width), "The forecasts", "Ask for fewer steps.")
     check_dates(model, padded_length(int(panel.lengths.max()) + horizon(steps)))
-    model._check(int(panel.lengths.max()) + steps)
+    check_sample(model, int(panel.lengths.max()) + steps)
     panel = panel.with_open_days(exog)
     future, devices = panel.future_inputs(exog, steps), checked_devices(None)
     mean, stderr = np.full((2, len(panel), steps, width), np.nan)
@@ -80,7 +83,9 @@ def forecast_panel(
         member, values, whole = tasks[0]
         parts = np.array_split(whole.positions, cores())
         tasks = [(member, values, Chunk(part, whole.rows)) for part in parts]
-    if faulty := sum(on_threads(work, tasks)):
+    with job(len(panel) // FORECASTS_TO_A_FIT):
+        faulty = sum(on_threads(work, tasks))
+    if faulty:
         warn(
             f"{faulty} series have forecasts that are NaN or infinite: their data do not pin them "
             "down, as when a season is never observed, or their models explode."

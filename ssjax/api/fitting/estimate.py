@@ -7,16 +7,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssjax.api.binding import bind, traced_sample, with_regressors
-from ssjax.batch.blocks import Block
+from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError
 from ssjax.core.precision import epsilon, is_traced
 from ssjax.estimation.driver import data_problems, too_few
 from ssjax.estimation.implicit import maximise
-from ssjax.estimation.likelihood import GENERAL
+from ssjax.estimation.likelihood import traced_filters
 from ssjax.estimation.options import Options
-from ssjax.estimation.traced import Settings
-from ssjax.kernels.outputs import Route
-from ssjax.models.base import Model, as_model
+from ssjax.estimation.traced import TracedOptions
+from ssjax.kernels.sample import Block
+from ssjax.models.base import Model
+from ssjax.models.custom import as_model
+from ssjax.models.queries import check_values, fewest_observations
 from ssjax.series.observations import input_table
 
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 1e-4
@@ -59,7 +61,7 @@ def estimate(
     singular, the derivatives are NaN; `jnp.where(result.converged, ...)` masks a failed search.
 
     Args:
-        algorithm: "auto", or "kalman" to compile the general filter alone.
+        algorithm: the filter; see `loglike`. "kalman" compiles the general one alone.
         tolerance: as in `fit`. By default 1e-6, and 1e-4 in single precision.
 
     >>> import ssjax as sj
@@ -74,19 +76,19 @@ def estimate(
     options = Options(algorithm=algorithm, tolerance=tolerance, max_iterations=max_iterations)
     if traced:
         model, sample, _ = traced_sample(_with_open_inputs(as_model(model), exog), y, exog)
-        if sample.y.size < model.fewest_observations():
-            raise InputError(too_few(model.fewest_observations(), sample.y.size))
-        has_holes = not is_traced(sample.y) and Block.of(sample.y, sample.y[:, :0]).holes()[0]  # type: ignore[arg-type]
+        if sample.y.size < fewest_observations(model):
+            raise InputError(too_few(fewest_observations(model), sample.y.size))
     else:
         model, data = bind(model, y, exog, fill_inputs=True)
-        model.check_values()
+        check_values(model)
         block = Block.of(data.y, data.exog)
         for problem in data_problems(model, block).values():
             raise InputError(problem)
-        sample, has_holes = block.sample(), block.holes()[0]
-    route = options.route or (GENERAL if has_holes else Route())
-    settings = Settings(route, options.tolerance, options.iterations)
-    fitted, loglike, converged = maximise(model, sample, settings=settings)
+        sample = block.sample()
+    traced_options = TracedOptions(
+        *traced_filters(model, sample, algorithm), options.tolerance, options.iterations
+    )
+    fitted, loglike, converged = maximise(model, sample, options=traced_options)
     return Estimate(fitted, loglike[()], converged[()])
 
 
@@ -97,7 +99,7 @@ def _with_open_inputs(model: Model, exog: Any) -> Model:
     if not is_traced(exog):
         table = input_table(exog, None, "exog")
         return with_regressors(model, table.names, table.values.shape[1]) if table else model
-    if hasattr(exog, "keys"):
+    if is_mapping(exog):
         return with_regressors(model, [str(name) for name in exog], len(exog))
     shape = jax.numpy.asarray(exog).shape
     return with_regressors(model, None, shape[1] if len(shape) > 1 else 1)

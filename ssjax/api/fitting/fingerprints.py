@@ -14,15 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssjax.batch.blocks import Block
 from ssjax.batch.checkpoint import digest
+from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import parameters_of, table_of, values_of, with_values
 from ssjax.estimation.driver import data_problems, guesses
 from ssjax.estimation.options import Options
 from ssjax.io.saved.recipes import fingerprint
-from ssjax.kernels.outputs import Route
-from ssjax.kernels.sample import Sample, padded_length
+from ssjax.kernels.sample import Block, Sample, padded_length
 from ssjax.models.base import Model
 from ssjax.series.panel import Panel
 
@@ -84,9 +83,11 @@ def _traced_model(model: Model, panel: Panel) -> list[Any]:
     rows = padded_length(int(panel.lengths.max()))
     block = Block(*panel.block(longest, rows), panel.lengths[longest])
 
+    filter = model.filter_for(None)
+
     def likelihood(values: jax.Array, sample: Sample) -> Any:
         own = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
-        return with_values(own, values)._likelihood(sample, Route("kalman"))
+        return filter.likelihood(with_values(own, values).process(sample.exog), sample)
 
     marks = [
         ([tuple(entry) for entry in each.entries], type(each.constraint).__name__, each.mapped)
@@ -116,8 +117,8 @@ def _options(options: Options) -> str:
     rest = {each.name: getattr(options, each.name) for each in dataclasses.fields(options)}
     del rest["covariance"], rest["method"]  # The first changes no estimate.
     start, iterations = rest.pop("start"), rest.pop("max_iterations")
-    starts = [start] if hasattr(start, "keys") else start or []
-    if not all(hasattr(each, "keys") for each in starts):
+    starts = [start] if is_mapping(start) else start or []
+    if not all(is_mapping(each) for each in starts):
         raise InputError(f"start is {start!r}. Map names to values, as in start=model.params.")
     method, usual = ("optax", 10_000) if options.uses_optax else (options.method, 500)
     first = (

@@ -1,50 +1,54 @@
 """A fitted model and all that can be asked of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ssjax.api.binding import as_key, bind, check_paths, checked_steps, labelled, path_count
+from ssjax.api.binding import as_key, bind, checked_steps, labelled, path_count
 from ssjax.api.decompose import Decomposition, decomposed
-from ssjax.api.fitting.record import Criteria, Record, dates_scored, score
-from ssjax.api.fitting.summary import Summary, singularity_note, summarise
-from ssjax.api.fitting.update import (
-    FinalState,
-    Resumed,
-    appended,
-    can_resume,
-    final_state_program,
-    resume_program,
+from ssjax.api.fitting.record import (
+    Criteria,
+    Record,
+    Settings,
+    candidate_table,
+    dates_scored,
+    score,
 )
+from ssjax.api.fitting.saving import save_fit
+from ssjax.api.fitting.summary import singularity_note, summarise
+from ssjax.api.fitting.update import Resumed, appended, final_state_program, resume_program
 from ssjax.api.forecast import Forecast, extended_block, forecast_of
 from ssjax.api.linear_sample import LinearSample
 from ssjax.api.regimes import Regimes, regimes_of
-from ssjax.api.smooth import Outliers, Smoothed, SmoothedDraws, shocks_of, smoothed, smoothed_draws
+from ssjax.api.smooth import Outliers, shocks_of, smoothed, smoothed_draws
 from ssjax.api.volatility import Volatility, volatility_of
-from ssjax.batch.blocks import Block
+from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import check_numbers
-from ssjax.core.parameters import ParameterTable, table_of, with_values
+from ssjax.core.parameters import ParameterTable, table_of, values_of, with_values
 from ssjax.core.precision import is_traced
+from ssjax.core.status import Status
 from ssjax.estimation.driver import Estimates, data_problems, estimate, starting_values
 from ssjax.estimation.information import Information, Uncertainty, error_slopes
-from ssjax.estimation.likelihood import (
-    GENERAL,
-    explain_refusal,
-    horizon,
-    innovations_program,
-    simulate_program,
-)
-from ssjax.estimation.options import COVARIANCES, Options, Status, choice
+from ssjax.estimation.likelihood import explain_refusal, innovations_program
+from ssjax.estimation.options import COVARIANCES, Options
+from ssjax.estimation.prediction import forecast_block, horizon, simulated
 from ssjax.estimation.search import Outcome
+from ssjax.kernels.filter import FastFilter
+from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
+from ssjax.kernels.linear.kalman import FinalState
+from ssjax.kernels.linear.smoothed import Smoothed, SmoothedDraws
 from ssjax.kernels.outputs import Innovations
+from ssjax.kernels.sample import Block
+from ssjax.kernels.volatility.filters import FORECAST_PATHS
 from ssjax.models.base import Model
-from ssjax.models.volatility.base import FORECAST_PATHS
+from ssjax.models.queries import check_values, dynamic_count
+from ssjax.report import Summary
+from ssjax.runtime.sharing import when_compiling
 from ssjax.series.observations import Observations, with_open_days
-from ssjax.stats._diagnostics import Diagnostics, diagnose
 
 if TYPE_CHECKING:
     from ssjax.stats import Diagnostics
@@ -142,8 +146,6 @@ class Fit(Criteria):
         verdict."""
         if self._record.candidates is None:
             raise InputError("No orders were searched. Use auto_sarima for that.")
-        from ssjax.api.fitting.record import candidate_table
-
         return candidate_table(self._record.candidates)
 
     @cached_property
@@ -154,7 +156,7 @@ class Fit(Criteria):
     def _information(self) -> Information:
         rows = self._record.estimated_rows
         block = Block.of(self._data.y[:rows], self._data.exog[:rows])
-        return Information(self.model, block, self._record.route, self._record.objective)
+        return Information(self.model, block, self._record.filter, self._record.objective)
 
     @property
     def _free_names(self) -> list[str]:
@@ -223,7 +225,7 @@ class Fit(Criteria):
 
     @cached_property
     def _innovations(self) -> Innovations:
-        found = innovations_program(self.model, self._block.sample(), route=self._record.route)
+        found = innovations_program(self.model, self._block.sample(), filter=self._record.filter)
         return Innovations(*(part[: len(self._data.y)] for part in found))
 
     def fitted(self) -> Any:
@@ -249,17 +251,17 @@ class Fit(Criteria):
         """
         data, old = appended(self.model, self._data, y, exog), self._data
         rows, record, outcome = len(old.y), self._record, self._record.outcome
-        route, state, found = record.route, None, None
-        if route.name == "fast" and np.isnan(data.y[rows - 1 :]).any():
-            route = GENERAL
+        filter, state, found = record.filter, None, None
+        if isinstance(filter, FastFilter) and np.isnan(data.y[rows - 1 :]).any():
+            filter = self.model.filter_for(None)
         if self._resumes():
             block = Block.of(data.y[rows:], data.exog[rows:])
             found, state = resume_program(self._resumed(block), block.sample())
             loglike, count = outcome.loglike + found.terms.sum(), outcome.count + found.used.sum()
         else:
             sample = Block.of(data.y, data.exog).sample()
-            loglike, count = score(self.model, sample, route=route, objective=record.objective)
-        record = record.extended(loglike, count, route, rows, len(data.y) - rows)
+            loglike, count = score(self.model, sample, filter=filter, objective=record.objective)
+        record = record.extended(loglike, count, filter, rows, len(data.y) - rows)
         updated = Fit(self.model, data, record, state)
         if found is not None:
             updated._new_innovations = Innovations(*(part[: record.new_rows] for part in found))
@@ -269,7 +271,7 @@ class Fit(Criteria):
         """Whether a stored state stands for the sample. The first call computes that state."""
         record = self._record
         exact = record.objective == "exact" and record.outcome.status != Status.DEGENERATE.value
-        if not (exact and record.route.name in ("fast", "kalman") and can_resume(self.model)):
+        if not (exact and isinstance(record.filter, Kalman | Chandrasekhar)):
             return False
         if self._state is None:
             self._state = final_state_program(self.model, self._block.sample())
@@ -311,10 +313,7 @@ class Fit(Criteria):
         steps, count = checked_steps(steps), path_count(paths)
         check_numbers(steps * count * self.model.n_series, "The simulation", "Ask for fewer paths.")
         model, block = self._onward(steps, exog, steps)
-        drawn = simulate_program(
-            model, block.sample(), as_key(key), steps=steps, paths=count, onward=True
-        )
-        check_paths(drawn)
+        drawn = simulated(model, block.sample(), as_key(key), steps, count, onward=True)
         timeline = with_open_days(self._data, exog).timeline
         index = timeline.future(steps) if self._data.is_labelled else None
         if paths is None:
@@ -344,9 +343,20 @@ class Fit(Criteria):
 
     def diagnose(self, *, lags: int | None = None) -> "Diagnostics":
         """Checks on the standardised residuals, which allow for the parameters being estimated."""
-        from ssjax.api.fitting.fit import diagnose_fit
+        data, jacobian = self._data, None
+        if self.n_params:
+            slopes = error_slopes(self.model, self._block.sample(), filter=self._record.filter)[0]
+            jacobian = np.moveaxis(slopes[:, : len(data.y)], 0, -1)
+        from ssjax.stats._diagnostics import diagnose  # it brings in SciPy
 
-        return diagnose_fit(self, lags)
+        return diagnose(
+            _errors(self._innovations, data.y, standardized=True),
+            lags=lags,
+            n_estimated=dynamic_count(self.model),
+            period=data.timeline.period or 1,
+            jacobian=jacobian,
+            names=data.series_names,
+        )
 
     def volatility(
         self, steps: int = 0, exog: Any = None, *, key: Any = None, paths: int = FORECAST_PATHS
@@ -360,24 +370,7 @@ class Fit(Criteria):
 
     def save(self, path: Any) -> None:
         """Write the fit to one file, which `ssjax.load` reads."""
-        from ssjax.api.fitting.saving import save
-
-        save(self, path)
-
-
-class Settings(NamedTuple):
-    """What a result keeps of the options, in the order of `Record`'s fields."""
-
-    method: str
-    objective: str
-    covariance: str
-    tolerance: float
-
-    @staticmethod
-    def of(options: Options, usual_covariance: str) -> "Settings":
-        method = "optax" if options.uses_optax else options.method
-        covariance = options.covariance or usual_covariance
-        return Settings(method, options.objective, covariance, options.tolerance)
+        save_fit(path, self.model, self._data, self._record)
 
 
 def fit(
@@ -436,8 +429,24 @@ def fit(
     if is_traced(model, y, exog):
         raise InputError("fit needs concrete data. Under jit, grad or vmap, use estimate.")
     model, data = bind(model, y, exog, fill_inputs=True)
-    found = estimate(model, Block.of(data.y, data.exog), options)
+    with when_compiling(*likely_next(model, data, options)):
+        found = estimate(model, Block.of(data.y, data.exog), options)
     return with_warning(fit_of(model, data, found, 0, options))
+
+
+def likely_next(model: Model, data: Observations, options: Options) -> list[Callable[[], object]]:
+    """What usually follows a fit, so that a spare core can compile it: a summary, and forecasts."""
+
+    def curvature() -> object:
+        block = Block.of(data.y, data.exog)
+        filter = options.filter_for(model, int(block.holes()[0]))
+        return Information(model, block, filter, options.objective).gradient_and_hessian()
+
+    def forecast() -> object:
+        block = Block.of(data.y, np.pad(data.exog, ((0, horizon(1)), (0, 0))))
+        return forecast_block(model, np.asarray(values_of(model))[None], block, 1)
+
+    return [curvature, forecast]
 
 
 def with_warning(result: Fit) -> Fit:
@@ -469,27 +478,11 @@ def fit_of(
     if position in found.problems:
         raise InputError(found.problems[position])
     if outcome.status == Status.NOT_FINITE.value:
-        model.check_values()
+        check_values(model)
         block = Block.of(data.y, data.exog)
         start = with_values(model, starting_values(model, block, options)[0, 0])
-        explain_refusal(start, block.sample(), found.routes[position])
+        explain_refusal(start, block.sample(), found.filters[position])
         raise InputError(f"{model.title()} cannot be fitted: {Status.NOT_FINITE.explanation}.")
-    settings = Settings.of(options, model._covariance_kind)
-    record = Record(outcome, found.routes[position], int(found.starts[position]), *settings)
+    settings = Settings.of(options, model)
+    record = Record(outcome, found.filters[position], int(found.starts[position]), *settings)
     return Fit(model, data, record)
-
-
-def diagnose_fit(fit: Any, lags: int | None) -> Diagnostics:
-    """The diagnostics of a `Fit`, with the effect of estimation from its errors' derivatives."""
-    data, found, jacobian = fit._data, fit._innovations, None
-    if fit.n_params:
-        slopes = error_slopes(fit.model, fit._block.sample(), route=fit._record.route)[0]
-        jacobian = np.moveaxis(slopes[:, : len(data.y)], 0, -1)
-    return diagnose(
-        np.where(found.used, found.errors, np.nan),
-        lags=lags,
-        n_estimated=fit.model.dynamic_count(),
-        period=data.timeline.period or 1,
-        jacobian=jacobian,
-        names=data.series_names,
-    )

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, overload
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -13,21 +14,31 @@ from jaxtyping import Bool, Float, Int
 from ssjax.api.binding import bind_panel, fit_options
 from ssjax.api.fitting.batch_forecast import BatchForecast, forecast_panel
 from ssjax.api.fitting.fingerprints import fingerprints
-from ssjax.api.fitting.fit import Fit, Settings
-from ssjax.api.fitting.record import ORDER_NAMES, Record, candidate_table, dates_scored
+from ssjax.api.fitting.fit import Fit
+from ssjax.api.fitting.record import (
+    ORDER_NAMES,
+    Record,
+    Settings,
+    as_stored,
+    candidate_table,
+    dates_scored,
+)
+from ssjax.api.fitting.saving import save_batch
 from ssjax.api.fitting.summary import spread_table
-from ssjax.batch.blocks import Block
 from ssjax.batch.running import Arrays, RunOptions, run
 from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import table_of
 from ssjax.core.precision import is_traced
+from ssjax.core.status import Status
 from ssjax.estimation.driver import estimate
-from ssjax.estimation.options import Options, Status
+from ssjax.estimation.options import Options
 from ssjax.estimation.order_search.selection import Space
 from ssjax.estimation.order_search.stepwise import Order
 from ssjax.estimation.search import Outcome
-from ssjax.kernels.outputs import Route
-from ssjax.models.base import Model, as_model
+from ssjax.kernels.filter import Filter
+from ssjax.kernels.sample import Block
+from ssjax.models.base import Model
+from ssjax.models.custom import as_model
 from ssjax.report import Content, Summary
 from ssjax.series.panel import Panel
 
@@ -80,14 +91,14 @@ class BatchFit:
         if not self._has_estimates[at]:
             raise InputError(f"Series {self.ids[at]} has no fit: {self._reason(at)}")
         model, columns = self._member(at)
-        record = Record.stored(found, at, self._settings, columns)
+        record = Record.stored(model, found, at, self._settings, columns)
         if self._space is not None:
             own = found["candidate.position"] == at
             record = record._replace(candidates=found["candidate.row"][own])
         return Fit(model, self._panel[at], record)
 
     @property
-    def title(self) -> str:
+    def _title(self) -> str:
         return self._model.title() if self._space is None else "SARIMA order search"
 
     def __repr__(self) -> str:
@@ -277,9 +288,7 @@ class BatchFit:
 
     def save(self, path: Any) -> None:
         """Write the batch, with its data, to one file that `ssjax.load` reads."""
-        from ssjax.api.fitting.saving import save
-
-        save(self, path)
+        save_batch(path, self._model, self._panel, self._found, self._settings, self._space)
 
 
 _SERIES_TO_A_CHUNK = 256
@@ -288,16 +297,13 @@ _SERIES_TO_A_CHUNK = 256
 def as_arrays(
     nobs: np.ndarray,
     outcome: Outcome,
-    routes: Sequence[Route],
+    filters: Sequence[Filter],
     starts: np.ndarray,
     problems: Mapping[int, str],
 ) -> Arrays:
     """The searches of some series, as a `BatchFit` holds them."""
-    names, holes = zip(*routes, strict=True)
-    return outcome._asdict() | {
+    return as_stored(outcome, filters) | {
         "nobs": nobs,
-        "route": np.array(names, bytes),
-        "holes": np.array(holes),
         "starts": starts,
         "problem.position": np.array(list(problems), int),
         "problem.text": np.array(list(problems.values()), str),
@@ -350,13 +356,11 @@ def fit_many(
     [True, True]
     """
     model, chosen = as_model(model), fit_options("fit_many", options)
-    if is_traced(model) or (hasattr(panel, "aval") and is_traced(panel)):
+    if is_traced(model) or isinstance(panel, jax.core.Tracer):
         raise InputError("fit_many needs concrete data. Under jit or grad, use vmap of estimate.")
     where = RunOptions(client=client, devices=devices, checkpoint=checkpoint, progress=progress)
     model, data = bind_panel(model, panel, exog, id_column, date_column, value_column)
     identity = functools.partial(fingerprints, model, chosen, data)
-    job = functools.partial(_fit_block, model, chosen)
-    found = run(job, data, _SERIES_TO_A_CHUNK, where, identity)
-    return announced(
-        BatchFit(model, data, found, Settings.of(chosen, model._covariance_kind), None)
-    )
+    work = functools.partial(_fit_block, model, chosen)
+    found = run(work, data, _SERIES_TO_A_CHUNK, where, identity)
+    return announced(BatchFit(model, data, found, Settings.of(chosen, model), None))

@@ -4,23 +4,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from ssjax.api.binding import bind_panel
 from ssjax.api.fitting.batch_forecast import BatchForecast
-from ssjax.api.fitting.fit import Fit, Settings
+from ssjax.api.fitting.fit import Fit
 from ssjax.api.fitting.fit_many import BatchFit, as_arrays
-from ssjax.api.fitting.record import Criteria, dates_scored
+from ssjax.api.fitting.record import Criteria, Settings, dates_scored
 from ssjax.api.fitting.summary import singularity_note, spread_table
+from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.precision import is_traced
-from ssjax.estimation.options import Options, Status, choice
+from ssjax.core.status import Status
+from ssjax.estimation.options import Options
 from ssjax.estimation.pooled.arrow import shared_covariance, variances
 from ssjax.estimation.pooled.profile import Pool
 from ssjax.estimation.pooled.search import Pooled, arrow_of, estimate_pooled
-from ssjax.models.base import Model, as_model
+from ssjax.models.base import Model
+from ssjax.models.custom import as_model
 from ssjax.report import Content, Report, Summary, Table
 from ssjax.series.panel import Panel
 
@@ -253,7 +257,7 @@ def fit_pooled(
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    if is_traced(model) or (hasattr(panel, "aval") and is_traced(panel)):
+    if is_traced(model) or isinstance(panel, jax.core.Tracer):
         raise InputError(
             "fit_pooled needs concrete data. Under jit or grad, sum a vmap of loglike."
         )
@@ -305,6 +309,6 @@ def _batch(pool: Pool, data: Panel, found: Pooled) -> BatchFit:
         # A degenerate series was set aside at the start, but it forecasts with the final values.
         values = np.where(pool.is_shared, outcome.values[profile.included][0], outcome.values)
         outcome = outcome._replace(values=values)  # type: ignore[arg-type]
-    arrays = as_arrays(nobs, outcome, profile.routes, profile.starts, profile.problems)
-    settings = Settings.of(pool.options, pool.model._covariance_kind)
+    arrays = as_arrays(nobs, outcome, profile.filters, profile.starts, profile.problems)
+    settings = Settings.of(pool.options, pool.model)
     return BatchFit(pool.inner, data, arrays, settings, None)

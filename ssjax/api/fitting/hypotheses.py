@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssjax.api.fitting.fit import Fit
+from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError, warn
 from ssjax.core.precision import as_leaf
 from ssjax.report import Content, Report
@@ -164,7 +165,7 @@ def wald_test(
     from ssjax.stats import wald
 
     table = _as_fit(fit, "fit")._table
-    if hasattr(restrictions, "keys") and np.ndim(restrictions) < 2:
+    if is_mapping(restrictions) and np.ndim(restrictions) < 2:
         if values is not None:
             raise InputError("restrictions is a mapping, which holds the values. Leave values out.")
         restrictions, values = list(dict(restrictions)), list(dict(restrictions).values())

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +10,41 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from ssjax.core.errors import InputError
+from ssjax.core.status import Status
+from ssjax.estimation.likelihood import stored_filter
 from ssjax.estimation.objective import criterion
-from ssjax.estimation.options import Status
+from ssjax.estimation.options import Options
 from ssjax.estimation.order_search.selection import Verdict
 from ssjax.estimation.search import Outcome
-from ssjax.kernels.outputs import Route
+from ssjax.kernels.filter import FastFilter, Filter
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
 from ssjax.runtime.compilation import compiled
+
+_STORED = [name.replace("rounding", "strain") for name in Outcome._fields]
+
+
+class Settings(NamedTuple):
+    """What a result keeps of the options, in the order of `Record`'s fields."""
+
+    method: str
+    objective: str
+    covariance: str
+    tolerance: float
+
+    @staticmethod
+    def of(options: Options, model: Model) -> "Settings":
+        method = options.method if isinstance(options.method, str) else "optax"
+        covariance = options.covariance or model.filter_for(None).covariance
+        return Settings(method, options.objective, covariance, options.tolerance)
+
+
+def as_stored(outcome: Outcome, filters: Sequence[Filter]) -> dict[str, np.ndarray]:
+    """Searches as arrays, with the names of format version 1."""
+    arrays = dict(zip(_STORED, outcome, strict=True))
+    holes = [each.holes if isinstance(each, FastFilter) else 0 for each in filters]
+    names = np.array([each.name for each in filters], bytes)
+    return arrays | {"route": names, "holes": np.array(holes)}  # type: ignore[return-value]
 
 
 class Record(NamedTuple):
@@ -28,7 +55,7 @@ class Record(NamedTuple):
     """
 
     outcome: Outcome
-    route: Route
+    filter: Filter
     starts: int
     method: str
     objective: str
@@ -40,17 +67,21 @@ class Record(NamedTuple):
 
     @staticmethod
     def stored(
-        found: Mapping[str, np.ndarray], at: Any, settings: tuple, columns: Any = slice(None)
+        model: Model,
+        found: Mapping[str, np.ndarray],
+        at: Any,
+        settings: Settings,
+        columns: Any = slice(None),
     ) -> "Record":
         """The search at index `at` of arrays laid out as a batch's, with some of its values."""
-        outcome = Outcome(*(found[name][at] for name in Outcome._fields))
+        outcome = Outcome(*(found[name][at] for name in _STORED))
         outcome = outcome._replace(
             values=outcome.values[columns], on_boundary=outcome.on_boundary[columns]
         )
-        route = Route(found["route"][at].decode(), int(found["holes"][at]))
-        return Record(outcome, route, int(found["starts"][at]), *settings)
+        filter = stored_filter(model, found["route"][at].decode(), int(found["holes"][at]))
+        return Record(outcome, filter, int(found["starts"][at]), *settings)
 
-    def extended(self, loglike: Any, count: Any, route: Route, rows: int, added: int) -> "Record":
+    def extended(self, loglike: Any, count: Any, filter: Filter, rows: int, added: int) -> "Record":
         """The record once `added` rows follow `rows`, given the likelihood of them all."""
         if self.outcome.status == Status.DEGENERATE.value:
             loglike = self.outcome.loglike
@@ -61,7 +92,7 @@ class Record(NamedTuple):
             )
         return self._replace(
             outcome=self.outcome._replace(loglike=loglike, count=count),
-            route=route,
+            filter=filter,
             estimated_rows=self.estimated_rows or rows,
             new_rows=added,
         )
@@ -73,9 +104,9 @@ def dates_scored(seen: np.ndarray, count: Any) -> Any:
 
 
 @compiled
-def score(model: Model, sample: Sample, *, route: Route, objective: str) -> tuple[Array, Array]:
+def score(model: Model, sample: Sample, *, filter: Filter, objective: str) -> tuple[Array, Array]:
     """The objective at the model's values, and the number of observations in it."""
-    found = criterion(model, sample, route, objective)
+    found = criterion(model, sample, filter, objective)
     return found.loglike, found.count
 
 

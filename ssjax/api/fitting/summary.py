@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssjax.core.parameters import values_of
+from ssjax.models.queries import notes_of
 from ssjax.report import Content, Summary, Table
 from ssjax.series.calendars.dates import show
 
@@ -75,7 +76,7 @@ def summarise(fit: Any, kind: str) -> Summary:
             f"The estimates, their standard errors and the gradient come from the {rows} rows up "
             f"to {show(index[rows - 1])}. The later rows were added by update, with no refit."
         )
-    notes += [*filter(None, [fit._singularity(kind)]), *fit.model.notes()]
+    notes += [*filter(None, [fit._singularity(kind)]), *notes_of(fit.model)]
     tables = [_estimates(fit, cov), *([correlation] if len(correlation.rows) > 1 else [])]
     facts = {label: value for label, value in facts.items() if value is not None}
     return Summary(Content(fit.model.title(), facts, tables, notes))

@@ -1,7 +1,6 @@
 """Adding new rows to a sample, with their dates and names checked against it."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.api.binding import ModelNeeds
 from ssjax.core.errors import InputError, warn
 from ssjax.core.integration import in_levels
-from ssjax.core.matrices.linalg import matmul
-from ssjax.core.system import TIMED_FIELDS, Start, System
-from ssjax.kernels.linear.kalman import combine, fitted_constants, prepare, run_filter
+from ssjax.core.system import Start, System
+from ssjax.kernels.linear.kalman import (
+    FinalState,
+    final_state,
+)
 from ssjax.kernels.linear.recursion import kalman_innovations
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Sample, padded_length
-from ssjax.models.base import Footprint, Model
-from ssjax.models.linear import LinearModel
+from ssjax.models.abilities import Footprint, HasFootprint
+from ssjax.models.base import Model
+from ssjax.models.linear import LinearModel, outline_of
+from ssjax.models.queries import check_sample, footprint_of
 from ssjax.runtime.compilation import compiled
 from ssjax.series.calendars.dates import (
     DATED,
@@ -57,7 +60,7 @@ def appended(model: Model, data: Observations, y: Any, exog: Any) -> Observation
         old = with_open_days(data, exog).timeline if table.index is None else old
         new = _new_dates(old, table)
         timeline = Timeline(old.index.append(new.labels.rename(old.index.name)))
-    model._check(len(timeline))
+    check_sample(model, len(timeline))
 
     values = np.full((len(new.labels), data.y.shape[1]), np.nan)
     values[new.is_given] = table.values
@@ -188,20 +191,7 @@ def _same(given: pd.Index, expected: pd.Index) -> np.ndarray:
         return np.zeros(len(expected), bool)
 
 
-class FinalState(NamedTuple):
-    """The state one step after a sample. Unless `proper`, some of its variance is infinite."""
-
-    mean: Float[Array, " n"]
-    cov: Float[Array, "n n"]
-    proper: Bool[Array, ""]
-
-
-def can_resume(model: Model) -> bool:
-    """Whether the model's system alone gives its forecasts, and so each term of its likelihood."""
-    return type(model)._forecast is LinearModel._forecast
-
-
-class Resumed(LinearModel):
+class Resumed(LinearModel, HasFootprint):
     """A model on the rows from `origin` on, started from what the earlier rows say of its state.
 
     `past` holds the earlier inputs, with room for the later ones, if the matrices depend on the
@@ -216,9 +206,8 @@ class Resumed(LinearModel):
     @staticmethod
     def after(model: Any, state: FinalState, exog: np.ndarray, room: int) -> "Resumed":
         """The model after the rows of `exog`, for samples that are padded to `room` rows."""
-        leaves, structure = jax.tree.flatten(model)
         past = None
-        if _is_dated(structure, tuple(map(np.shape, leaves)), exog.shape[1]):
+        if outline_of(model).is_dated:
             past = np.pad(exog, ((0, padded_length(len(exog) + room) - len(exog)), (0, 0)))
         return Resumed(model, state, np.asarray(len(exog)), past)  # type: ignore[arg-type]
 
@@ -227,7 +216,7 @@ class Resumed(LinearModel):
         return self.model.n_series
 
     def footprint(self) -> Footprint:
-        return self.model._plain().footprint()
+        return footprint_of(self.model)
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         whole = exog
@@ -239,25 +228,9 @@ class Resumed(LinearModel):
         return system.replace(start=Start(self.state.mean, self.state.cov), differenced=None)
 
 
-@functools.lru_cache(maxsize=256)
-def _is_dated(structure: Any, shapes: tuple, inputs: int) -> bool:
-    model = structure.unflatten([jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes])
-    system = jax.eval_shape(
-        lambda model, exog: in_levels(model.system(exog), exog), model, np.zeros((2, inputs))
-    )
-    arrays = ((getattr(system, name), axes) for name, axes in TIMED_FIELDS.items())
-    return system.varies or any(each is not None and each.ndim > axes for each, axes in arrays)
-
-
 @compiled
 def final_state_program(model: LinearModel, sample: Sample) -> FinalState:
-    problem = prepare(model.system(sample.exog), sample)
-    state, errors = run_filter(problem, lambda step: step.errors)
-    proper = jnp.asarray(True)
-    if problem.pinning is not None:
-        # A constant that was never pinned down does no harm once it has left the state.
-        proper = ~matmul(state.columns[:, 1:], problem.pinning.open).any()
-    return FinalState(*combine(state.columns, state.cov, fitted_constants(problem, errors)), proper)
+    return final_state(model.system(sample.exog), sample)
 
 
 @compiled

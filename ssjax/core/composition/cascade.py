@@ -40,7 +40,7 @@ from ssjax.core.precision import epsilon
 from ssjax.core.system import Start, System
 
 
-def with_errors(outer: System, inner: System, exog: Array, from_past: bool) -> System:
+def driven_by_errors(outer: System, inner: System, exog: Array, from_past: bool) -> System:
     """The system `outer` with its noises replaced by the series of `inner`.
 
     With `from_past`, the two have been running together since the infinite past. Otherwise each
@@ -93,7 +93,9 @@ def _errors_form(outer: System, inner: System, inputs: int) -> System | None:
     )
 
 
-def with_inputs(terms: Sequence[System], inner: System, exog: Array, from_past: bool) -> System:
+def driven_by_inputs(
+    terms: Sequence[System], inner: System, exog: Array, from_past: bool
+) -> System:
     """The sum of `terms`, whose first inputs are the series of `inner`, and those series after it.
 
     The further inputs of `terms` are `exog`, as are those of `inner`.

@@ -168,3 +168,10 @@ def is_semidefinite(cov: Float[Array, "n n"]) -> Bool[Array, ""]:
     loosened = cov + jnp.diag(jnp.where(variances == 0, 1.0, variances * epsilon() ** 0.75))
     isolated = jnp.all((variances[:, None] != 0) | (cov == 0))
     return isolated & jnp.all(solve_definite(loosened, cov[:, :0])[1] > 0)
+
+
+def delay(series: Float[Array, "time ..."], lag: int) -> Float[Array, "time ..."]:
+    """The series `lag` steps earlier, with zeros before its start."""
+    if lag == 0:
+        return series
+    return jnp.concatenate([jnp.zeros_like(series[:lag]), series[:-lag]])

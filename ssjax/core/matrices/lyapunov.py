@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssjax.core.matrices.linalg import matmul, pad_rows, sandwich, shift_up, symmetric
-from ssjax.core.polynomials import delay
+from ssjax.core.matrices.linalg import delay, matmul, pad_rows, sandwich, shift_up, symmetric
 from ssjax.core.precision import epsilon
 
 # 2^60 terms: enough for any root that differs from one in double precision.

@@ -20,7 +20,7 @@ def vanishing(value: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-vanishing.defjvp(lambda primals, tangents: (vanishing(*primals), *tangents))
+vanishing.defjvp(lambda primals, tangents: (vanishing(primals[0]), tangents[0]))
 
 
 def _reflect(rows: Float[Array, "a b"], column: Float[Array, " a"], head: Array) -> Array:

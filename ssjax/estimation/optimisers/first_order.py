@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ssjax.core.status import Status
 from ssjax.estimation.objective import Objective
 from ssjax.estimation.optimisers.newton import where
 from ssjax.estimation.optimisers.stopping import (
-    Limits,
     Search,
     first_search,
     newton_step,
@@ -18,10 +18,13 @@ from ssjax.estimation.optimisers.stopping import (
     seed_curvature,
     verdict,
 )
-from ssjax.estimation.options import Status
+from ssjax.estimation.options import Limits
+from ssjax.runtime.sharing import require_compiling
 
 
-def minimize_with(optimiser: Any, objective: Objective, limits: Limits, trace_rows: int) -> Search:
+def minimize_with(
+    optimiser: Any, objective: Objective, limits: Limits, trace: Array
+) -> tuple[Search, Array]:
     """Search from the objective's start.
 
     The optimiser sees the objective for one observation, in coordinates scaled so that its
@@ -29,6 +32,7 @@ def minimize_with(optimiser: Any, objective: Objective, limits: Limits, trace_ro
     """
     import optax
 
+    require_compiling()
     optimiser = optax.with_extra_args_support(optimiser)
     origin = objective(objective.start())
     count = origin.details.count
@@ -40,7 +44,7 @@ def minimize_with(optimiser: Any, objective: Objective, limits: Limits, trace_ro
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
     def advance(state: tuple) -> tuple:
-        search, memory, step, backtracks = state
+        search, trace, memory, step, backtracks = state
         new = objective(search.point.free + step)
         point = where(new.is_finite, new, search.point)
         updates, later = optimiser.update(
@@ -58,10 +62,14 @@ def minimize_with(optimiser: Any, objective: Objective, limits: Limits, trace_ro
             evaluations=search.evaluations + 1,
             scaled_gradient=measured,
         )
-        search = recorded(search._replace(status=verdict(search, limits, backtracks > 50)))
+        search = search._replace(status=verdict(search, limits, backtracks > 50))
         moved = (later, unit * updates, jnp.zeros_like(backtracks))
-        return search, *where(new.is_finite, moved, (memory, step / 2, backtracks + 1))
+        return (
+            search,
+            recorded(trace, search),
+            *where(new.is_finite, moved, (memory, step / 2, backtracks + 1)),
+        )
 
-    search, zeros = first_search(origin.free, trace_rows), jnp.zeros_like(origin.free)
-    state = (search, optimiser.init(zeros), zeros, search.evaluations)
-    return lax.while_loop(lambda now: now[0].status == int(Status.RUNNING), advance, state)[0]
+    search, zeros = first_search(origin.free), jnp.zeros_like(origin.free)
+    state = (search, trace, optimiser.init(zeros), zeros, search.evaluations)
+    return lax.while_loop(lambda now: now[0].status == int(Status.RUNNING), advance, state)[:2]

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import solve_definite
 from ssjax.core.precision import epsilon
+from ssjax.core.status import Status
 from ssjax.estimation.objective import Objective, Point
 from ssjax.estimation.optimisers.stopping import (
-    Limits,
     Search,
     coordinate_gradient,
     first_search,
@@ -21,14 +21,17 @@ from ssjax.estimation.optimisers.stopping import (
     seed_curvature,
     verdict,
 )
-from ssjax.estimation.options import Status
+from ssjax.estimation.options import Limits
+from ssjax.runtime.sharing import Padded, call_shared, is_sharing
 
 # A step that gains more than this has left the region that the old curvature described.
 _FAR = 1.0
 _MOST_BACKTRACKS = 30
 
 
-class _State(NamedTuple):
+class Progress(NamedTuple):
+    """A search, and the `step` from its point to the one that it wants evaluated next."""
+
     search: Search
     curvature: Float[Array, "f f"]
     step: Float[Array, " f"]
@@ -61,6 +64,7 @@ def _updated(curvature: Array, step: Array, change: Array) -> Array:
     rest = change - (curvature * step).sum(axis=1)
     bold = curvature + rest[:, None] * (rest / (rest * step).sum())
     margins = jnp.stack([2 * bold - cautious, 2 * cautious - bold])
+    margins += jnp.diag(jnp.diag(cautious) == 0)  # an idle coordinate has no say
     pivots = jax.vmap(lambda margin: solve_definite(margin, margin[:, :0])[1])(margins)
     return jnp.where((pivots > 0).all(), bold, cautious)
 
@@ -107,66 +111,91 @@ def _shortening(old: Point, new: Point, step: Array) -> Float[Array, ""]:
     return jnp.where(jnp.isfinite(new.value + share), jnp.clip(share, 0.1, 0.5), 0.4)
 
 
-def minimize(objective: Objective, limits: Limits, trace_rows: int, exact_hessian: bool) -> Search:
+def first_progress(free: Float[Array, " f"]) -> Progress:
+    search = first_search(free)
+    zeros = search.point.information, search.point.gradient
+    return Progress(search, *zeros, search.evaluations, jnp.ones((), bool))
+
+
+def _advance(
+    state: Progress, new: Point, hessian: Array | None, limits: Limits, step_limit: Array
+) -> Progress:
+    search, curvature, step = state.search, state.curvature, state.step
+    old, first = search.point, search.iterations < 0
+    accepted = _is_progress(old, new, step)
+    point = where(accepted, new, old)
+
+    shorter = step * _shortening(old, new, step)
+    promised = -(old.gradient * shorter).sum()
+    hopeless = promised < jnp.minimum(1e-3 * search.scaled_gradient**2, epsilon() ** 0.5)
+    failed = ~accepted & (hopeless | (state.backtracks >= _MOST_BACKTRACKS))
+    if hessian is None:
+        base = jnp.where(old.value - new.value > _FAR, seed_curvature(new), curvature)
+        learned = _updated(base, step, _gradient_change(old, new, step))
+    else:
+        learned = lax.cond(accepted, lambda: _made_definite(hessian, new), lambda: curvature)
+    # When a line search fails, forget what was learned and try once more.
+    curvature = jnp.where(accepted, learned, jnp.where(failed, seed_curvature(point), curvature))
+
+    full, definite = newton_step(curvature, point.gradient)
+    capped = full / jnp.maximum((jnp.abs(full) * step_limit).max(), 1.0)
+    measured = jnp.where(definite, scaled_gradient(point, full), jnp.inf)
+    # The information can be singular where the Hessian is not, as with two roots on the unit
+    # circle. When no step gains anything, the derivatives are judged one at a time.
+    stalled = failed & state.is_fresh
+    unchanged = jnp.where(stalled, coordinate_gradient(point), search.scaled_gradient)
+    search = search._replace(
+        point=point,
+        iterations=search.iterations + accepted,
+        evaluations=search.evaluations + 1,
+        scaled_gradient=jnp.where(accepted, measured, unchanged),
+    )
+    return Progress(
+        search._replace(status=verdict(search, limits, stalled)),
+        curvature,
+        jnp.where(accepted | failed, capped, shorter),
+        jnp.where(accepted | failed, 0, state.backtracks + 1),
+        jnp.where(accepted, first & (hessian is None), state.is_fresh | failed),
+    )
+
+
+def advance(
+    state: Progress,
+    new: Point,
+    hessian: Float[Array, "f f"] | None,
+    limits: Limits,
+    step_limit: Float[Array, " f"],
+) -> Progress:
+    """Take or refuse the point that was asked for, and choose the next. BFGS needs no `hessian`."""
+    arguments = (state, new, hessian, limits, step_limit)
+    if not is_sharing():
+        return _advance(*arguments)
+    # Every axis runs over the coordinates, and a coordinate of zeros is idle.
+    padded = jax.tree.map(lambda array: Padded(array, "ff"), arguments)
+    return call_shared(_advance, padded, "ff", {"f": (16, 48)})
+
+
+def minimize(
+    objective: Objective, limits: Limits, trace: Array, exact_hessian: bool
+) -> tuple[Search, Array]:
     """Search from the objective's start. An infeasible trial point shortens the step."""
 
-    def advance(state: _State) -> _State:
-        search, curvature, step = state.search, state.curvature, state.step
-        old, first = search.point, search.iterations < 0
-        new = objective(old.free + step)
-        accepted = _is_progress(old, new, step)
-        point = where(accepted, new, old)
-
-        shorter = step * _shortening(old, new, step)
-        promised = -(old.gradient * shorter).sum()
-        hopeless = promised < jnp.minimum(1e-3 * search.scaled_gradient**2, epsilon() ** 0.5)
-        failed = ~accepted & (hopeless | (state.backtracks >= _MOST_BACKTRACKS))
+    def iterate(carried: tuple[Progress, Array]) -> tuple[Progress, Array]:
+        state, trace = carried
+        old, hessian = state.search.point, None
+        new = objective(old.free + state.step)
         if exact_hessian:
-            learned = lax.cond(
-                accepted,
-                lambda: _made_definite(objective.hessian(new.free), new),
-                lambda: curvature,
-            )
-        else:
-            base = jnp.where(old.value - new.value > _FAR, seed_curvature(new), curvature)
-            learned = _updated(base, step, _gradient_change(old, new, step))
-        # When a line search fails, forget what was learned and try once more.
-        curvature = jnp.where(
-            accepted, learned, jnp.where(failed, seed_curvature(point), curvature)
-        )
+            accepted = _is_progress(old, new, state.step)
+            hessian = lax.cond(accepted, objective.hessian, jnp.diag, new.free)
+        state = advance(state, new, hessian, limits, objective.step_limit)
+        return state, recorded(trace, state.search)
 
-        full, definite = newton_step(curvature, point.gradient)
-        capped = full / jnp.maximum((jnp.abs(full) * objective.brake).max(), 1.0)
-        measured = jnp.where(definite, scaled_gradient(point, full), jnp.inf)
-        # The information can be singular where the Hessian is not, as with two roots on the unit
-        # circle. When no step gains anything, the derivatives are judged one at a time.
-        stalled = failed & state.is_fresh
-        unchanged = jnp.where(stalled, coordinate_gradient(point), search.scaled_gradient)
-        search = recorded(
-            search._replace(
-                point=point,
-                iterations=search.iterations + accepted,
-                evaluations=search.evaluations + 1,
-                scaled_gradient=jnp.where(accepted, measured, unchanged),
-            )
-        )
-        return _State(
-            search._replace(status=verdict(search, limits, stalled)),
-            curvature,
-            jnp.where(accepted | failed, capped, shorter),
-            jnp.where(accepted | failed, 0, state.backtracks + 1),
-            jnp.where(accepted, first & (not exact_hessian), state.is_fresh | failed),
-        )
-
-    search = first_search(objective.start(), trace_rows)
-    point = search.point
-    if not len(point.free):
-        search = search._replace(point=objective(point.free), scaled_gradient=jnp.zeros(()))
-        search = search._replace(iterations=search.evaluations, evaluations=search.evaluations + 1)
-        return recorded(search._replace(status=verdict(search, limits, False)))
-    state = _State(
-        search, point.information, point.gradient, search.evaluations, jnp.ones((), bool)
+    state = first_progress(start := objective.start())
+    if not len(start):
+        zero = state.backtracks
+        search = Search(objective(start), zero, zero, zero + 1, jnp.zeros(()))
+        return search._replace(status=verdict(search, limits, False)), recorded(trace, search)
+    state, trace = lax.while_loop(
+        lambda carried: carried[0].search.status == int(Status.RUNNING), iterate, (state, trace)
     )
-    return lax.while_loop(
-        lambda now: now.search.status == int(Status.RUNNING), advance, state
-    ).search
+    return state.search, trace

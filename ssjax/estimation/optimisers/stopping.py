@@ -8,36 +8,30 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ssjax.core.matrices.linalg import solve_definite
-from ssjax.core.precision import epsilon
+from ssjax.core.precision import AnyArray, epsilon
+from ssjax.core.status import Status
 from ssjax.estimation.objective import Details, Point
-from ssjax.estimation.options import Status
+from ssjax.estimation.options import Limits
 
 # How far the gradient may exceed the tolerance when it is measured by the information matrix
 # alone, or when rounding leaves no better point.
 SLACK = 100.0
 
 
-class Limits(NamedTuple):
-    tolerance: Float[Array, ""]
-    iterations: Int[Array, ""]
-
-
 class Search(NamedTuple):
-    """Where an optimiser stands. A row of `trace` is the value, the scaled gradient, the
-    concentrated variance and the coordinates at one iteration."""
+    """Where an optimiser stands."""
 
     point: Point
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     evaluations: Int[Array, ""]
     scaled_gradient: Float[Array, ""]
-    trace: Float[Array, "rows columns"]
 
 
-def first_search(free: Float[Array, " f"], trace_rows: int) -> Search:
+def first_search(free: Float[Array, " f"]) -> Search:
     """A search that has evaluated nothing yet."""
     size, zero = len(free), jnp.zeros((), int)
     details = Details(jnp.ones(()), zero, jnp.zeros((), bool))
@@ -45,23 +39,22 @@ def first_search(free: Float[Array, " f"], trace_rows: int) -> Search:
     point = Point(
         free, infinity, jnp.zeros(size), jnp.zeros((size, size)), jnp.zeros(size), details
     )
-    return Search(point, zero, zero - 1, zero, infinity, jnp.zeros((trace_rows, size + 3)))
+    return Search(point, zero, zero - 1, zero, infinity)
 
 
-def recorded(search: Search) -> Search:
-    """The search with its present point in its trace, if it keeps one."""
-    if not len(search.trace):
-        return search
+def recorded(trace: Float[Array, "rows columns"], search: Search) -> Float[Array, "rows columns"]:
+    """A row of a trace is the value, the scaled gradient, the scale and the coordinates."""
+    if not len(trace):
+        return trace
     point = search.point
     head = jnp.stack([point.value, search.scaled_gradient, point.details.scale])
     row = jnp.concatenate([head, point.free])
-    trace = lax.dynamic_update_index_in_dim(search.trace, row, jnp.maximum(search.iterations, 0), 0)
-    return search._replace(trace=trace)
+    return lax.dynamic_update_index_in_dim(trace, row, jnp.maximum(search.iterations, 0), 0)
 
 
 def seed_curvature(point: Point) -> Float[Array, "f f"]:
     """A semidefinite estimate of the Hessian from first derivatives."""
-    return point.information + jnp.diag(jnp.abs(point.fold))
+    return point.information + jnp.diag(jnp.abs(point.boundary_curvature))
 
 
 def newton_step(curvature: Float[Array, "f f"], gradient: Array) -> tuple[Array, Bool[Array, ""]]:
@@ -77,7 +70,7 @@ def newton_step(curvature: Float[Array, "f f"], gradient: Array) -> tuple[Array,
 
 def coordinate_gradient(point: Point) -> Float[Array, ""]:
     """The largest derivative, each measured against its own coordinate's information."""
-    own = jnp.diag(point.information) + jnp.maximum(point.fold, 0.0)
+    own = jnp.diag(point.information) + jnp.maximum(point.boundary_curvature, 0.0)
     return jnp.sqrt(jnp.where(point.gradient == 0, 0.0, point.gradient**2 / own).max(initial=0.0))
 
 
@@ -109,3 +102,12 @@ def verdict(search: Search, limits: Limits, stalled: Bool[Array, ""] | bool) -> 
     for condition, outcome in reversed(outcomes):
         status = jnp.where(condition, int(outcome), status)
     return status
+
+
+def is_on_boundary(
+    point: Point, map_curvature: Float[AnyArray, " f"], tolerance: Float[ArrayLike, ""]
+) -> Bool[AnyArray, " f"]:
+    """The coordinates that are pushed into a boundary, with nothing left to gain there."""
+    curvature = abs(point.boundary_curvature) + point.information.diagonal()
+    is_near = curvature <= (SLACK * tolerance * map_curvature) ** 2
+    return (point.boundary_curvature >= 0) & (map_curvature != 0) & is_near

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from ssjax.core.arguments import default_names
 from ssjax.core.errors import InputError
 from ssjax.core.polynomials import difference_polynomial
-from ssjax.models.base import default_names
 from ssjax.models.starts.identification import collinear_regressors
 from ssjax.models.starts.regression import interpolated, regress
 

@@ -12,24 +12,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ssjax.batch.blocks import Block
 from ssjax.core.parameters import table_of
 from ssjax.core.polynomials import difference_polynomial
-from ssjax.estimation.driver import blank_outcome, data_problems, guesses
-from ssjax.estimation.optimisers.stopping import Limits
-from ssjax.estimation.options import Options, Status
+from ssjax.core.status import Status
+from ssjax.estimation.driver import blank_outcome, data_problems, guesses, put_rows, settle
+from ssjax.estimation.options import Limits, Options
 from ssjax.estimation.order_search.differencing import choose_differences, is_estimable
 from ssjax.estimation.order_search.stepwise import Order, Scope, walk
+from ssjax.estimation.rules import canonical, needs_general_filter
 from ssjax.estimation.search import Outcome, search_each
-from ssjax.kernels.outputs import Route
+from ssjax.kernels.filter import FastFilter
+from ssjax.kernels.sample import Block
 from ssjax.models.arima.sarima import SARIMA
 from ssjax.models.starts.regression import differences
 
 # A candidate with a root of a smaller modulus forecasts badly, and is passed over.
 _LEAST_MODULUS = 1.01
 # Within 0.003 standard errors of its optimum, a candidate's criterion is right to 1e-5.
-_ROUGH = Limits(np.float64(3e-3), np.int64(100))  # type: ignore[arg-type]
-_FINE = Limits(np.float64(1e-6), np.int64(500))  # type: ignore[arg-type]
+_ROUGH = Limits(np.float64(3e-3), np.int64(100))
+_FINE = Options().limits
+# A search takes about as long as this many fits.
+FITS_TO_A_SEARCH = 5
 # An exact fit beats any other, and among exact fits the smallest wins.
 _EXACT_FIT = -1e9
 
@@ -161,6 +164,18 @@ class _Group:
             start[self.mean_at :] = plain[row, self.mean_at :]
         return start
 
+    def _search(
+        self, model: SARIMA, starts: np.ndarray, block: Block, slots: np.ndarray, limits: Limits
+    ) -> Outcome:
+        filter = model.filter_for(self.holes)
+        outcome = search_each(model, starts, block, slots, limits, filter=filter)
+        # A rough search only ranks a candidate. The last one gives the estimates.
+        (again,) = needs_general_filter(outcome.status, outcome.rounding).nonzero()
+        if limits is _FINE and len(again) and isinstance(filter, FastFilter):
+            arguments = starts[again], block.take(again), slots[again], limits
+            put_rows(outcome, again, search_each(model, *arguments, filter=model.filter_for(None)))
+        return outcome
+
     def fit(
         self, rows: np.ndarray, orders: list[Order], starts: np.ndarray, limits: Limits
     ) -> Outcome:
@@ -171,15 +186,8 @@ class _Group:
             chosen, scope = np.flatnonzero(tiers == tier), space.programs[tier]
             model, columns = space.model(scope.largest, self.lost), space.columns(scope.largest)
             slots = np.array([_slots(space, orders[at]) for at in chosen])
-            route = model._route(self.holes) if self.holes else Route("fast")
-            found = search_each(
-                model,
-                starts[chosen][:, columns],
-                self.block.take(rows[chosen]),
-                slots,
-                limits,
-                route=route,
-            )
+            part, first = self.block.take(rows[chosen]), starts[chosen][:, columns]
+            found = self._search(model, first, part, slots, limits)
             values, flags = (
                 np.zeros((len(chosen), space.width)),
                 np.zeros((len(chosen), space.width), bool),
@@ -195,7 +203,7 @@ class _Group:
             -values[:, self.factors[3]], 1
         )
         if len(flip := np.flatnonzero(~invertible & np.isfinite(values).all(axis=1))):
-            values[flip] = np.where(values[flip] == 0, 0.0, self.widest.canonical(values[flip])[0])
+            values[flip] = np.where(values[flip] == 0, 0.0, canonical(self.widest, values[flip]))
         return outcome
 
     def judge(self, orders: list[Order], outcome: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -321,5 +329,5 @@ def select_orders(space: Space, block: Block) -> Selection:
         tables.append(table)
         for whole, found in zip(blank, outcome, strict=True):
             whole[rows] = found
-    blank.loglike[blank.status == Status.DEGENERATE] = np.inf
+    settle(table_of(space.model(space.scope.largest)), blank)
     return Selection(orders, lost, blank, np.concatenate(tables), problems)

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-# An eigenvalue of the information in correlation form below this is zero to within rounding.
-_SINGULAR = 1e-10
+from ssjax.estimation.information import SINGULAR
 
 
 class Inverse(NamedTuple):
@@ -32,9 +31,9 @@ def invert(matrix: Float[np.ndarray, "*batch n n"], size: Float[np.ndarray, "*ba
     scale = np.sqrt(np.where(size != 0, np.abs(size), 1.0))
     values, vectors = np.linalg.eigh(matrix / scale[..., None] / scale[..., None, :])
     vectors = vectors / scale[..., None]
-    weights = 1 / np.where(np.abs(values) > _SINGULAR, np.abs(values), np.inf)
+    weights = 1 / np.where(np.abs(values) > SINGULAR, np.abs(values), np.inf)
     inverse, flat = (
-        (vectors * each[..., None, :]) @ vectors.mT for each in (weights, values <= _SINGULAR)
+        (vectors * each[..., None, :]) @ vectors.mT for each in (weights, values <= SINGULAR)
     )
     return Inverse(inverse, flat, scale**-2)
 
@@ -42,13 +41,15 @@ def invert(matrix: Float[np.ndarray, "*batch n n"], size: Float[np.ndarray, "*ba
 class Arrow(NamedTuple):
     """The eliminated system. A step `d` in the shared coordinates moves the own by `-response d`.
 
-    `scores` holds each series' gradient for the shared coordinates when its own follow them.
+    `scores` holds each series' gradient for the shared coordinates when its own follow them, and
+    `curvature` is `S`, with a ridge at the level of its rounding.
     """
 
     shared: Inverse
     own: Inverse
     response: Float[np.ndarray, "series o s"]
     scores: Float[np.ndarray, "series s"]
+    curvature: Float[np.ndarray, "s s"]
 
 
 def eliminate(
@@ -60,8 +61,8 @@ def eliminate(
     own = invert(blocks, np.diagonal(blocks, axis1=1, axis2=2))
     response = own.matrix @ link
     scores = gradients[:, :count] - (gradients[:, None, count:] @ response)[:, 0]
-    shared = invert(corner - (link.mT @ response).sum(axis=0), np.diag(corner))
-    return Arrow(shared, own, response, scores)
+    left, size = corner - (link.mT @ response).sum(axis=0), np.abs(np.diag(corner))
+    return Arrow(invert(left, size), own, response, scores, left + SINGULAR * np.diag(size))
 
 
 def shared_covariance(arrow: Arrow, clustered: bool) -> Float[np.ndarray, "s s"]:

@@ -9,23 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.batch.blocks import Block, over_series
-from ssjax.batch.chunks import Chunk, cores, on_threads, plan
+from ssjax.batch.blocks import over_series
+from ssjax.batch.chunks import Chunk, on_threads, plan
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.parameters import table_of, values_of, with_values
-from ssjax.estimation.driver import blank_outcome, estimate
+from ssjax.core.status import Status
+from ssjax.estimation.driver import blank_outcome, estimate, put_rows, search_from
 from ssjax.estimation.objective import outer, with_slopes
-from ssjax.estimation.optimisers.stopping import Limits
-from ssjax.estimation.options import Options, Status
-from ssjax.estimation.search import Outcome, search_each
-from ssjax.estimation.traced import definite
-from ssjax.kernels.outputs import Route
-from ssjax.kernels.sample import Sample
+from ssjax.estimation.options import Options
+from ssjax.estimation.rules import SAME, canonical, definite
+from ssjax.estimation.search import Outcome
+from ssjax.kernels.filter import Filter
+from ssjax.kernels.sample import Block, Sample
 from ssjax.models.base import Model
+from ssjax.runtime.background import cores
 from ssjax.runtime.compilation import compiled
 
-# Log-likelihoods that differ by less than this are those of the same optimum.
-SAME = 1e-6
 _SERIES_TO_A_CHUNK = 256
 _LEFT_OUT = (Status.INVALID_DATA, Status.NOT_FINITE, Status.DEGENERATE)
 
@@ -52,17 +51,23 @@ def _coordinates(model: Model, shared: tuple[str, ...]) -> tuple[Coordinates, Co
 
 @over_series
 def _slopes_each(
-    model: Model, sample: Sample, unused: None, free: Array, *, names: tuple[str, ...], route: Route
+    model: Model,
+    sample: Sample,
+    unused: None,
+    free: Array,
+    *,
+    names: tuple[str, ...],
+    filter: Filter,
 ) -> Slopes:
     common, own = _coordinates(model, names)
     values, count = jnp.asarray(values_of(model)), len(free)
-    point = jnp.concatenate([free, own.unconstrain(definite(model, values))])
+    point = jnp.concatenate([free, own.unconstrain(definite(table_of(model), values))])
 
     def values_at(at: Array) -> Array:
         return own.constrain(at[count:], common.constrain(at[:count], values))
 
     def parts(at: Array) -> tuple[tuple, None]:
-        found = with_values(model, values_at(at))._likelihood(sample, route)
+        found = filter.likelihood(with_values(model, values_at(at)).process(sample.exog), sample)
         scores = (found.terms,) if found.errors is None else (found.errors, 0.5 * found.log_var)  # type: ignore[operator]
         return (0.5 * found.squares - found.rest, scores), None
 
@@ -83,7 +88,7 @@ def _constrained(model: Model, free: Array, *, shared: tuple[str, ...]) -> Array
 
 @compiled
 def _unconstrained(model: Model, values: Array, *, shared: tuple[str, ...]) -> Array:
-    return _coordinates(model, shared)[0].unconstrain(definite(model, values))
+    return _coordinates(model, shared)[0].unconstrain(definite(table_of(model), values))
 
 
 class Profile(NamedTuple):
@@ -91,7 +96,7 @@ class Profile(NamedTuple):
 
     free: Float[np.ndarray, " s"]
     outcome: Outcome
-    routes: list[Route]
+    filters: list[Filter]
     starts: Int[np.ndarray, " series"]
     problems: dict[int, str]
     included: Bool[np.ndarray, " series"]
@@ -115,11 +120,6 @@ class Profile(NamedTuple):
 
 def _are_finite(slopes: Slopes) -> Bool[np.ndarray, " series"]:
     return np.isfinite(slopes.hessian + slopes.information + slopes.gradient[:, None]).all((1, 2))
-
-
-def _put(whole: Any, rows: np.ndarray, new: Any, chosen: Any = slice(None)) -> None:
-    for array, part in zip(whole, new, strict=True):
-        array[rows[chosen]] = part[chosen]
 
 
 class Pool:
@@ -166,7 +166,8 @@ class Pool:
         slopes = Slopes(*(np.zeros((count, *s)) for s in [(f,), (f, f), (f, f), (f,), (size, f)]))
         blank = blank_outcome(count, size, self.options)
         included = np.isin(np.arange(count), positions)
-        found = Profile(free, blank, [Route()] * count, np.zeros(count, int), {}, included, slopes)
+        filters = [self.model.filter_for(None)] * count
+        found = Profile(free, blank, filters, np.zeros(count, int), {}, included, slopes)
         self._fill(found, warm=False, cold=True)
         found.outcome.status[~_are_finite(slopes)] = Status.NOT_FINITE  # type: ignore[index]
         return found._replace(included=~np.isin(found.outcome.status, _LEFT_OUT))
@@ -176,7 +177,7 @@ class Pool:
         found = near._replace(
             free=free,
             outcome=Outcome(*map(np.copy, near.outcome)),  # type: ignore[arg-type]
-            routes=list(near.routes),
+            filters=list(near.filters),
             all_slopes=Slopes(*map(np.copy, near.all_slopes)),
         )
         self._fill(found, warm=True, cold=cold)
@@ -195,24 +196,21 @@ class Pool:
                 again = again[cold | stuck | (found.outcome.status[at] != Status.CONVERGED)]
             if len(again):
                 self._restart(found, inner, at[again], block.take(again), warm)
-            for route, rows in _by_route(found, at):
+            for filter, rows in _by_filter(found, at):
                 values, part = np.asarray(found.outcome.values[at[rows]]), block.take(rows)
                 slopes = _slopes_each(
-                    self.model, values, part, None, found.free, names=self.shared, route=route
+                    self.model, values, part, None, found.free, names=self.shared, filter=filter
                 )
-                _put(found.all_slopes, at[rows], slopes)
+                put_rows(found.all_slopes, at[rows], slopes)
 
         tasks = [(chunk,) for chunk in self.chunks(np.flatnonzero(found.included))]
         list(on_threads(work, tasks))
 
     def _resume(self, found: Profile, inner: Model, at: np.ndarray, block: Block) -> None:
-        options = self._each
-        limits = Limits(np.float64(options.tolerance), np.int64(options.iterations))  # type: ignore[arg-type]
-        static = {"method": options.method, "objective": options.objective, "trace_rows": 0}
-        for route, rows in _by_route(found, at):
+        for filter, rows in _by_filter(found, at):
             starts = np.where(self.is_shared, values_of(inner), found.outcome.values[at[rows]])
-            new = search_each(inner, starts, block.take(rows), None, limits, route=route, **static)
-            _put(found.outcome, at[rows], new)
+            new = search_from(inner, starts, block.take(rows), filter, self._each)
+            put_rows(found.outcome, at[rows], new)
 
     def _restart(
         self, found: Profile, inner: Model, at: np.ndarray, block: Block, warm: bool
@@ -230,18 +228,18 @@ class Pool:
             )
             taken = ~(is_lower | (has_failed & ~has_gained)) | np.isin(old.status[at], _LEFT_OUT)
             if len(kept := at[~taken]):
-                old.values[kept] = inner.canonical(np.asarray(old.values[kept]))[0]  # type: ignore[index]
+                old.values[kept] = canonical(inner, old.values[kept])  # type: ignore[index]
         else:
             found.starts[at] = new.starts
             found.problems.update({int(at[row]): text for row, text in new.problems.items()})
-        _put(old, at, new.outcome, taken)
+        put_rows(old, at, new.outcome, taken)
         for row in np.flatnonzero(taken):
-            found.routes[at[row]] = new.routes[row]
+            found.filters[at[row]] = new.filters[row]
 
 
-def _by_route(found: Profile, at: np.ndarray) -> list[tuple[Route, np.ndarray]]:
-    """The rows of a chunk that have a maximum, grouped by their route."""
-    groups: dict[Route, list[int]] = {}
+def _by_filter(found: Profile, at: np.ndarray) -> list[tuple[Filter, np.ndarray]]:
+    """The rows of a chunk that have a maximum, grouped by their filter."""
+    groups: dict[Filter, list[int]] = {}
     for row in np.flatnonzero(~np.isin(found.outcome.status[at], _LEFT_OUT)).tolist():
-        groups.setdefault(found.routes[at[row]], []).append(row)
-    return [(route, np.array(rows)) for route, rows in groups.items()]
+        groups.setdefault(found.filters[at[row]], []).append(row)
+    return [(filter, np.array(rows)) for filter, rows in groups.items()]

@@ -3,23 +3,28 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from ssjax.core.parameters import table_of, values_of
+from ssjax.core.status import Status
 from ssjax.estimation.driver import data_problems, starting_values
-from ssjax.estimation.optimisers.stopping import SLACK
-from ssjax.estimation.options import Status
-from ssjax.estimation.pooled.arrow import Arrow, eliminate
-from ssjax.estimation.pooled.profile import SAME, Pool, Profile
+from ssjax.estimation.objective import Details, Point
+from ssjax.estimation.optimisers.newton import advance, first_progress
+from ssjax.estimation.optimisers.stopping import is_on_boundary
+from ssjax.estimation.pooled.arrow import Arrow, eliminate, invert
+from ssjax.estimation.pooled.profile import Pool, Profile
+from ssjax.estimation.rules import SAME, canonical, first_best, onto_bounds, rank, step_limits
+from ssjax.runtime.compilation import compiled, job
 
 # Starts are made from, and chosen on, at most this many series.
 _PILOT = 64
 _MOST_ITERATIONS = 200
-_MOST_BACKTRACKS = 20
-_LONGEST_LAG_STEP = 0.6
 # While a step promises more than this for each observation, the Hessian is a poor guide.
 _FAR = 0.02
-_EPSILON = np.finfo(float).eps
+
+# A search takes about as long as this many fits of each series.
+_FITS_TO_A_SEARCH = 5
+_advance, _first_progress = compiled(advance), compiled(first_progress)
 
 
 class Pooled(NamedTuple):
@@ -31,88 +36,57 @@ class Pooled(NamedTuple):
     scaled_gradient: float
 
 
-class _Direction(NamedTuple):
-    step: Float[np.ndarray, " s"]
-    gradient: Float[np.ndarray, " s"]
-    scaled_gradient: float
-    on_boundary: Bool[np.ndarray, " s"]
-
-
 def arrow_of(point: Profile) -> Arrow:
     """The eliminated Hessian."""
     slopes = point.slopes
     return eliminate(slopes.hessian, slopes.gradient, len(point.free))
 
 
-def _direction(pool: Pool, point: Profile) -> _Direction:
-    """Newton's step, or the method of scoring's while the optimum is far off."""
-    slopes, count, exact = point.slopes, len(point.free), arrow_of(point)
-    gradient, map_curvature = exact.scores.sum(axis=0), slopes.map_curvature[0, :count]
-    pushes = slopes.gradient.copy()
+def _as_point(profile: Profile) -> tuple[Point, Float[np.ndarray, "s s"]]:
+    """The profile as the optimiser sees it, and the curvature to step by.
+
+    That is the Hessian, or the information while the optimum is far off.
+    """
+    count, details = len(profile.free), Details(1.0, profile.n_scored, False)  # type: ignore[arg-type]
+    if not np.isfinite(profile.loglike):
+        zeros = np.zeros((count, count))
+        return Point(profile.free, np.inf, zeros[0], zeros, zeros[0], details), zeros  # type: ignore[arg-type]
+    slopes, exact = profile.slopes, arrow_of(profile)
+    gradient, pushes = exact.scores.sum(axis=0), slopes.gradient.copy()
     pushes[:, :count] = gradient / len(pushes)
     with np.errstate(all="ignore"):
-        folds = np.nan_to_num(
-            np.where(pushes == 0, 0.0, pushes * slopes.map_curvature), posinf=0, neginf=0
-        )
-        seeds = slopes.information + np.abs(folds)[..., None] * np.eye(folds.shape[1])
-        fold, seed = folds[:, :count].sum(axis=0), seeds[:, :count, :count].sum(axis=0)
-        alone = np.diag(seed) - np.maximum(-fold, 0.0)
-        each = np.where(gradient == 0, 0.0, np.abs(gradient) / np.sqrt(np.abs(alone)))
-        curvature = np.maximum(np.diag(seed), 1 / exact.shared.unit)
-        is_near = curvature <= (SLACK * pool.options.tolerance * map_curvature) ** 2
-
-    step = -exact.shared.matrix @ gradient
-    scaled = max(np.sqrt(abs(gradient @ step)), each.max() / SLACK)
-    scoring = -eliminate(seeds, slopes.gradient, count).shared.matrix @ gradient
-    if -gradient @ scoring > _FAR * point.n_scored:
-        step = scoring
-    entries = table_of(pool.model).entries
-    is_lag = np.array([entries[at].role == "lag" for at in pool.positions])
-    step = step / max(np.abs(step * is_lag).max() / _LONGEST_LAG_STEP, 1.0)
-    return _Direction(step, gradient, float(scaled), (fold >= 0) & (map_curvature != 0) & is_near)
+        added = np.nan_to_num(pushes * slopes.map_curvature, posinf=0, neginf=0)
+    boundary = added[:, :count].sum(axis=0)
+    added[:, :count] = 0.0
+    seeds = slopes.information + np.abs(added)[..., None] * np.eye(added.shape[1])
+    information = eliminate(seeds, slopes.gradient, count).curvature
+    point = Point(profile.free, -profile.loglike, gradient, information, boundary, details)  # type: ignore[arg-type]
+    seed = information + np.diag(np.abs(boundary))
+    is_far = gradient @ invert(seed, np.diag(seed)).matrix @ gradient > _FAR * profile.n_scored
+    return point, seed if is_far else exact.curvature
 
 
-def _line_search(pool: Pool, point: Profile, direction: _Direction) -> Profile | None:
-    """Armijo's test; or, once values differ by no more than rounding, a flatter slope."""
-    step, level = direction.step, point.loglike
-    rounding = _EPSILON**0.65 * point.n_scored + 64 * _EPSILON * abs(level)
-    for _ in range(_MOST_BACKTRACKS):
-        promised = -direction.gradient @ step
-        trial = pool.at(point.free + step, point)
-        gain = trial.loglike - level
-        if gain > 1e-4 * promised + rounding:
-            return trial
-        if gain >= -rounding and abs(arrow_of(trial).scores.sum(axis=0) @ step) < 0.9 * promised:
-            return trial
-        if promised <= rounding:
-            break
-        is_curved = -np.inf < gain < promised
-        step = step * (np.clip(0.5 * promised / (promised - gain), 0.1, 0.5) if is_curved else 0.4)
-    return None
-
-
-def _ascend(pool: Pool, point: Profile, iterations: int) -> Pooled:
+def _ascend(pool: Pool, profile: Profile, iterations: int) -> Pooled:
     options = pool.options
-    most = _MOST_ITERATIONS if options.max_iterations is None else options.max_iterations
+    most = _MOST_ITERATIONS if options.max_iterations is None else options.iterations
+    limits = options.limits._replace(iterations=np.int64(most - iterations))
+    step_limit = step_limits(table_of(pool.model), pool.positions)
+    state, trial = _first_progress(profile.free), profile
     while True:
-        direction = _direction(pool, point)
-        scaled = direction.scaled_gradient
-        if scaled <= options.tolerance:
-            return Pooled(point, Status.CONVERGED, iterations, scaled)
-        if iterations >= most:
-            return Pooled(point, Status.MAX_ITERATIONS, iterations, scaled)
-        better = _line_search(pool, point, direction)
-        if better is None:
-            passed = scaled <= SLACK * options.tolerance
-            return Pooled(point, Status.CONVERGED if passed else Status.STALLED, iterations, scaled)
-        point, iterations = better, iterations + 1
+        before, state = state.search, _advance(state, *_as_point(trial), limits, step_limit)
+        _, status, taken, _, scaled_gradient = state.search
+        profile = trial if taken > before.iterations else profile
+        if status != Status.RUNNING:
+            taken = iterations + max(int(taken), 0)
+            return Pooled(profile, Status(int(status)), taken, float(scaled_gradient))
+        trial = pool.at(profile.free + state.step, profile)
 
 
 def _twin(pool: Pool, point: Profile) -> Profile:
     """The point at the values to report, if those are still the same for every series."""
-    values, changed = pool.model.canonical(np.asarray(point.outcome.values[point.included]))
+    values = canonical(pool.model, before := point.outcome.values[point.included])
     shared = values[:, pool.is_shared]
-    if not changed.any() or not np.allclose(shared, shared[0], rtol=1e-9, atol=0):
+    if (values == before).all() or not np.allclose(shared, shared[0], rtol=1e-9, atol=0):
         return point
     moved = np.array(point.outcome.values)
     moved[point.included] = values
@@ -160,21 +134,20 @@ def _central_starts(pool: Pool, pilot: Int[np.ndarray, " batch"]) -> list[np.nda
 
 def _best(pool: Pool, starts: list[np.ndarray], positions: np.ndarray) -> tuple[int, Pooled]:
     """The first of the starts whose search leaves out the fewest series and then climbs highest."""
-
-    def rank(found: Pooled) -> tuple[int, float]:
-        level = found.profile.loglike + SAME * (found.status == Status.CONVERGED)
-        return int(found.profile.included.sum()), level
-
-    searches = enumerate(_climb(pool, pool.first(free, positions)) for free in starts)
-    best = next(searches)
-    for other in searches:
-        count, level = rank(best[1])
-        best = other if rank(other[1]) > (count, level + 0.1 * SAME) else best
-    return best
+    searches = [_climb(pool, pool.first(free, positions)) for free in starts]
+    counts = np.array([each.profile.included.sum() for each in searches])
+    ranks = rank(*np.transpose([(each.profile.loglike, each.status) for each in searches]))
+    at = int(first_best(np.where(counts == counts.max(), np.maximum(ranks, -1e300), -np.inf)))
+    return at, searches[at]
 
 
 def estimate_pooled(pool: Pool, positions: Int[np.ndarray, " batch"]) -> Pooled:
     """Maximise the joint likelihood of the series at these positions."""
+    with job(_FITS_TO_A_SEARCH * len(positions)):
+        return _estimate_pooled(pool, positions)
+
+
+def _estimate_pooled(pool: Pool, positions: Int[np.ndarray, " batch"]) -> Pooled:
     pilot = positions[np.linspace(0, len(positions) - 1, min(len(positions), _PILOT)).astype(int)]
     plain = pool.coordinates(np.asarray(values_of(pool.model)))
     starts = _central_starts(pool, pilot) or [plain]
@@ -193,9 +166,8 @@ def estimate_pooled(pool: Pool, positions: Int[np.ndarray, " batch"]) -> Pooled:
 def _settle(pool: Pool, point: Profile) -> None:
     """Mark the shared values that have converged to a bound, and put all such exactly on it."""
     table, outcome = table_of(pool.model), point.outcome
-    leaders = pool.positions[_direction(pool, point).on_boundary]
+    map_curvature = point.slopes.map_curvature[0, : len(point.free)]
+    held = is_on_boundary(_as_point(point)[0], map_curvature, pool.options.tolerance)
+    leaders = pool.positions[held]
     outcome.on_boundary[point.included] |= np.isin(table.source, leaders)  # type: ignore[index]
-    values = np.asarray(outcome.values)
-    end = np.where(values - table.lower <= table.upper - values, table.lower, table.upper)
-    snapped = outcome.on_boundary & np.isfinite(end) & ~table.jointly_mapped
-    values[snapped] = end[snapped]
+    outcome.values[:] = onto_bounds(table, outcome.values, outcome.on_boundary)  # type: ignore[index]

@@ -1,6 +1,5 @@
 """A model as JSON values and arrays: its constructor, arguments and named parameters."""
 
-import importlib
 import inspect
 import json
 import math
@@ -11,26 +10,8 @@ import numpy as np
 
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import Entry, map_entries, table_of, values_of, with_values
-from ssjax.models.base import Model
-
-# Only these are ever called when a file is read.
-_CONSTRUCTORS = {
-    "arima.sarima": "SARIMA",
-    "state_space.model": "StateSpace",
-    "state_space.initial": "Initial",
-    "components.structural": "LocalLevel LocalLinearTrend Seasonal Cycle Irregular Regression",
-    "composite.sum": "Sum",
-    "composite.transfer": "TransferFunction Input",
-    "composite.nesting": "nest_inputs nest_errors",
-    "vector.varmax": "VARMAX",
-    "vector.simultaneous": "SimultaneousEquations",
-    "composite.aggregation": "aggregate",
-    "components.hodrick_prescott": "HodrickPrescott",
-    "volatility.garch": "GARCH GJR AGARCH EGARCH",
-    "volatility.vector_garch": "VectorGARCH",
-    "vector.error_correction": "error_correction",
-    "regimes.markov": "MarkovSwitching",
-}
+from ssjax.models.abilities import Saveable, registered
+from ssjax.models.base import Model, Wrapper
 
 _VECTOR = (
     "n_series order seasonal_order exog exog_lags free dependent contemporaneous impact constant "
@@ -66,10 +47,21 @@ _FIRST_ARGUMENTS = {
 
 def describe(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     """A model, or an argument of one, as JSON values. Its arrays are added to `arrays`."""
-    if hasattr(value, "recipe"):
+    if isinstance(value, Wrapper):
+        raise InputError(
+            f"{value.title()} cannot be saved, as a file holds no code. Save its params, and give "
+            "them to with_params later."
+        )
+    if isinstance(value, Model) and not isinstance(value, Saveable):
+        raise InputError(
+            f"{value.title()} cannot be saved, as it is not a built-in model. Give it a recipe and "
+            "register it: see ssjax.extend."
+        )
+    if isinstance(value, Saveable):
         constructor, arguments = value.recipe()
+        registered(constructor)  # so that no file is written that could not be read
         described = {name: describe(each, arrays) for name, each in arguments.items()}
-        found = {"constructor": constructor, "arguments": described}
+        found: dict[str, Any] = {"constructor": constructor, "arguments": described}
         if isinstance(value, Model):
             pairs = zip(table_of(value).entries, np.asarray(values_of(value)).tolist(), strict=True)
             found["parameters"] = [_described_entry(*pair) for pair in pairs]
@@ -107,15 +99,8 @@ def rebuild(described: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if "items" in described:
         return dict(rebuild(described["items"], arrays))
     arguments = {name: rebuild(each, arrays) for name, each in described["arguments"].items()}
-    built = _constructor(described["constructor"])(**arguments)
+    built = registered(described["constructor"])(**arguments)
     return _restored(built, described["parameters"]) if "parameters" in described else built
-
-
-def _constructor(name: str) -> Any:
-    for module, names in _CONSTRUCTORS.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"ssjax.models.{module}"), name)
-    raise InputError(f"The model {name!r} is not one that this ssjax has. Upgrade ssjax.")
 
 
 def _restored(model: Model, parameters: list[dict[str, Any]]) -> Model:
@@ -164,7 +149,7 @@ def fingerprint(model: Model) -> list[Any]:
 
 def _telling_arguments(constructor: str, given: Mapping[str, Any]) -> list[str]:
     first = [name for name in _FIRST_ARGUMENTS.get(constructor, "").split() if name in given]
-    build = _constructor(constructor)
+    build = registered(constructor)
     accepted = inspect.signature(build.__init__ if inspect.isclass(build) else build).parameters
     usual = {
         name: describe(each.default, {})

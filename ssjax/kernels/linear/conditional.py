@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ssjax.core.errors import InputError
-from ssjax.core.matrices.linalg import matmul, whitener
-from ssjax.core.polynomials import by_series, delay
+from ssjax.core.matrices.linalg import delay, matmul, whitener
+from ssjax.core.polynomials import by_series
 from ssjax.core.system import Companion, System
 from ssjax.kernels.linear.fast import centred_differences, degrees
 from ssjax.kernels.outputs import Innovations, gaussian_innovations

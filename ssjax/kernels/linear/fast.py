@@ -4,7 +4,7 @@ A missing value is an unknown constant added to the series (Gomez, Maravall and 
 few gaps cost a column of data each instead of the general filter's covariance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,11 @@ from ssjax.core.polynomials import apply_difference
 from ssjax.core.system import System
 from ssjax.kernels.linear.chandrasekhar import conditioning, filter_columns, first_gains
 from ssjax.kernels.linear.diffuse import estimate_constants, find_pinning
+from ssjax.kernels.linear.padding import Matrices
 from ssjax.kernels.linear.propagation import mean_path
 from ssjax.kernels.outputs import Innovations, Likelihood, gaussian_innovations, gaussian_likelihood
-from ssjax.kernels.sample import Sample
+from ssjax.kernels.sample import ROW_CLASSES, Sample, data_end, holes_of
+from ssjax.runtime.sharing import Padded, call_shared, is_sharing
 
 
 class Whitened(NamedTuple):
@@ -37,16 +39,6 @@ def degrees(system: System) -> list[int]:
     return [len(each) - 1 for each in system.difference or [(1.0,)] * system.n_series]
 
 
-def data_end(sample: Sample) -> Int[Array, ""]:
-    """One past the last row in which anything is seen."""
-    return jnp.max(jnp.where(sample.seen.any(axis=1), jnp.arange(len(sample.y)) + 1, 0))
-
-
-def holes_of(sample: Sample) -> Bool[Array, "time m"]:
-    """The missing values before the end of the data."""
-    return ~sample.seen & (jnp.arange(len(sample.y)) < data_end(sample))[:, None]
-
-
 def centred_differences(system: System, sample: Sample, fill: Array | float = 0.0) -> Array:
     """`w` less its mean, with `fill` for what is missing and zeros before the sample."""
     regression, mean = system.regression_offset(sample.exog), mean_path(system, sample)
@@ -57,21 +49,55 @@ def centred_differences(system: System, sample: Sample, fill: Array | float = 0.
     return values if mean is None else values - mean
 
 
-def _whiten(system: System, sample: Sample, columns: Float[Array, "time m c"]) -> Whitened:
-    skipped = min(degrees(system))
-    rows = jnp.maximum(data_end(sample) - skipped, 0)
+def _whitened(
+    system: System, columns: Float[Array, "rows m c"], rows: Int[Array, ""], early_exit: bool
+) -> Whitened:
     # Without early exit the recursion runs on through the padding, which is cheaper than a guard.
-    extent = sample.replace(length=rows if sample.early_exit else None)
-    innovations, cov = filter_columns(system, first_gains(system), columns[skipped:], extent)
+    extent = Sample(columns[..., 0], columns[:, 0, :0], rows if early_exit else None, early_exit)
+    innovations, cov = filter_columns(system, first_gains(system), columns, extent)
     live = (jnp.arange(len(cov)) < rows)[:, None, None]
     inverse, pivots = jax.vmap(whitener)(jnp.where(live, cov, np.eye(system.n_series)))
     errors = matmul(inverse, jnp.where(live, innovations, 0.0))
     return Whitened(innovations, cov, errors, jnp.log(pivots), rows)
 
 
+def _whitened_shared(matrices: Matrices, *data: Array, observer_form: bool) -> Whitened:
+    return _whitened(matrices.system(observer_form), *data, early_exit=True)  # type: ignore[arg-type, misc]
+
+
+def _conditioning_shared(matrices: Matrices, rows: Array, *, observer_form: bool) -> Array:
+    system = matrices.system(observer_form)
+    return conditioning(system, first_gains(system), rows)
+
+
+def _classes(system: System) -> dict[str, Any]:
+    """A step costs O(n) for one series, so a generous size is cheap. For several it costs more."""
+    width = system.n_series
+    return {"n": (32,), "q": (16,)} if width == 1 else {"n": (16,), "q": (width, 16)}
+
+
+def _whiten(system: System, sample: Sample, columns: Float[Array, "time m c"]) -> Whitened:
+    skipped = min(degrees(system))
+    columns, rows = columns[skipped:], jnp.maximum(data_end(sample) - skipped, 0)
+    if not is_sharing():
+        return _whitened(system, columns, rows, sample.early_exit)
+    return call_shared(
+        _whitened_shared,
+        (Matrices.of(system), Padded(columns, "tmc"), rows),
+        Whitened("tmc", "t", "tmc", "t", ""),  # type: ignore[arg-type]
+        _classes(system) | {"t": ROW_CLASSES, "c": (1, 9, 17, 33)},
+        differentiated=True,
+        observer_form=system.observer_form,
+    )
+
+
 def fast_conditioning(system: System, sample: Sample) -> Float[Array, ""]:
     """See `chandrasekhar.conditioning`."""
-    return conditioning(system, first_gains(system), data_end(sample) - min(degrees(system)))
+    rows = data_end(sample) - min(degrees(system))
+    if not is_sharing():
+        return conditioning(system, first_gains(system), rows)
+    arguments, form = (Matrices.of(system), rows), system.observer_form
+    return call_shared(_conditioning_shared, arguments, "", _classes(system), observer_form=form)
 
 
 def _dummies(system: System, sample: Sample, holes: int) -> tuple[Array, Bool[Array, " d"]]:

@@ -1,32 +1,30 @@
-"""Choosing the filter for a system."""
+"""The filters of a linear Gaussian system. All give one likelihood, in different ways."""
 
+import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_max
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.core.errors import InputError
+from ssjax.core.integration import in_levels
+from ssjax.core.precision import usual_promotion
 from ssjax.core.system import System
+from ssjax.kernels.filter import FastFilter, Filter, Simulates
 from ssjax.kernels.linear import steady
 from ssjax.kernels.linear.chandrasekhar import conditioning_limit
 from ssjax.kernels.linear.conditional import conditional_innovations
-from ssjax.kernels.linear.fast import (
-    degrees,
-    fast_conditioning,
-    fast_innovations,
-    fast_likelihood,
-    holes_of,
-)
+from ssjax.kernels.linear.fast import degrees, fast_conditioning, fast_innovations, fast_likelihood
 from ssjax.kernels.linear.information import condensed_information_filter, information_filter
-from ssjax.kernels.linear.kalman import kalman_likelihood
+from ssjax.kernels.linear.kalman import final_state, kalman_forecast, kalman_likelihood
 from ssjax.kernels.linear.parallel import parallel_filter
+from ssjax.kernels.linear.propagation import draw_paths
 from ssjax.kernels.linear.recursion import (
-    Filter,
     Filtered,
     Recursion,
     kalman_innovations,
@@ -35,59 +33,89 @@ from ssjax.kernels.linear.recursion import (
     recursion_states,
 )
 from ssjax.kernels.linear.square_root import condensed_square_root_filter, square_root_filter
-from ssjax.kernels.outputs import Innovations, Likelihood, Route, gaussian_likelihood
-from ssjax.kernels.sample import Sample
+from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, gaussian_likelihood
+from ssjax.kernels.sample import Sample, holes_of
 
 
-class Alternative(NamedTuple):
-    """A filter, and the one that gives its derivatives if it does not give them itself.
+class LinearFilter(Filter, Simulates):
+    """Its process is a `System`. Forecasts and draws always come from the general filter."""
 
-    With `same_values`, the second is the first with more carried, and so can stand in for it.
+    has_diffuse_states: ClassVar[bool] = True
+
+    def forecast(self, process: System, sample: Sample, steps: int) -> Prediction:
+        return kalman_forecast(process, sample, steps=steps)
+
+    def simulate(
+        self,
+        process: System,
+        sample: Sample,
+        key: PRNGKeyArray,
+        steps: int,
+        paths: int,
+        onward: bool,
+    ) -> Float[Array, "steps paths m"]:
+        system = in_levels(process, sample.exog)
+        if not onward:
+            start = (system.first_mean(sample.exog), system.first_cov())
+            return draw_paths(system, sample.exog, start, key, (steps, paths))
+        assert sample.length is not None
+        state = final_state(system, sample)[:2]
+        return draw_paths(system, sample.exog, state, key, (steps, paths), sample.length)
+
+
+class StateFilter(LinearFilter):
+    """A filter that carries the state's distribution, and so can report it.
+
+    Unless `conditional`, its likelihood keeps the terms of the diffuse steps.
     """
 
-    values: Filter
-    derivatives: Filter | None = None
-    same_values: bool = False
+    conditional: bool = True
+
+    @abc.abstractmethod
+    def states(
+        self, system: System, sample: Sample, keep_cov: bool
+    ) -> tuple[Innovations, Filtered]:
+        """The innovations and the filtered states, with covariances or only variances."""
 
 
-_DIFFERENTIABLE = partial(square_root_filter, differentiable=True)
+class Kalman(StateFilter):
+    """The general filter: any system, any start, any pattern of gaps."""
 
-ALTERNATIVES = {
-    "square_root": Alternative(square_root_filter, _DIFFERENTIABLE, True),
-    "square_root_invariant": Alternative(
-        condensed_square_root_filter,
-        partial(condensed_square_root_filter, differentiable=True),
-        True,
-    ),
-    "information": Alternative(information_filter, _DIFFERENTIABLE),
-    "information_invariant": Alternative(condensed_information_filter, _DIFFERENTIABLE),
-    "parallel": Alternative(parallel_filter),
-}
+    def likelihood(self, process: System, sample: Sample) -> Likelihood:
+        return kalman_likelihood(process, sample, conditional=self.conditional)
+
+    def innovations(self, process: System, sample: Sample) -> Innovations:
+        return kalman_innovations(process, sample)
+
+    def states(
+        self, system: System, sample: Sample, keep_cov: bool
+    ) -> tuple[Innovations, Filtered]:
+        return kalman_states(system, sample, keep_cov=keep_cov)
 
 
-def run_alternative(
-    name: str, read: Callable[[Recursion], Any], system: System, sample: Sample
-) -> Any:
-    """What `read` takes from the named filter, with derivatives of any order."""
-    if name.endswith("_invariant") and system.varies:
-        raise InputError(
-            f"algorithm={name!r} needs matrices that do not vary over time, and this model's do. "
-            f"Use algorithm={name.removesuffix('_invariant')!r}."
-        )
-    values, derivatives, same_values = ALTERNATIVES[name]
-    if derivatives is None:
-        return read(values(system, sample))
+def _fast_form(system: System, sample: Sample) -> System | None:
+    form = system.stationary_form()
+    return form if form is not None and len(sample.y) > max(degrees(form)) else None
 
-    @jax.custom_jvp
-    def result(system: System, sample: Sample) -> Any:
-        return read(values(system, sample))
 
-    @result.defjvp
-    def _(primals: tuple, tangents: tuple) -> tuple:
-        found, slopes = jax.jvp(lambda *given: read(derivatives(*given)), primals, tangents)
-        return found if same_values else result(*primals), slopes
+class Chandrasekhar(FastFilter, LinearFilter):
+    """The fast path, on the system's stationary form. Without one it is the general filter."""
 
-    return result(system, sample)
+    def likelihood(self, process: System, sample: Sample) -> Likelihood:
+        if (form := _fast_form(process, sample)) is None:
+            return Kalman().likelihood(process, sample)
+        return fast_likelihood(form, sample, self.holes)
+
+    def innovations(self, process: System, sample: Sample) -> Innovations:
+        form = _fast_form(process, sample)
+        if form is None or self.holes or len(set(degrees(form))) > 1:
+            return kalman_innovations(process, sample)
+        return fast_innovations(form, sample)
+
+    def rounding(self, process: System, sample: Sample) -> Float[Array, ""]:
+        if (form := _fast_form(process, sample)) is None:
+            return jnp.zeros(())
+        return fast_conditioning(form, sample) / conditioning_limit()
 
 
 def _branch(likelihood: Callable, which: int, checkpoint: bool = True) -> Callable:
@@ -99,82 +127,144 @@ def _branch(likelihood: Callable, which: int, checkpoint: bool = True) -> Callab
     return jax.checkpoint(branch) if checkpoint else branch
 
 
-def automatic_likelihood(system: System, form: System, sample: Sample) -> Likelihood:
-    """By the fastest filter that the data and the conditioning allow. `form` is stationary."""
-    probed = lax.stop_gradient((form, sample))
-    allowed = ~holes_of(sample).any() & (fast_conditioning(*probed) <= conditioning_limit())
-    branches = [_branch(fast_likelihood, 1), _branch(kalman_likelihood, 0)]
-    index: Array = jnp.where(allowed, 0, 1)
-    if steady.suits(form, sample):
-        branches.insert(0, _branch(steady.steady_likelihood, 1, checkpoint=False))
-        index = jnp.where(allowed & steady.forgets(*probed), 0, index + 1)
-    # One choice for a whole `vmap` batch, or every branch would run for every member.
-    return Likelihood(*lax.switch(unvmap_max(index), branches, (system, form), sample))
+class Automatic(LinearFilter):
+    """The fastest filter that is accurate, chosen while the program runs, for traced arguments."""
+
+    def likelihood(self, process: System, sample: Sample) -> Likelihood:
+        if (form := _fast_form(process, sample)) is None:
+            return Kalman().likelihood(process, sample)
+        probed = lax.stop_gradient((form, sample))
+        allowed = ~holes_of(sample).any() & (fast_conditioning(*probed) <= conditioning_limit())
+        branches = [_branch(fast_likelihood, 1), _branch(Kalman().likelihood, 0)]
+        index: Array = jnp.where(allowed, 0, 1)
+        if steady.suits(form, sample):
+            branches.insert(0, _branch(steady.steady_likelihood, 1, checkpoint=False))
+            index = jnp.where(allowed & steady.forgets(*probed), 0, index + 1)
+        # One choice for a whole `vmap` batch, or every branch would run for every member.
+        return Likelihood(*lax.switch(unvmap_max(index), branches, (process, form), sample))
+
+    def innovations(self, process: System, sample: Sample) -> Innovations:
+        return kalman_innovations(process, sample)
 
 
-ALGORITHMS = ("auto", "kalman", *ALTERNATIVES)
-# Added to the name of an alternative, this keeps the terms of the diffuse steps.
-_DIFFUSE = ", diffuse"
+class ConditionalSquares(LinearFilter):
+    """No filter at all: the errors before the sample are taken to be zero."""
+
+    name: ClassVar[str] = "css"
+
+    def likelihood(self, process: System, sample: Sample) -> Likelihood:
+        each = conditional_innovations(process, sample)
+        return gaussian_likelihood(each.errors, each.log_var, each.used.sum())
+
+    def innovations(self, process: System, sample: Sample) -> Innovations:
+        return conditional_innovations(process, sample)
 
 
-def route_for(algorithm: str, conditional: bool = True) -> Route | None:
-    """The route of an algorithm, or None if the model and the data are to choose."""
-    if not conditional:
-        return Route(algorithm + _DIFFUSE if algorithm in ALTERNATIVES else "diffuse")
-    return None if algorithm == "auto" else Route(algorithm)
+class RecursiveFilter(StateFilter):
+    """A filter that is given by its step, and runs only when `algorithm=` names it."""
+
+    @abc.abstractmethod
+    def _recursion(self, system: System, sample: Sample) -> Recursion: ...
+
+    @abc.abstractmethod
+    def _differentiable(self, system: System, sample: Sample) -> Recursion:
+        """A recursion with the same values, and with derivatives of any order."""
+
+    def _run(self, read: Callable[[Recursion], Any], system: System, sample: Sample) -> Any:
+        @jax.custom_jvp
+        def result(system: System, sample: Sample) -> Any:
+            return read(self._recursion(system, sample))
+
+        @result.defjvp
+        @usual_promotion()
+        def _(primals: tuple, tangents: tuple) -> tuple:
+            values, slopes = jax.jvp(lambda *x: read(self._differentiable(*x)), primals, tangents)
+            # Only the filter itself shows where it cannot be used.
+            return result(*primals) if isinstance(self, InformationFilter) else values, slopes
+
+        return result(system, sample)
+
+    def likelihood(self, process: System, sample: Sample) -> Likelihood:
+        read = partial(recursion_likelihood, conditional=self.conditional)
+        return self._run(read, process, sample)
+
+    def innovations(self, process: System, sample: Sample) -> Innovations:
+        return self.states(process, sample, keep_cov=False)[0]
+
+    def states(
+        self, system: System, sample: Sample, keep_cov: bool
+    ) -> tuple[Innovations, Filtered]:
+        return self._run(partial(recursion_states, keep_cov=keep_cov), system, sample)
 
 
-def alternative_of(route: Route) -> str | None:
-    """The name of the alternative filter that a route runs, if it runs one."""
-    name = route.name.removesuffix(_DIFFUSE)
-    return name if name in ALTERNATIVES else None
+def _invariant(system: System, name: str) -> System:
+    if system.varies:
+        raise InputError(
+            f"algorithm={name!r} needs matrices that do not vary over time, and this model's do. "
+            f"Use algorithm={name.removesuffix('_invariant')!r}."
+        )
+    return system
 
 
-def _fast_form(system: System, sample: Sample) -> System | None:
-    form = system.stationary_form()
-    return form if form is not None and len(sample.y) > max(degrees(form)) else None
+class SquareRoot(RecursiveFilter):
+    name: ClassVar[str] = "square_root"
+
+    def _recursion(self, system: System, sample: Sample) -> Recursion:
+        return square_root_filter(system, sample)
+
+    def _differentiable(self, system: System, sample: Sample) -> Recursion:
+        return square_root_filter(system, sample, differentiable=True)
 
 
-def likelihood(system: System, sample: Sample, route: Route) -> Likelihood:
-    """The likelihood by a route. One that needs a stationary form falls back without it."""
-    if route.name == "css":
-        found = conditional_innovations(system, sample)
-        return gaussian_likelihood(found.errors, found.log_var, found.used.sum())
-    if name := alternative_of(route):
-        read = partial(recursion_likelihood, conditional=name == route.name)
-        return run_alternative(name, read, system, sample)
-    form = _fast_form(system, sample)
-    if route.name == "fast" and form is not None:
-        return fast_likelihood(form, sample, route.holes)
-    if route.name == "auto" and form is not None:
-        return automatic_likelihood(system, form, sample)
-    return kalman_likelihood(system, sample, conditional=route.name != "diffuse")
+class CondensedSquareRoot(RecursiveFilter):
+    name: ClassVar[str] = "square_root_invariant"
+
+    def _recursion(self, system: System, sample: Sample) -> Recursion:
+        return condensed_square_root_filter(_invariant(system, self.name), sample)
+
+    def _differentiable(self, system: System, sample: Sample) -> Recursion:
+        return condensed_square_root_filter(system, sample, differentiable=True)
 
 
-def strain(system: System, sample: Sample, route: Route) -> Array:
-    """How far a route magnifies rounding error, as a multiple of what it is allowed."""
-    form = _fast_form(system, sample)
-    if route.name != "fast" or form is None:
-        return jnp.zeros(())
-    return fast_conditioning(form, sample) / conditioning_limit()
+class InformationFilter(RecursiveFilter):
+    """These give values only, and borrow the derivatives of the square-root covariance filter."""
+
+    def _differentiable(self, system: System, sample: Sample) -> Recursion:
+        return square_root_filter(system, sample, differentiable=True)
 
 
-def innovations(system: System, sample: Sample, route: Route) -> Innovations:
-    """One-step predictions by a route, or by the general filter if the route gives none."""
-    if route.name == "css":
-        return conditional_innovations(system, sample)
-    if alternative_of(route):
-        return states(system, sample, route, keep_cov=False)[0]
-    form = _fast_form(system, sample)
-    if route == Route("fast") and form is not None and len(set(degrees(form))) == 1:
-        return fast_innovations(form, sample)
-    return kalman_innovations(system, sample)
+class GeneralInformation(InformationFilter):
+    name: ClassVar[str] = "information"
+
+    def _recursion(self, system: System, sample: Sample) -> Recursion:
+        return information_filter(system, sample)
 
 
-def states(
-    system: System, sample: Sample, route: Route, keep_cov: bool
-) -> tuple[Innovations, Filtered]:
-    """The innovations and the filtered states, by an alternative or else by the general filter."""
-    if name := alternative_of(route):
-        return run_alternative(name, partial(recursion_states, keep_cov=keep_cov), system, sample)
-    return kalman_states(system, sample, keep_cov)
+class CondensedInformation(InformationFilter):
+    name: ClassVar[str] = "information_invariant"
+
+    def _recursion(self, system: System, sample: Sample) -> Recursion:
+        return condensed_information_filter(_invariant(system, self.name), sample)
+
+
+class Parallel(RecursiveFilter):
+    name: ClassVar[str] = "parallel"
+
+    def _recursion(self, system: System, sample: Sample) -> Recursion:
+        return parallel_filter(system, sample)
+
+    _differentiable = _recursion
+
+
+# What `algorithm=` may name, besides "auto".
+NAMED_FILTERS: dict[str, type[StateFilter]] = {
+    each.name: each
+    for each in (
+        Kalman,
+        SquareRoot,
+        CondensedSquareRoot,
+        GeneralInformation,
+        CondensedInformation,
+        Parallel,
+    )
+}

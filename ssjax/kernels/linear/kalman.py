@@ -22,6 +22,7 @@ from ssjax.kernels.linear.diffuse import (
     find_pinning,
     pinning_log_det,
 )
+from ssjax.kernels.linear.padding import shared_in_levels
 from ssjax.kernels.outputs import Likelihood, Prediction, gaussian_likelihood
 from ssjax.kernels.sample import Sample, sweep
 
@@ -206,7 +207,8 @@ def _log_volume(rows: Float[Array, "d d"], active: Bool[Array, " d"]) -> Float[A
     return lax.scan(project, rows, jnp.arange(len(rows)))[1].sum()
 
 
-def kalman_likelihood(system: System, sample: Sample, conditional: bool = True) -> Likelihood:
+@shared_in_levels(Likelihood("", "", "", "t", "t"), differentiated=True)  # type: ignore[arg-type]
+def kalman_likelihood(system: System, sample: Sample, *, conditional: bool) -> Likelihood:
     """The exact likelihood by the general filter."""
     problem = prepare(system, sample)
     _, (errors, log_var) = run_filter(problem, lambda step: (step.errors, step.log_var))
@@ -221,7 +223,8 @@ def is_known(problem: Problem) -> Bool[Array, "time m"]:
     return ~exposure(lax.stop_gradient(problem.effect), reach, problem.pinning.open).any(axis=-1)
 
 
-def kalman_forecast(system: System, sample: Sample, steps: int) -> Prediction:
+@shared_in_levels("h")
+def kalman_forecast(system: System, sample: Sample, *, steps: int) -> Prediction:
     """Forecasts of the `steps` rows from `sample.length` on, which the sample has room for."""
     origin = sample.length
     assert origin is not None
@@ -235,7 +238,21 @@ def kalman_forecast(system: System, sample: Sample, steps: int) -> Prediction:
     return Prediction(mean + ahead(problem.obs_offset), cov, ahead(is_known(problem)))
 
 
-def final_state(problem: Problem) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """The mean and covariance of the state one step after the data."""
+class FinalState(NamedTuple):
+    """The state one step after a sample. Unless `proper`, some of its variance is infinite."""
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+    proper: Bool[Array, ""]
+
+
+@shared_in_levels(FinalState("n", "nn", ""))  # type: ignore[arg-type]
+def final_state(system: System, sample: Sample) -> FinalState:
+    """The state of the system in levels, after the data."""
+    problem = prepare(system, sample)
     state, errors = run_filter(problem, lambda step: step.errors)
-    return combine(state.columns, state.cov, fitted_constants(problem, errors))
+    proper = jnp.asarray(True)
+    if problem.pinning is not None:
+        # A constant that was never pinned down does no harm once it has left the state.
+        proper = ~matmul(state.columns[:, 1:], problem.pinning.open).any()
+    return FinalState(*combine(state.columns, state.cov, fitted_constants(problem, errors)), proper)

@@ -21,6 +21,7 @@ from ssjax.kernels.linear.diffuse import find_pinning
 from ssjax.kernels.linear.kalman import Problem, Row, State, filter_step, prepare, working_variance
 from ssjax.kernels.linear.recursion import Recursion, Update, typical_variances
 from ssjax.kernels.sample import Sample
+from ssjax.runtime.sharing import require_compiling
 
 
 class _Span(NamedTuple):
@@ -78,6 +79,7 @@ def _prepared(system: System, sample: Sample) -> Problem:
 
 def parallel_filter(system: System, sample: Sample) -> Recursion:
     """The filter for any system, in about `2 log2(T)` rounds."""
+    require_compiling()
     problem = _prepared(system, sample)
     system, (columns, cov) = problem.system, problem.first
     check_numbers(

@@ -1,6 +1,8 @@
-"""What the filters share: their outputs, and changes of basis.
+"""What the filters share: their outputs, what each date shows of the state, and changes of basis.
 
-Each treats a proper start only, with the diffuse constants as further columns; see `diffuse`.
+Each treats a proper start only, with the diffuse constants as further columns; see `diffuse`. For
+predictions that use only the data up to each date, the constants are learned alongside the filter,
+one observation at a time, with their covariance in square-root form (Potter's update).
 """
 
 from collections.abc import Callable
@@ -15,6 +17,7 @@ from ssjax.core.matrices.linalg import matmul, sandwich, symmetric
 from ssjax.core.system import Dense, System
 from ssjax.kernels.linear.diffuse import close_direction, exposure
 from ssjax.kernels.linear.kalman import Problem, Row, State, filter_step, likelihood_of, prepare
+from ssjax.kernels.linear.padding import shared_in_levels
 from ssjax.kernels.outputs import Innovations, Likelihood, gaussian_innovations
 from ssjax.kernels.sample import Sample, sweep
 
@@ -49,9 +52,6 @@ class Recursion(NamedTuple):
     problem: Problem
     first: Any
     step: Callable[[Any, Row], tuple[Any, Update]]
-
-
-Filter = Callable[[System, Sample], Recursion]
 
 
 def over_dates(step: Callable, carry: Any, items: Any, sample: Sample) -> Any:
@@ -231,13 +231,15 @@ def _general(system: System, sample: Sample) -> Recursion:
     return Recursion(problem, problem.first, step)
 
 
+@shared_in_levels("t", differentiated=True)
 def kalman_innovations(system: System, sample: Sample) -> Innovations:
     """One-step predictions and errors by the general filter."""
     return recursion_states(_general(system, sample), None)[0]
 
 
+@shared_in_levels(("t", Filtered("tn", "tnn", "tn")))  # type: ignore[arg-type]
 def kalman_states(
-    system: System, sample: Sample, keep_cov: bool = True
+    system: System, sample: Sample, *, keep_cov: bool
 ) -> tuple[Innovations, Filtered]:
     """The innovations and the filtered states. Without `keep_cov`, `cov` holds variances only."""
     return recursion_states(_general(system, sample), keep_cov)

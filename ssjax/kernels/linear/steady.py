@@ -11,13 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ssjax.core.matrices.linalg import matmul, pad_rows, solve, whitener
-from ssjax.core.polynomials import delay
+from ssjax.core.matrices.linalg import delay, matmul, pad_rows, solve, whitener
 from ssjax.core.precision import epsilon
 from ssjax.core.system import System
-from ssjax.kernels.linear.fast import centred_differences, data_end, degrees
+from ssjax.kernels.linear.fast import centred_differences, degrees
 from ssjax.kernels.outputs import LOG_2PI, Likelihood
-from ssjax.kernels.sample import Sample
+from ssjax.kernels.sample import Sample, data_end
 
 _FEWEST_ROWS, _MOST_STATES = 2048, 64
 _BLOCK, _LONGEST_MEMORY = 16, 8192

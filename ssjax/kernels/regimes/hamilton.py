@@ -12,13 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.core.matrices.linalg import solve
+from ssjax.core.matrices.linalg import delay, solve
 from ssjax.core.matrices.orthogonal import vanishing
-from ssjax.core.polynomials import delay
 from ssjax.core.precision import AnyArray
-from ssjax.kernels.linear.fast import data_end
 from ssjax.kernels.outputs import LOG_2PI, Innovations, Likelihood
-from ssjax.kernels.sample import Sample, sweep
+from ssjax.kernels.sample import ROW_CLASSES, Sample, data_end, sweep
+from ssjax.runtime.sharing import Padded, call_shared, is_sharing
 
 
 class Switching(NamedTuple):
@@ -36,6 +35,10 @@ class Switching(NamedTuple):
     def memory(self) -> int:
         """How many regimes the filter remembers."""
         return max(self.ar.shape[1] if self.level.shape[1] > 1 else 0, 1)
+
+    def padded(self) -> "Switching":
+        """As the argument of a shared kernel. The histories depend on every size but the rows'."""
+        return self._replace(level=Padded(self.level, "t "))  # type: ignore[arg-type]
 
 
 class Weights(NamedTuple):
@@ -128,6 +131,9 @@ def hamilton_filter(
     The chain starts from its long-run law. `tilt` is added to each regime's log-density. With
     lags, a gap inside the data makes everything NaN.
     """
+    if is_sharing():
+        arguments, rows = (process.padded(), sample.padded()), {"t": ROW_CLASSES}
+        return call_shared(hamilton_filter, arguments, ("", "t"), rows, differentiated=True)
     (regimes, order), length = process.ar.shape, process.memory + 1
     seen = sample.seen[:, 0]
     deviations = jnp.where(sample.seen, sample.filled - process.level, 0.0)
@@ -222,6 +228,9 @@ def regime_probabilities(process: Switching, sample: Sample) -> tuple[Array, Arr
     A smoothed probability is the derivative of the log-likelihood with respect to that regime's
     log-density at that date, so reverse mode runs the backward pass of Kim (1994).
     """
+    if is_sharing():
+        arguments = process.padded(), sample.padded()
+        return call_shared(regime_probabilities, arguments, ("", "t", "t"), {"t": ROW_CLASSES})
 
     def loglike(tilt: Array) -> tuple[Array, Array]:
         steps = hamilton_filter(process, sample.replace(early_exit=False), tilt)[1]

@@ -1,6 +1,7 @@
 """Forecasts and random paths of a Markov-switching autoregression."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ssjax.core.matrices.linalg import is_semidefinite, matmul, sandwich, solve, square_root
 from ssjax.kernels.outputs import Prediction
 from ssjax.kernels.regimes.hamilton import Switching, ergodic, final_histories
-from ssjax.kernels.sample import Sample, sweep
+from ssjax.kernels.sample import ROW_CLASSES, Sample, sweep
+from ssjax.runtime.sharing import call_shared, is_sharing, key_data, size_class
 
 # Steps that turn a start with the right covariances into one with the right shape too.
 _BURN_IN = 200
@@ -49,6 +51,8 @@ def _next_moments(process: Switching, now: _Moments) -> _Moments:
 
 def switching_forecast(process: Switching, sample: Sample, steps: int) -> Prediction:
     """The exact mean and variance of the `steps` rows from `sample.length` on."""
+    if is_sharing():
+        return _shared(switching_forecast, process, sample, steps)
     origin, regimes = sample.length, len(process.transition)
     assert origin is not None
     end, chances, recent = final_histories(process, sample)
@@ -122,6 +126,11 @@ def switching_paths(
     process: Switching, sample: Sample, key: PRNGKeyArray, steps: int, paths: int, onward: bool
 ) -> Float[Array, "steps paths 1"]:
     """Paths from row `sample.length` given the data if `onward`, else from row 0 given none."""
+    if is_sharing():
+        data, kind = key_data(key)
+        return _shared(
+            _paths_from, process, sample, steps, data, kind=kind, paths=paths, onward=onward
+        )
     keys, regimes = jax.random.split(key, 3), len(process.transition)
     level = jnp.broadcast_to(process.level, (len(process.level), regimes))
     if onward:
@@ -144,3 +153,18 @@ def switching_paths(
 
     drawn = lax.scan(advance, start, (jax.random.split(keys[2], steps), level[:steps]))[1]
     return jnp.where(jnp.isfinite(chances.sum()), drawn, jnp.nan)[..., None]
+
+
+def _paths_from(
+    process: Switching, sample: Sample, data: Array, *, kind: str, **static: Any
+) -> Array:
+    return switching_paths(process, sample, jax.random.wrap_key_data(data, impl=kind), **static)
+
+
+def _shared(
+    kernel: Callable, process: Switching, sample: Sample, steps: int, *more: Array, **static: Any
+) -> Any:
+    ahead = size_class(steps, 64)
+    sizes = {"h": ahead, "t": size_class(len(sample.y) + ahead - steps, *ROW_CLASSES)}
+    arguments = process.padded(), sample.padded(), *more
+    return call_shared(kernel, arguments, "h", sizes, sizes={"h": steps}, steps=ahead, **static)

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from ssjax.core.matrices.linalg import square_root
+from ssjax.core.precision import usual_promotion
 from ssjax.kernels.outputs import LOG_2PI, Likelihood
 from ssjax.kernels.volatility.joint import pooled_logs
 
@@ -93,6 +94,7 @@ def _deviance(theta: Float[Array, " 4"], y: Float[Array, " time"]) -> tuple[Arra
     return total, logs, jnp.zeros(4)
 
 
+@usual_promotion()
 def _deviance_slope(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (theta, y), (step, change) = primals, tangents
     total, logs, gradient, information = _evaluate(theta, y)

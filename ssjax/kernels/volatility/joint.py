@@ -16,16 +16,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.core.matrices.linalg import matmul, shift_up, whitener
-from ssjax.core.polynomials import delay
-from ssjax.core.system import System
+from ssjax.core.matrices.linalg import delay, matmul, shift_up, whitener
+from ssjax.core.system import System, observer_system
 from ssjax.kernels.linear.fast import degrees
 from ssjax.kernels.linear.kalman import filter_step, kalman_likelihood, prepare
+from ssjax.kernels.linear.padding import shared_in_levels
 from ssjax.kernels.linear.recursion import Knowledge, observed
 from ssjax.kernels.outputs import Innovations, gaussian_innovations
 from ssjax.kernels.sample import Sample, sweep
 from ssjax.kernels.volatility.recursions import Quadratic, Recursion
 from ssjax.kernels.volatility.student import draw
+from ssjax.runtime.sharing import Padded, call_shared, is_sharing, key_data, size_class
 
 # The weights of the "backcast" rule, which are those of the arch package.
 _DECAY, _BACKCAST_DATES = 0.94, 75
@@ -62,7 +63,7 @@ def plain_residuals(system: System, sample: Sample) -> tuple[Float[Array, "time 
     counts = sample.seen.sum(axis=0)
     if is_static(system):
         return jnp.where(sample.seen, sample.filled - static_mean(system, sample), 0.0), counts
-    found = kalman_likelihood(system, sample)
+    found = kalman_likelihood(system, sample, conditional=True)
     assert found.errors is not None
     lost = (counts.sum() - found.count) / len(counts)
     return found.errors * jnp.sqrt(jnp.diag(system.noise_cov)), counts - lost
@@ -202,26 +203,25 @@ def first_date(sample: Sample) -> Array:
     return jnp.argmax(sample.seen.any(axis=1))
 
 
-def run_jointly(
-    recursion: Recursion,
-    constants: Float[Array, "time *level"],
-    system_with: Callable[[Array], System],
-    before: Float[Array, "m m"],
-    sample: Sample,
-    complete: bool = False,
-) -> Path:
-    """Filter a sample whose earlier errors have the covariance `before`.
-
-    `system_with(cov)` is the mean with errors of that covariance. `complete` promises that no row
-    is partly missing. The recursion waits for the first date that says something of an error, so
-    rows that are empty or used up by differences change nothing.
-    """
+def _opening(recursion: Recursion, constants: Array, before: Array, sample: Sample) -> tuple:
+    """The first level, what is pending then, and whether their covariances are definite."""
     identity = np.eye(len(before))
     pending = presample_impact(recursion, jnp.where(is_definite(before), before, identity))
     opening = constants[first_date(sample)] + pending[0]
     starts = is_definite(before) & is_definite(recursion.cov(opening))
-    opening = jnp.where(starts, opening, recursion.level(jnp.asarray(identity)))
-    system = system_with(recursion.cov(opening))
+    return jnp.where(starts, opening, recursion.level(jnp.asarray(identity))), pending, starts
+
+
+def _run(
+    system: System,
+    sample: Sample,
+    recursion: Recursion,
+    constants: Float[Array, "time *level"],
+    before: Float[Array, "m m"],
+    *,
+    complete: bool = False,
+) -> Path:
+    opening, pending, starts = _opening(recursion, constants, before, sample)
     if is_static(system):
         observer = _static_observer(system, sample, complete)
     else:
@@ -247,6 +247,45 @@ def run_jointly(
     return Path(observer.finish(outputs, noise), noise, starts & ~broken, pending)
 
 
+_PATH_AXES, _LAG_CLASSES = Path("t", "t", "t", "l"), (4, 16)  # type: ignore[arg-type]
+_run_with_states = shared_in_levels(_PATH_AXES, differentiated=True, l=_LAG_CLASSES)(_run)
+
+
+def _run_about(mean: Float[Array, "time m"], *arguments: Any) -> Path:
+    identity = jnp.eye(mean.shape[1])
+    return _run(
+        observer_system(identity[None], identity[None], identity, obs_intercept=mean), *arguments
+    )
+
+
+def run_jointly(
+    recursion: Recursion,
+    constants: Float[Array, "time *level"],
+    system_with: Callable[[Array], System],
+    before: Float[Array, "m m"],
+    sample: Sample,
+    complete: bool = False,
+) -> Path:
+    """Filter a sample whose earlier errors have the covariance `before`.
+
+    `system_with(cov)` is the mean with errors of that covariance. `complete` promises that no row
+    is partly missing. The recursion waits for the first date that says something of an error, so
+    rows that are empty or used up by differences change nothing.
+    """
+    if not is_static(system := system_with(jnp.eye(len(before)))):
+        system = system_with(recursion.cov(_opening(recursion, constants, before, sample)[0]))
+    if not is_sharing():
+        return _run(system, sample, recursion, constants, before, complete=complete)
+    more = recursion.padded(), Padded(constants, "t".ljust(constants.ndim)), before
+    if not is_static(system):
+        return _run_with_states(system, sample, *more)
+    # A step is so cheap that most samples of daily returns can share one size.
+    rows = size_class(len(constants), 8192 if len(before) == 1 else 2048)
+    arguments = Padded(static_mean(system, sample), "tm"), sample.padded(), *more
+    sizes = {"t": rows, "l": _LAG_CLASSES}
+    return call_shared(_run_about, arguments, _PATH_AXES, sizes, differentiated=True)  # type: ignore[arg-type]
+
+
 def expected_covariances(
     recursion: Recursion, constants: Float[Array, "steps *level"], pending: Array
 ) -> Float[Array, "steps m m"]:
@@ -260,15 +299,9 @@ def expected_covariances(
     return recursion.corrected(lax.scan(advance, pending, constants)[1])
 
 
-def draw_errors(
-    recursion: Recursion,
-    constants: Float[Array, "steps *level"],
-    pending: Array,
-    nu: Array | None,
-    key: PRNGKeyArray,
-    paths: int,
-) -> tuple[Float[Array, "steps paths m"], Float[Array, "steps m m"]]:
-    """Random errors, and the mean over the paths of their conditional covariances."""
+def _draw(
+    recursion: Recursion, constants: Array, pending: Array, nu: Array | None, key: Array, paths: int
+) -> tuple[Array, Array]:
     width = len(recursion.cov(constants[0] + pending[0]))
 
     def move(pending: Array, white: Array, constant: Array) -> tuple:
@@ -285,3 +318,24 @@ def draw_errors(
 
     every = jnp.broadcast_to(pending, (paths, *pending.shape))
     return lax.scan(advance, every, (jnp.arange(len(constants)), constants))[1]
+
+
+def _draw_shared(data: Array, *arguments: Any, kind: str, paths: int) -> tuple[Array, Array]:
+    return _draw(*arguments, jax.random.wrap_key_data(data, impl=kind), paths)  # type: ignore[call-arg]
+
+
+def draw_errors(
+    recursion: Recursion,
+    constants: Float[Array, "steps *level"],
+    pending: Array,
+    nu: Array | None,
+    key: PRNGKeyArray,
+    paths: int,
+) -> tuple[Float[Array, "steps paths m"], Float[Array, "steps m m"]]:
+    """Random errors, and the mean over the paths of their conditional covariances."""
+    if not is_sharing():
+        return _draw(recursion, constants, pending, nu, key, paths)
+    (data, kind), sizes = key_data(key), {"h": (32,), "l": _LAG_CLASSES}
+    padded = Padded(constants, "h".ljust(constants.ndim)), Padded(pending, "l".ljust(pending.ndim))
+    arguments = data, recursion.padded(), *padded, nu
+    return call_shared(_draw_shared, arguments, "h", sizes, kind=kind, paths=paths)

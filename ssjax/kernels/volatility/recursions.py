@@ -21,6 +21,7 @@ from jaxtyping import Array, Float, Int
 
 from ssjax.core.matrices.linalg import shift_up, solve
 from ssjax.core.node import Node
+from ssjax.runtime.sharing import Padded
 
 # The width, in standard deviations, over which the slope of |z| turns from -1 to 1.
 _KINK = 1e-6
@@ -35,6 +36,10 @@ def by_lag(values: Any, lags: tuple[int, ...], longest: int) -> Array:
         return values
     rows = dict(zip(lags, values, strict=True))
     return jnp.stack([rows.get(lag + 1, jnp.zeros(values.shape[1:])) for lag in range(longest)])
+
+
+def _by_lag(*coefficients: Array) -> list[Any]:
+    return [Padded(each, "l".ljust(each.ndim)) for each in coefficients]
 
 
 class Recursion(Node):
@@ -63,6 +68,10 @@ class Recursion(Node):
     @abc.abstractmethod
     def resting(self, constant: Float[Array, " *level"]) -> Float[Array, " *level"]:
         """The unconditional mean of the level. If there is none, its covariance is not definite."""
+
+    @abc.abstractmethod
+    def padded(self) -> "Recursion":
+        """As the argument of a shared kernel, in which its lags have the letter `l`."""
 
     def corrected(self, covs: Float[Array, "steps m m"]) -> Float[Array, "steps m m"]:
         """Expected future covariances from those at the expected levels, under normal errors."""
@@ -105,6 +114,11 @@ class Quadratic(Recursion):
     def resting(self, constant: Array) -> Array:
         return (constant + self.news(jnp.zeros(())).sum()) / (1 - (self.average + self.beta).sum())
 
+    def padded(self) -> Recursion:
+        falling = self.rising if self.falling is None else self.falling
+        shift = jnp.zeros_like(falling) if self.shift is None else self.shift
+        return Quadratic(self.constant, *_by_lag(self.rising, self.beta, falling, shift))
+
 
 @jax.custom_jvp
 def _magnitude(z: Array) -> Array:
@@ -144,6 +158,11 @@ class Exponential(Recursion):
 
     def resting(self, constant: Array) -> Array:
         return jnp.where(self.beta.sum() < 1, constant / (1 - self.beta.sum()), jnp.nan)
+
+    def padded(self) -> Recursion:
+        return Exponential(
+            self.constant, *_by_lag(self.alpha, self.gamma, self.beta), self.mean_size
+        )  # type: ignore[call-arg]
 
     def corrected(self, covs: Array) -> Array:
         """A future `z` enters `log h` as `a (|z| - E|z|) + g z`, whose exponential has the mean
@@ -205,6 +224,9 @@ class Vech(Recursion):
             return constant / (1 - total)
         return solve(jnp.eye(len(total)) - total, constant[:, None])[0][:, 0]
 
+    def padded(self) -> Recursion:
+        return Vech(self.constant, *_by_lag(self.alpha, self.beta))
+
 
 class Correlated(Recursion):
     """A GARCH variance for each series, and the dynamic correlation of Engle (2002).
@@ -234,3 +256,8 @@ class Correlated(Recursion):
 
     def resting(self, constant: Array) -> Array:
         return self.level(jnp.diag(constant[0] / (1 - (self.alpha + self.beta).sum(axis=0))))
+
+    def padded(self) -> Recursion:
+        return Correlated(
+            self.constant, *_by_lag(self.alpha, self.beta), self.correlation, self.weights
+        )  # type: ignore[call-arg]

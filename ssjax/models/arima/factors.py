@@ -1,21 +1,20 @@
 """One factor of a scalar lag polynomial: its parameters, starting values and roots."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from ssjax.core.arguments import whole_number
 from ssjax.core.constraints import Stationary
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, parameter
-from ssjax.core.polynomials import from_inverse_roots, inverse_roots, times_factor
+from ssjax.core.polynomials import inverse_roots, times_factor
 from ssjax.core.precision import as_leaf
-from ssjax.models.base import whole_number
 from ssjax.models.starts.regression import (
     arma_from_correlations,
     autocorrelations,
@@ -61,10 +60,8 @@ class Factor:
 
     @staticmethod
     def build(prefix: str, lags: tuple[int, ...], period: int, sign: int, values: Any) -> "Factor":
-        if values is None:
-            return _zero_factor(prefix, lags, period, sign)
         names = [f"{prefix}.L{lag * period}" for lag in lags]
-        values = as_leaf(values, prefix).reshape(-1)
+        values = np.zeros(len(lags)) if values is None else as_leaf(values, prefix).reshape(-1)
         constraint = Stationary(lags) if sign < 0 else None
         built = parameter(values, names, role="lag", constraint=constraint, mapped=_is_full(lags))
         return Factor(built, lags, period, sign)
@@ -79,6 +76,15 @@ class Factor:
     @property
     def degree(self) -> int:
         return self.lags[-1] * self.period if self.lags else 0
+
+    @property
+    def has_twin(self) -> bool:
+        """Whether it is a moving average with nothing to keep its roots from being reflected."""
+        unbounded = (-math.inf, math.inf)
+        is_free = all(
+            not e.is_held and (e.lower, e.upper) == unbounded for e in self.coefficients.entries
+        )
+        return self.sign > 0 and is_free and _is_full(self.lags)
 
     def times(self, polynomial: Float[Array, " p"]) -> Float[Array, " q"]:
         lags = [lag * self.period for lag in self.lags]
@@ -109,35 +115,6 @@ class Factor:
         if moduli.max() > 1:
             return [f"{where} is not invertible: a root has modulus {1 / moduli.max():.4f}."]
         return []
-
-    def invertible_twin(
-        self, values: Float[np.ndarray, "batch k"]
-    ) -> tuple[
-        Float[np.ndarray, "batch k"], Float[np.ndarray, " batch"], Bool[np.ndarray, " batch"]
-    ]:
-        """Moving-average values with roots reflected out of the circle, the factor by which the
-        variance then grows, and which were changed. Restricted factors have no such twin."""
-        entries, count = self.coefficients.entries, len(values)
-        restricted = any(
-            e.fixed or e.tie or math.isfinite(e.lower) or math.isfinite(e.upper) for e in entries
-        )
-        if restricted or not _is_full(self.lags):
-            return values, np.ones(count), np.zeros(count, bool)
-        roots = inverse_roots(-values)
-        outside = np.abs(roots) > 1
-        changed = outside.any(axis=1)
-        if not changed.any():
-            return values, np.ones(count), changed
-        moduli = np.where(outside, np.abs(roots), 1.0)
-        twin = -from_inverse_roots(roots / moduli**2)
-        return np.where(changed[:, None], twin, values), moduli.prod(axis=1) ** 2, changed
-
-
-@functools.lru_cache(maxsize=1024)
-def _zero_factor(prefix: str, lags: tuple[int, ...], period: int, sign: int) -> Factor:
-    factor = Factor.build(prefix, lags, period, sign, np.zeros(len(lags)))
-    np.asarray(factor.coefficients.value).flags.writeable = False
-    return factor
 
 
 def _is_full(lags: Sequence[int]) -> bool:

@@ -1,6 +1,5 @@
 """Regression with multiplicative seasonal ARIMA errors."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -8,26 +7,39 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
+from ssjax.core.arguments import default_names, input_spec, whole_number
 from ssjax.core.errors import InputError
+from ssjax.core.invertibility import invertible_twin
 from ssjax.core.limits import check_states
 from ssjax.core.parameters import (
     Parameter,
-    ParameterTable,
+    mean_parameter,
     parameter,
-    table_of,
     values_of,
-    with_values,
 )
-from ssjax.core.polynomials import difference_polynomial
-from ssjax.core.precision import as_leaf
+from ssjax.core.polynomials import difference_polynomial, integrated
+from ssjax.core.precision import AnyArray, as_leaf, placed
 from ssjax.core.system import System, observer_system
+from ssjax.kernels.sample import Block
+from ssjax.models.abilities import (
+    CountsStates,
+    FindsProblems,
+    HasNotes,
+    HasSeason,
+    HasSpectrum,
+    HasStarts,
+    HasTwins,
+    OpenInputs,
+    Saveable,
+    register,
+)
 from ssjax.models.arima.factors import Factor, arma_starts, lag_list, largest_lag
-from ssjax.models.base import default_names, input_spec, whole_number
-from ssjax.models.linear import LinearModel, Outline
+from ssjax.models.linear import LinearModel
 from ssjax.models.starts.identification import collinear_regressors
 from ssjax.models.starts.regression import autocovariances, differences, interpolated, regress
+from ssjax.models.starts.spectra import SpectralForm, Term, power
 
 _LEAST_VARIANCE = np.finfo(float).tiny ** 0.5
 
@@ -40,7 +52,19 @@ class Polynomials(NamedTuple):
     difference: Float[np.ndarray, " d"]
 
 
-class SARIMA(LinearModel):
+@register
+class SARIMA(
+    LinearModel,
+    HasStarts,
+    HasTwins,
+    HasSpectrum,
+    FindsProblems,
+    HasNotes,
+    OpenInputs,
+    HasSeason,
+    CountsStates,
+    Saveable,
+):
     r"""Regression with seasonal ARIMA errors.
 
     $$\phi(B)\,\Phi(B^s)\,[(1-B)^d (1-B^s)^D (y_t - \beta' x_t) - \mu]
@@ -95,17 +119,15 @@ class SARIMA(LinearModel):
         self._seasonal_ma = Factor.build("ma.S", big_q, period, 1, seasonal_ma)
         self._differences = (d, big_d)
 
-        if mean is None or isinstance(mean, bool | np.bool_):
-            self._mean = _zeros(("mean",) * int(d + big_d == 0 if mean is None else mean))
-        else:
-            self._mean = parameter(as_leaf(mean, "mean").reshape(-1), "mean", role="regression")
+        self._mean = mean_parameter(d + big_d == 0 if mean is None else mean)
 
         beta = None if beta is None else as_leaf(beta, "beta").reshape(-1)
         self._inputs = (
             default_names(len(beta)) if exog is None and beta is not None else input_spec(exog)
         )
         names = self._inputs or ()
-        self._beta = _zeros(names) if beta is None else parameter(beta, names, role="regression")
+        beta = np.zeros(len(names)) if beta is None else beta
+        self._beta = parameter(beta, names, role="regression")
         self._sigma2 = parameter(
             as_leaf(sigma2, "sigma2").reshape(-1), "sigma2", role="scale", lower=0.0
         )
@@ -152,17 +174,16 @@ class SARIMA(LinearModel):
             difference=(self._difference(),),
         )
 
-    def outline(self) -> Outline:
-        ar, ma, seasonal_ar, seasonal_ma = (each.degree for each in self._factors())
-        lost = len(self._difference()) - 1
-        return Outline(max(ar + seasonal_ar, ma + seasonal_ma, lost), lost, True)
-
     def count_states(self) -> int:
         ar, ma, seasonal_ar, seasonal_ma = (each.degree for each in self._factors())
         return max(ar + seasonal_ar + len(self._difference()) - 1, ma + seasonal_ma)
 
+    def season(self) -> int | None:
+        return self.seasonal_order and self.seasonal_order[3]
+
     def with_inputs(self, names: tuple[str, ...]) -> Self:
-        return self._replaced(_beta=_zeros(names), _inputs=names)
+        beta = parameter(np.zeros(len(names)), names, role="regression")
+        return self._replaced(_beta=beta, _inputs=names)
 
     def title(self) -> str:
         orders = [self.order, *filter(None, [self.seasonal_order])]
@@ -189,10 +210,8 @@ class SARIMA(LinearModel):
             notes.append(note + (f"; the intercept is {intercept:.6g}." if has_ar else "."))
         return notes
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
-        free = [at for at, entry in enumerate(self._beta.entries) if not (entry.fixed or entry.tie)]
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
+        free = [at for at, entry in enumerate(self._beta.entries) if not entry.is_held]
         if not free:
             return {}
         has_mean = any(not entry.fixed for entry in self._mean.entries)
@@ -200,21 +219,11 @@ class SARIMA(LinearModel):
         seen = ~np.isnan(y[..., 0])
         return collinear_regressors(seen, exog[..., free], names, self._difference(), has_mean)
 
-    def guess(
-        self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
-    ) -> Sequence[Self]:
-        starts = self.starts(y[None], exog[None], np.array([len(y)]))[0]
-        return [with_values(self, start) for start in starts]
-
-    def starts(
-        self,
-        y: Float[np.ndarray, "batch time m"],
-        exog: Float[np.ndarray, "batch time r"],
-        lengths: Int[np.ndarray, " batch"],
-    ) -> Float[np.ndarray, "batch starts k"]:
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        y, exog, lengths = block
         polynomial, levels = self._difference(), y[..., 0]
         series = differences(polynomial, levels)
-        sparse = 2 * (series == series).sum(axis=1) < lengths - len(polynomial)
+        sparse = 2 * (~np.isnan(series)).sum(axis=1) < lengths - len(polynomial)
         if sparse.any():
             series = series.copy()
             series[sparse] = differences(polynomial, interpolated(levels[sparse]))
@@ -245,38 +254,56 @@ class SARIMA(LinearModel):
         values[:, ~fixed], residuals = regress(series - known, design[..., ~fixed])
         return values, residuals
 
-    def canonical(
-        self, values: Float[np.ndarray, "batch k"]
-    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
-        changed, (variance,) = np.zeros(len(values), bool), self._sigma2.entries
-        if variance.fixed or variance.tie or (variance.lower, variance.upper) != (0, np.inf):
-            return values, changed
-        # A polynomial whose coefficients add up to less than one in size is invertible.
-        table = table_of(self)
-        sizes = np.abs(values) @ _membership(
-            table, self._ma.coefficients.names, self._seasonal_ma.coefficients.names
-        )
-        if (sizes < 1).all():
-            return values, changed
-        values = values.copy()
-        for factor in (self._ma, self._seasonal_ma):
-            at = table.positions(factor.coefficients.names)
-            values[:, at], growth, flipped = factor.invertible_twin(values[:, at])
-            values[:, -1] *= growth
-            changed |= flipped
-        return values, changed
+    def _spans(self) -> list[tuple[Factor, range]]:
+        """Each factor, and where its coefficients stand among the values."""
+        ends = np.cumsum([0, *(len(factor.lags) for factor in self._factors())]).tolist()
+        return list(zip(self._factors(), map(range, ends[:-1], ends[1:]), strict=True))
 
+    def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
+        """The invertible moving averages, which need a larger variance."""
+        (variance,) = self._sigma2.entries
+        if variance.is_held or (variance.lower, variance.upper) != (0, np.inf):
+            return values
+        for factor, span in self._spans():
+            if factor.has_twin:
+                given = values[:, span.start : span.stop, None, None]
+                twin, wider = invertible_twin(given, values[:, -1:, None])
+                if twin is not given:
+                    values = placed(placed(values, span, twin[..., 0, 0]), [-1], wider[:, 0])
+        return values
 
-@functools.lru_cache(maxsize=1024)
-def _zeros(names: tuple[str, ...]) -> Parameter:
-    zeros = parameter(np.zeros(len(names)), names, role="regression")
-    zeros.value.flags.writeable = False
-    return zeros
+    def spectral_form(self) -> SpectralForm:
+        difference, spans, lags = self._difference(), self._spans(), self._ar.lags
+        first, means = spans[-1][1].stop, len(self._mean.entries)
 
+        def spectrum(values: np.ndarray, z: np.ndarray) -> np.ndarray:
+            total = np.full(len(z), values[-1])
+            for factor, span in spans:
+                if factor.lags:
+                    full = np.eye(1, factor.degree + 1)[0]
+                    full[np.array(factor.lags) * factor.period] = factor.sign * values[span]
+                    total = total * power(full, z) ** factor.sign
+            return total
 
-@functools.lru_cache(maxsize=1024)
-def _membership(table: ParameterTable, *groups: tuple[str, ...]) -> Float[np.ndarray, "k groups"]:
-    return np.array([[name in group for group in groups] for name in table.names], float)
+        def terms(exog: np.ndarray, values: np.ndarray) -> list[Term]:
+            drift = [Term(first, integrated(difference, np.ones(len(exog)))) for _ in range(means)]
+            return drift + [Term(first + means + at, column) for at, column in enumerate(exog.T)]
+
+        def shapes(series: np.ndarray) -> np.ndarray:
+            bare, rows = SARIMA(self.order, self.seasonal_order, mean=False), len(series)
+            moments = bare.starts(
+                Block(series[None, :, None], np.zeros((1, rows, 0)), np.array([rows]))
+            )
+            # In a sum, the moments are those of the whole. A part tends to look like these.
+            typical = np.zeros((3, first))
+            if lags:
+                typical[:, 0] = 0.8, 0.4, -0.5
+            if lags[:2] == (1, 2):
+                typical[1, :2] = 1.4, -0.6
+            tried = np.concatenate([moments[0, :, :first], typical[: 3 * bool(lags)]])
+            return np.column_stack([tried, np.ones((len(tried), len(values_of(self)) - first))])
+
+        return SpectralForm(difference, spectrum, terms, shapes if first else None)
 
 
 def parse_orders(order: Any, seasonal_order: Any) -> tuple[tuple, tuple]:

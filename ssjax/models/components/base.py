@@ -7,20 +7,30 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.polynomials import Polynomial
 from ssjax.core.precision import as_leaf
 from ssjax.core.system import System, observer_system
+from ssjax.kernels.sample import Block
+from ssjax.models.abilities import (
+    CountsStates,
+    FindsProblems,
+    HasSpectrum,
+    HasStarts,
+    OneComponent,
+    Saveable,
+)
 from ssjax.models.linear import LinearModel
 from ssjax.models.starts.identification import spectral_problems
-from ssjax.models.starts.spectra import SpectralForm
 from ssjax.models.starts.whittle import spectral_starts
 
 
-class Component(LinearModel):
+class Component(
+    LinearModel, OneComponent, HasSpectrum, HasStarts, FindsProblems, CountsStates, Saveable
+):
     """A model that is meant to be a part of a sum, and is a model by itself too."""
 
     _name: eqx.AbstractVar[str]
@@ -30,9 +40,6 @@ class Component(LinearModel):
     @property
     def n_series(self) -> int:
         return 1
-
-    @abc.abstractmethod
-    def spectral_form(self) -> SpectralForm | None: ...
 
     @abc.abstractmethod
     def _keywords(self) -> dict[str, Any]:
@@ -54,21 +61,14 @@ class Component(LinearModel):
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         form = self.spectral_form()
         return {} if form is None else spectral_problems(self, form, y, exog)
 
-    def starts(
-        self,
-        y: Float[np.ndarray, "batch time m"],
-        exog: Float[np.ndarray, "batch time r"],
-        lengths: Int[np.ndarray, " batch"],
-    ) -> Float[np.ndarray, "batch starts k"]:
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
         form = self.spectral_form()
         assert form is not None
-        return spectral_starts(self, form, y, exog, lengths)
+        return spectral_starts(self, form, block)
 
 
 def part_name(name: Any) -> str:

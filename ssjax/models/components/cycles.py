@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.polynomials import Polynomial, is_whole, tidied
 from ssjax.core.precision import as_leaf, epsilon
 from ssjax.core.system import Companion, Dense, Start, System, Transition
+from ssjax.models.abilities import Footprint, HasFootprint, HasNotes, HasSeason, register
 from ssjax.models.arima.factors import lag_list, largest_lag
-from ssjax.models.base import Footprint
 from ssjax.models.components.base import Component, one_variance, part_name, scalar_form
 from ssjax.models.starts.spectra import SpectralForm, Term, power
 
@@ -45,7 +45,8 @@ class Rotations(Transition):
         return self @ jnp.eye(self.size)
 
 
-class Seasonal(Component):
+@register
+class Seasonal(Component, HasSeason, HasFootprint):
     r"""A seasonal pattern that changes slowly, from a diffuse start.
 
     In the dummy form, `period` consecutive effects sum to white noise. In the trigonometric form
@@ -75,6 +76,8 @@ class Seasonal(Component):
     # None in the dummy form.
     harmonics: tuple[int, ...] | None = eqx.field(static=True)
     _name: str = eqx.field(static=True)
+
+    component: ClassVar[str] = "seasonal"
 
     def __init__(
         self,
@@ -143,6 +146,9 @@ class Seasonal(Component):
         if self.harmonics is None:
             return int(self.period) - 1
         return 2 * len(self.harmonics) - (2 * self.harmonics[-1] == self.period)
+
+    def season(self) -> float:
+        return self.period
 
     def footprint(self) -> Footprint:
         """In closed form, as the system of many harmonics takes seconds to build."""
@@ -238,7 +244,8 @@ class _ByFrequency(Constraint):
         return jnp.cos(free) / jnp.sin(free)
 
 
-class Cycle(Component):
+@register
+class Cycle(Component, HasNotes):
     r"""A stochastic cycle of frequency $\lambda = 2\pi / \text{period}$.
 
     $$\begin{pmatrix}\psi \\ \psi^*\end{pmatrix}_{t+1} = \rho \begin{pmatrix}\cos\lambda &
@@ -266,6 +273,8 @@ class Cycle(Component):
     _damping: Parameter
     _variance: Parameter
     _name: str = eqx.field(static=True)
+
+    component: ClassVar[str] = "cycle"
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """The Hodrick-Prescott filter as a model."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +11,13 @@ from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, map_entries, parameter, with_values
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.core.system import Dense, Start, System
+from ssjax.models.abilities import ChecksValues, HasGuesses, OneComponent, Saveable, register
 from ssjax.models.components.base import scalar_form
 from ssjax.models.linear import LinearModel
 
 
-class HodrickPrescott(LinearModel):
+@register
+class HodrickPrescott(LinearModel, OneComponent, HasGuesses, ChecksValues, Saveable):
     r"""The model whose smoothed trend is the filter of Hodrick and Prescott (1997).
 
     $$y_t = \tau_t + \varepsilon_t, \qquad (1 - B)^2 \tau_{t+2} = \zeta_t, \qquad
@@ -35,8 +37,12 @@ class HodrickPrescott(LinearModel):
     _smoothing: Parameter
     _sigma2: Parameter
 
+    component: ClassVar[str] = "trend"
+
     def __init__(self, smoothing: Any = 1600.0, *, sigma2: Any = 1.0) -> None:
-        ratio = parameter(as_leaf(smoothing, "smoothing").reshape(-1), "smoothing", lower=0.0)
+        ratio = parameter(
+            as_leaf(smoothing, "smoothing").reshape(-1), "smoothing", role="positive", lower=0.0
+        )
         self._smoothing = map_entries(lambda entry: entry._replace(fixed=True), ratio)
         self._sigma2 = parameter(
             as_leaf(sigma2, "sigma2").reshape(-1), "sigma2", role="scale", lower=0.0

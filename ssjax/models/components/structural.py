@@ -8,21 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.core.arguments import default_names, input_spec
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_states
 from ssjax.core.matrices.linalg import from_lower
-from ssjax.core.parameters import Parameter, covariance_parameter, parameter, table_of
+from ssjax.core.parameters import (
+    Parameter,
+    covariance_parameter,
+    mean_parameter,
+    parameter,
+    table_of,
+)
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.core.system import Dense, Start, System, observer_system
-from ssjax.models.base import default_names, input_spec
+from ssjax.kernels.sample import Block
+from ssjax.models.abilities import ChecksSample, ChecksValues, OpenInputs, register
 from ssjax.models.components.base import Component, one_variance, part_name, scalar_form
-from ssjax.models.components.cycles import Cycle, Seasonal
 from ssjax.models.starts.spectra import SpectralForm, Term
 
-__all__ = ["Cycle", "Irregular", "LocalLevel", "LocalLinearTrend", "Regression", "Seasonal"]
 
-
+@register
 class LocalLevel(Component):
     r"""A random walk, $\mu_{t+1} = \mu_t + \eta_t$, from a diffuse start.
 
@@ -40,6 +46,8 @@ class LocalLevel(Component):
 
     _sigma2: Parameter
     _name: str = eqx.field(static=True)
+
+    component: ClassVar[str] = "trend"
 
     def __init__(self, *, sigma2: Any = 1.0, stochastic: bool = True, name: str = "level") -> None:
         self._name = part_name(name)
@@ -67,7 +75,8 @@ class LocalLevel(Component):
         return {"stochastic": bool(self._sigma2.entries)}
 
 
-class LocalLinearTrend(Component):
+@register
+class LocalLinearTrend(Component, ChecksValues):
     r"""A level whose slope changes too.
 
     $$\mu_{t+1} = \mu_t + \nu_t + \eta_t, \qquad \nu_{t+1} = \phi \nu_t + \zeta_t$$
@@ -90,6 +99,8 @@ class LocalLinearTrend(Component):
     _slope: Parameter
     _damping: Parameter
     _name: str = eqx.field(static=True)
+
+    component: ClassVar[str] = "trend"
 
     def __init__(
         self,
@@ -152,6 +163,7 @@ class LocalLinearTrend(Component):
             raise InputError(f"{self._damping.names[0]} is 1. Give less, or use damped=False.")
 
 
+@register
 class Irregular(Component):
     """White noise. Added to a model of several series, it is an independent error in each.
 
@@ -170,6 +182,8 @@ class Irregular(Component):
 
     _noise: Parameter
     _name: str = eqx.field(static=True)
+
+    component: ClassVar[str] = "irregular"
 
     def __init__(self, *, sigma2: Any = 1.0, cov: Any = None, name: str = "irregular") -> None:
         self._name = part_name(name)
@@ -195,6 +209,9 @@ class Irregular(Component):
     def n_series(self) -> int:
         return self._noise.shape[0]
 
+    def count_states(self) -> int:
+        return 0
+
     def _widened(self, width: int) -> Self:
         if self._noise.shape != (1,):
             return self
@@ -214,8 +231,8 @@ class Irregular(Component):
             return None
         return SpectralForm((1.0,), lambda values, z: np.full(len(z), values[0]))
 
-    def starts(self, y: np.ndarray, exog: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        seen = ~np.isnan(y)
+    def starts(self, block: Block) -> np.ndarray:
+        y, seen = block.y, ~np.isnan(block.y)
         squares = (np.where(seen, y, 0.0) ** 2).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
         if len(self._noise.shape) == 2:
             rows, columns = np.tril_indices(self.n_series)
@@ -231,7 +248,8 @@ class Irregular(Component):
         return "Irregular()"
 
 
-class Regression(Component):
+@register
+class Regression(Component, OpenInputs, ChecksSample):
     r"""The effect $\beta_t' x_t$ of regressors.
 
     Fixed coefficients are parameters, named as the regressors are. Varying ones are states,
@@ -258,6 +276,8 @@ class Regression(Component):
     _name: str = eqx.field(static=True)
     _wants_inputs: ClassVar[bool] = True
 
+    component: ClassVar[str] = "input_effect"
+
     def __init__(
         self,
         exog: int | Sequence[str] | None = None,
@@ -274,10 +294,7 @@ class Regression(Component):
                 f"varying is {varying}. Give the other, or change varying."
             )
         self._name, self._varying = part_name(name), bool(varying)
-        if isinstance(mean, bool | np.bool_):
-            self._mean = parameter(np.zeros(int(mean)), ["mean"] * int(mean), role="regression")
-        else:
-            self._mean = parameter(as_leaf(mean, "mean").reshape(-1), "mean", role="regression")
+        self._mean = mean_parameter(mean)
         values = sigma2 if varying else beta
         values = None if values is None else as_leaf(values, name).reshape(-1)
         counted = exog is None and values is not None
@@ -334,7 +351,7 @@ class Regression(Component):
 
         return SpectralForm((1.0,), lambda values, z: np.zeros(len(z)), terms)
 
-    def _check(self, rows: int) -> None:
+    def check_sample(self, rows: int, y: np.ndarray | None) -> None:
         if not table_of(self).names:
             raise InputError("Regression has no regressors. Pass exog, or leave the part out.")
 

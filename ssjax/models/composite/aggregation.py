@@ -6,16 +6,44 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
+from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
 from ssjax.core.limits import check_states, check_steps
 from ssjax.core.matrices.linalg import block_diagonal, matmul, pad_rows
+from ssjax.core.precision import AnyArray
 from ssjax.core.system import Dense, Start, System
-from ssjax.models.base import whole_number
+from ssjax.kernels.sample import Block
+from ssjax.models.abilities import (
+    ChecksSample,
+    ChecksValues,
+    CountsDynamics,
+    CountsStates,
+    FindsProblems,
+    HasNotes,
+    HasStarts,
+    HasTwins,
+    OpenInputs,
+    Saveable,
+    UsesUpData,
+    register,
+)
 from ssjax.models.composite.base import linear_part
 from ssjax.models.linear import LinearModel
+from ssjax.models.queries import (
+    check_sample,
+    check_values,
+    count_states,
+    dynamic_count,
+    fewest_observations,
+    notes_of,
+    problems_of,
+    starts_of,
+    twins_of,
+    with_inputs,
+)
 from ssjax.models.starts.regression import interpolated
 from ssjax.series.calendars.frequencies import on_fine_grid
 
@@ -24,6 +52,7 @@ _KINDS = ("sum", "mean", "last", "first")
 _ROUGHNESS = (0.3, 1.0, 0.0)
 
 
+@register
 def aggregate(
     model: Any, every: int | Sequence[int], kind: str | Sequence[str] = "sum"
 ) -> "Aggregated":
@@ -46,7 +75,20 @@ def aggregate(
     return Aggregated(model, every, kind)
 
 
-class Aggregated(LinearModel):
+class Aggregated(
+    LinearModel,
+    HasStarts,
+    HasTwins,
+    ChecksValues,
+    ChecksSample,
+    FindsProblems,
+    HasNotes,
+    OpenInputs,
+    UsesUpData,
+    CountsDynamics,
+    CountsStates,
+    Saveable,
+):
     """The result of `aggregate`. `model` is the high-frequency model, at the present values.
 
     A sum or mean is observed as a moving one, whose earlier terms are further states. So the
@@ -102,7 +144,7 @@ class Aggregated(LinearModel):
         """
         return on_fine_grid(series, self.every, [kind == "first" for kind in self.kind])
 
-    def _latent(self, exog: Float[Array, "time r"]) -> System:
+    def latent(self, exog: Float[Array, "time r"]) -> System:
         """The high-frequency series, as an output of the states of `_system`."""
         system = in_levels(self.model.system(exog), exog)
         lags, size = self._lags, system.n_states
@@ -141,7 +183,7 @@ class Aggregated(LinearModel):
         )
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
-        system, lags, weights = self._latent(exog), self._lags, self._weights
+        system, lags, weights = self.latent(exog), self._lags, self._weights
         if not sum(lags):
             return system
         earlier = np.repeat(np.eye(len(lags)), lags, axis=1)
@@ -155,10 +197,10 @@ class Aggregated(LinearModel):
         )
 
     def count_states(self) -> int:
-        return self.model.count_states() + sum(self._lags)
+        return count_states(self.model) + sum(self._lags)
 
     def with_inputs(self, names: tuple[str, ...]) -> Self:
-        return self._replaced(model=self.model.with_inputs(names))
+        return self._replaced(model=with_inputs(self.model, names))
 
     def title(self) -> str:
         pairs = zip(self.every, self.kind, strict=True)
@@ -168,27 +210,25 @@ class Aggregated(LinearModel):
     def recipe(self) -> tuple[str, dict[str, Any]]:
         return "aggregate", {"model": self.model, "every": self.every, "kind": self.kind}
 
-    def _check(self, rows: int) -> None:
-        self.model._check(rows)
+    def check_sample(self, rows: int, y: np.ndarray | None) -> None:
+        check_sample(self.model, rows)
 
     def check_values(self) -> None:
-        self.model.check_values()
+        check_values(self.model)
 
     def fewest_observations(self) -> int:
-        return self.model.fewest_observations()
+        return fewest_observations(self.model)
 
     def dynamic_count(self) -> int:
-        return self.model.dynamic_count()
+        return dynamic_count(self.model)
 
     def notes(self) -> list[str]:
-        return self.model.notes()
+        return notes_of(self.model)
 
-    def canonical(
-        self, values: Float[np.ndarray, "batch k"]
-    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
-        return self.model.canonical(values)
+    def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
+        return twins_of(self.model, values)
 
-    def _misplaced(self, y: Float[np.ndarray, "time m"]) -> str | None:
+    def misplaced(self, y: Float[np.ndarray, "time m"]) -> str | None:
         """The complaint about a total whose period starts before the sample, if there is one."""
         for series, lags in enumerate(self._lags):
             if len(rows := np.flatnonzero(~np.isnan(y[:lags, series]))):
@@ -199,24 +239,19 @@ class Aggregated(LinearModel):
                 )
         return None
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
-        misplaced = {at: problem for at, each in enumerate(y) if (problem := self._misplaced(each))}
-        return self.model.problems(self._spread(y, 0.0), exog) | misplaced
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
+        misplaced = {at: problem for at, each in enumerate(y) if (problem := self.misplaced(each))}
+        return problems_of(self.model, self._spread(y, 0.0), exog) | misplaced
 
-    def starts(
-        self,
-        y: Float[np.ndarray, "batch time m"],
-        exog: Float[np.ndarray, "batch time r"],
-        lengths: Int[np.ndarray, " batch"],
-    ) -> Float[np.ndarray, "batch starts k"]:
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
         """The model's own starts on made-up high-frequency series, from smooth to rough.
 
         Totals say little about the movement within a period, so the likelihood often has one
         optimum for each degree of roughness.
         """
-        guesses = [self.model.starts(self._spread(y, r), exog, lengths) for r in _ROUGHNESS]
+        guesses = [
+            starts_of(self.model, block._replace(y=self._spread(block.y, r))) for r in _ROUGHNESS
+        ]
         starts = [each[:, :1] for each in guesses] + [guesses[0][:, 1:3]]
         return np.concatenate(starts, axis=1)
 

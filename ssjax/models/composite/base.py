@@ -6,24 +6,42 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ssjax.core.composition.sums import on_inputs
 from ssjax.core.errors import InputError
-from ssjax.core.parameters import Entry, map_entries, table_of
-from ssjax.core.polynomials import Polynomial
+from ssjax.core.parameters import map_entries, renamed, table_of
+from ssjax.core.precision import AnyArray, placed
 from ssjax.core.system import System
-from ssjax.models.base import as_model
+from ssjax.models.abilities import (
+    ChecksSample,
+    ChecksValues,
+    CountsStates,
+    FindsProblems,
+    HasNotes,
+    HasStarts,
+    HasTwins,
+    Saveable,
+)
+from ssjax.models.custom import as_model
 from ssjax.models.linear import LinearModel
+from ssjax.models.queries import check_sample, check_values, count_states, notes_of, twins_of
 
 Tree = TypeVar("Tree")
 
-_differences: dict[Any, tuple[Polynomial, ...]] = {}
 
-
-class Composite(LinearModel):
+class Composite(
+    LinearModel,
+    HasStarts,
+    FindsProblems,
+    HasTwins,
+    ChecksValues,
+    ChecksSample,
+    HasNotes,
+    CountsStates,
+    Saveable,
+):
     """A model made of named models, whose parameters follow one another in its table."""
 
     _models: tuple[LinearModel, ...]
@@ -66,29 +84,26 @@ class Composite(LinearModel):
         ]
 
     def count_states(self) -> int:
-        return sum(model.count_states() for model in self._models)
+        return sum(count_states(model) for model in self._models)
 
-    def _check(self, rows: int) -> None:
+    def check_sample(self, rows: int, y: np.ndarray | None) -> None:
         for name, model in self.parts:
             with naming(name):
-                model._check(rows)
+                check_sample(model, rows)
 
     def check_values(self) -> None:
         for name, model in self.parts:
             with naming(name):
-                model.check_values()
+                check_values(model)
 
     def notes(self) -> list[str]:
-        return [note for model in self._models for note in model.notes()]
+        return [note for model in self._models for note in notes_of(model)]
 
-    def canonical(
-        self, values: Float[np.ndarray, "batch k"]
-    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
-        values, changed = values.copy(), np.zeros(len(values), bool)
+    def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         for model, span in zip(self._models, self._spans(), strict=True):
-            values[:, span], moved = model.canonical(values[:, span])
-            changed |= moved
-        return values, changed
+            if (twin := twins_of(model, own := values[:, span])) is not own:
+                values = placed(values, span, twin)
+        return values
 
     def __repr__(self) -> str:
         return "\n".join([self.title(), *self._outline_lines("  ")])
@@ -154,17 +169,9 @@ def _next_name(name: str) -> str:
     return f"{numbered[1]}_{int(numbered[2]) + 1}" if numbered else f"{name}_2"
 
 
-def renamed(model: Tree, changes: dict[str, str]) -> Tree:
-    def change(entry: Entry) -> Entry:
-        tie = entry.tie and changes.get(entry.tie, entry.tie)
-        return entry._replace(name=changes.get(entry.name, entry.name), tie=tie)
-
-    return map_entries(change, model)
-
-
 def without_scale(model: Tree) -> Tree:
     """The model as one source of noise among several, so that no variance scales the rest."""
-    return map_entries(lambda e: e._replace(role="") if e.role == "scale" else e, model)
+    return map_entries(lambda e: e._replace(role="variance") if e.role == "scale" else e, model)
 
 
 def linear_part(model: Any, what: str) -> LinearModel:
@@ -174,16 +181,6 @@ def linear_part(model: Any, what: str) -> LinearModel:
     if not isinstance(model := as_model(model), LinearModel):
         raise InputError(f"{what} must be a linear Gaussian model, and {model.title()} is not.")
     return model
-
-
-def differences_in(model: LinearModel) -> tuple[Polynomial, ...]:
-    """The polynomial that is known to make each series stationary, or 1."""
-    key = jax.tree.structure(model)
-    if key not in _differences:
-        exog = np.zeros((1, len(model.input_names or ())))
-        form = jax.eval_shape(lambda m, x: m.system(x).stationary_form(), model, exog)
-        _differences[key] = (form and form.difference) or ((1.0,),) * model.n_series
-    return _differences[key]
 
 
 def all_inputs(names: Iterable[tuple[str, ...] | None]) -> tuple[str, ...]:

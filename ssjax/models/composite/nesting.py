@@ -1,5 +1,6 @@
 """Models whose inputs or errors follow another model."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -7,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ssjax.core.composition.cascade import with_errors, with_inputs
+from ssjax.core.arguments import default_names, input_spec
+from ssjax.core.composition.cascade import driven_by_errors, driven_by_inputs
 from ssjax.core.composition.sums import on_inputs
 from ssjax.core.constraints import Covariance
 from ssjax.core.errors import InputError
@@ -22,15 +24,16 @@ from ssjax.core.parameters import (
     parameters_of,
     table_of,
 )
-from ssjax.core.polynomials import product
+from ssjax.core.polynomials import integrated, product
+from ssjax.core.precision import AnyArray, placed
 from ssjax.core.system import System
-from ssjax.models.base import default_names, input_spec
+from ssjax.kernels.sample import Block
+from ssjax.models.abilities import HasSpectrum, OpenInputs, register
 from ssjax.models.components.structural import Regression
 from ssjax.models.composite.base import (
     Composite,
     Named,
     all_inputs,
-    differences_in,
     linear_part,
     paired_starts,
     with_unique_names,
@@ -38,23 +41,23 @@ from ssjax.models.composite.base import (
 )
 from ssjax.models.composite.sum import Sum
 from ssjax.models.composite.transfer import TransferFunction
-from ssjax.models.linear import LinearModel
+from ssjax.models.linear import LinearModel, noise_arrays, outline_of
+from ssjax.models.queries import (
+    count_states,
+    problems_of,
+    spectral_form_of,
+    starts_of,
+    twins_of,
+    with_inputs,
+)
 from ssjax.models.starts.identification import spectral_problems
 from ssjax.models.starts.regression import differences
-from ssjax.models.starts.spectra import (
-    Placed,
-    SpectralForm,
-    Term,
-    combinations,
-    grid,
-    integrated,
-    is_variance,
-    spectral_form_of,
-)
+from ssjax.models.starts.spectra import Placed, SpectralForm, Term, combinations, grid
 from ssjax.models.starts.whittle import spectral_starts
 from ssjax.models.state_space.initial import Origin
 
 
+@register
 def nest_inputs(model: Any, input_model: Any, inputs: Sequence[str] | None = None) -> LinearModel:
     """The joint model of a model's series and its inputs, which follow `input_model`.
 
@@ -76,6 +79,7 @@ def nest_inputs(model: Any, input_model: Any, inputs: Sequence[str] | None = Non
     )
 
 
+@register
 def nest_errors(model: Any, error_model: Any) -> LinearModel:
     """The model with its white noise replaced by the series of `error_model`.
 
@@ -121,7 +125,7 @@ class NestedInputs(Composite):
     def __init__(self, model: LinearModel, inner: LinearModel, inputs: Any) -> None:
         nested = input_spec(inputs)
         if model.input_names is None:
-            model = model.with_inputs(nested or default_names(inner.n_series))
+            model = with_inputs(model, nested or default_names(inner.n_series))
         own = model.input_names or ()
         self._nested = own if nested is None else nested
         if not set(self._nested) <= set(own) or len(set(self._nested)) != inner.n_series:
@@ -164,7 +168,9 @@ class NestedInputs(Composite):
         terms = [
             on_inputs(term, columns.tolist(), every.shape[1]) for term in _summands(outer, own)
         ]
-        return with_inputs(terms, self._part_system(inner, exog), exog, _from_past(self._models))
+        return driven_by_inputs(
+            terms, self._part_system(inner, exog), exog, _from_past(self._models)
+        )
 
     def title(self) -> str:
         return f"nest_inputs({', '.join(model.title() for model in self._models)})"
@@ -184,28 +190,18 @@ class NestedInputs(Composite):
         own = np.concatenate([filled, exog], axis=2)[..., self._outer_columns()]
         return [(y[..., :width], own), (y[..., width:], exog[..., self._columns(self._models[1])])]
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         return {
             at: f"In the part {name!r}: {problem}"
             for (name, model), data in zip(self.parts, self._data(y, exog), strict=True)
-            for at, problem in model.problems(*data).items()
+            for at, problem in problems_of(model, *data).items()
         }
 
-    def starts(
-        self,
-        y: Float[np.ndarray, "batch time m"],
-        exog: Float[np.ndarray, "batch time r"],
-        lengths: Int[np.ndarray, " batch"],
-    ) -> Float[np.ndarray, "batch starts k"]:
-        pairs = zip(self._originals(), self._data(y, exog), strict=True)
-        return paired_starts([model.starts(*data, lengths) for model, data in pairs])
-
-
-def _is_noise(each: Parameter) -> bool:
-    """Whether a parameter is the variance or covariance of a model's errors."""
-    return isinstance(each.constraint, Covariance) or any(map(is_variance, each.entries))
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        pairs = zip(self._originals(), self._data(block.y, block.exog), strict=True)
+        return paired_starts(
+            [starts_of(model, Block(*data, block.lengths)) for model, data in pairs]
+        )
 
 
 def _filled(each: Parameter, variance: float, entries: tuple[Entry, ...]) -> Parameter:
@@ -216,16 +212,15 @@ def _filled(each: Parameter, variance: float, entries: tuple[Entry, ...]) -> Par
     return Parameter(value, entries, each.shape, constraint, mapped=False)
 
 
-class NestedErrors(Composite):
+class NestedErrors(Composite, HasSpectrum, OpenInputs):
     """See `nest_errors`."""
 
     # The entries that the outer model's variances had, by the position of their `Parameter`.
     _silenced: tuple[tuple[Entry, ...], ...] = eqx.field(static=True)
 
     def __init__(self, model: LinearModel, inner: LinearModel) -> None:
-        check_states(model.count_states() + inner.count_states())
-        exog = np.zeros((1, len(model.input_names or ())))
-        noises = jax.eval_shape(lambda m, x: m.system(x).noise_cov, model, exog).shape[-1]
+        check_states(count_states(model) + count_states(inner))
+        noises = outline_of(model).n_noises
         if noises != model.n_series:
             raise InputError(
                 f"model, {model.title()}, has {noises} noises for {model.n_series} series. Give "
@@ -235,8 +230,12 @@ class NestedErrors(Composite):
             raise InputError(
                 f"error_model is for {inner.n_series} series, but must be for {noises}."
             )
-        self._silenced = tuple(p.entries if _is_noise(p) else () for p in parameters_of(model))
-        model = map_parameters(lambda p: _filled(p, 0.0, ()) if _is_noise(p) else p, model)
+        silenced, positions = noise_arrays(model), itertools.count()
+        arrays = enumerate(parameters_of(model))
+        self._silenced = tuple(each.entries if at in silenced else () for at, each in arrays)
+        model = map_parameters(
+            lambda p: _filled(p, 0.0, ()) if next(positions) in silenced else p, model
+        )
         inner = inner if _from_past(model) else without_scale(inner)
         named = with_unique_names([[Named.of("factor", model)], [Named.of("errors", inner)]])
         self._names, self._models, self._own_names = zip(*named, strict=True)
@@ -259,13 +258,13 @@ class NestedErrors(Composite):
         return map_parameters(restored, self._originals()[0]), np.array(kept, bool)
 
     def with_inputs(self, names: tuple[str, ...]) -> Self:
-        filled = type(self)(self._whole_outer()[0].with_inputs(names), self._originals()[1])
+        filled = type(self)(with_inputs(self._whole_outer()[0], names), self._originals()[1])
         known = {entry.name: entry for entry in table_of(self).entries}
         return map_entries(lambda entry: known.get(entry.name, entry), filled)
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         outer, inner = (self._part_system(model, exog) for model in self._models)
-        return with_errors(outer, inner, exog, _from_past(self._models))
+        return driven_by_errors(outer, inner, exog, _from_past(self._models))
 
     def title(self) -> str:
         return f"nest_errors({', '.join(model.title() for model in self._models)})"
@@ -306,28 +305,20 @@ class NestedErrors(Composite):
         difference = product(outer.difference, below.difference)
         return SpectralForm(difference, spectrum, terms, shapes, moving + inner.denominators)
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         if (form := self.spectral_form()) is not None:
             return spectral_problems(self, form, y, exog, self._owners())
         outer = self._whole_outer()[0]
-        return outer.problems(y, exog[..., self._columns(outer)])
+        return problems_of(outer, y, exog[..., self._columns(outer)])
 
-    def starts(
-        self,
-        y: Float[np.ndarray, "batch time m"],
-        exog: Float[np.ndarray, "batch time r"],
-        lengths: Int[np.ndarray, " batch"],
-    ) -> Float[np.ndarray, "batch starts k"]:
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        y, exog, lengths = block
         (outer, kept), inner, form = self._whole_outer(), self._originals()[1], self.spectral_form()
         if form is None:
-            own = outer.starts(y, exog[..., self._columns(outer)], lengths)[..., kept]
-            changes = _differenced(outer, y)
-            return paired_starts(
-                [own, inner.starts(changes, exog[..., self._columns(inner)], lengths)]
-            )
-        starts, second = spectral_starts(self, form, y, exog, lengths), self._spans()[1]
+            own = starts_of(outer, Block(y, exog[..., self._columns(outer)], lengths))[..., kept]
+            changes = Block(_differenced(outer, y), exog[..., self._columns(inner)], lengths)
+            return paired_starts([own, starts_of(inner, changes)])
+        starts, second = spectral_starts(self, form, block), self._spans()[1]
         # The regression found the errors' mean as it comes out of the outer filter.
         linear = [second.start + at for at in table_of(inner).with_role("regression")]
         above = spectral_form_of(outer)
@@ -338,32 +329,29 @@ class NestedErrors(Composite):
             values[linear] /= np.maximum(above.spectrum(full, grid(1))[0], 1e-4) ** 0.5
         return starts
 
-    def canonical(
-        self, values: Float[np.ndarray, "batch k"]
-    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
+    def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         """Reflecting a root of the outer model scales the errors, if they are free to be scaled."""
         (outer, kept), (first, second), inner = self._whole_outer(), self._spans(), self._models[1]
-        values = values.copy()
-        values[:, second], changed = inner.canonical(values[:, second])
+        if (twin := twins_of(inner, own := values[:, second])) is not own:
+            values = placed(values, second, twin)
         entries = table_of(inner).entries
-        variances = [second.start + at for at, entry in enumerate(entries) if is_variance(entry)]
+        variances = [second.start + at for at, entry in enumerate(entries) if entry.is_variance]
         held = any(
-            e.role == "regression" or (is_variance(e) and (e.fixed or e.lower or e.upper < np.inf))
+            e.role == "regression" or (e.is_variance and (e.fixed or e.lower or e.upper < np.inf))
             for e in entries
         )
         if held or (~kept).sum() != 1 or self.spectral_form() is None:
-            return values, changed
-        full = np.ones((len(values), len(kept)))
-        full[:, kept] = values[:, first]
-        full, flipped = outer.canonical(full)
-        values[:, first] = full[:, kept]
-        values[:, variances] *= full[:, ~kept]
-        return values, changed | flipped
+            return values
+        full = placed(np.ones((len(values), len(kept))), kept, values[:, first])
+        if (twin := twins_of(outer, full)) is full:
+            return values
+        scaled = values[:, np.array(variances, int)] * twin[:, ~kept]
+        return placed(placed(values, first, twin[:, kept]), variances, scaled)
 
 
 def _differenced(model: LinearModel, y: np.ndarray) -> np.ndarray:
     """A block with a model's differences taken, and NaN in the rows that they use up."""
     result = np.full(y.shape, np.nan)
-    for at, polynomial in enumerate(differences_in(model)):
+    for at, polynomial in enumerate(outline_of(model).differences):
         result[:, len(polynomial) - 1 :, at] = differences(polynomial, y[..., at])
     return result

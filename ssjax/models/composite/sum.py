@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ssjax.core.composition.sums import add_systems
 from ssjax.core.errors import InputError
@@ -16,23 +16,26 @@ from ssjax.core.limits import check_states
 from ssjax.core.parameters import table_of
 from ssjax.core.polynomials import roots_at_one
 from ssjax.core.system import System
-from ssjax.models.base import Footprint
+from ssjax.kernels.sample import Block
+from ssjax.models.abilities import Footprint, HasFootprint, HasSpectrum, OpenInputs, register
+from ssjax.models.base import by_structure
 from ssjax.models.components.base import Component
 from ssjax.models.components.structural import Irregular
 from ssjax.models.composite.base import (
     Composite,
     Named,
     all_inputs,
-    differences_in,
     linear_part,
     paired_starts,
     spans,
     with_unique_names,
     without_scale,
 )
-from ssjax.models.linear import LinearModel
+from ssjax.models.custom import Custom
+from ssjax.models.linear import LinearModel, no_inputs, outline_of
+from ssjax.models.queries import footprint_of, problems_of, spectral_form_of, starts_of, with_inputs
 from ssjax.models.starts.identification import spectral_problems
-from ssjax.models.starts.spectra import Placed, SpectralForm, is_variance, spectral_form_of, summed
+from ssjax.models.starts.spectra import Placed, SpectralForm, summed
 from ssjax.models.starts.whittle import spectral_starts
 
 
@@ -40,12 +43,13 @@ class Share(NamedTuple):
     """What belongs to one part in the system of a sum, which is already in levels."""
 
     name: str
+    model: LinearModel
     states: slice
     noises: slice
-    inputs: tuple[int, ...]
 
 
-class Sum(Composite):
+@register
+class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
     """The sum of independent linear models, as made by `a + b`.
 
     `parts` has each one's name and model. Parameters keep their names, unless an earlier part has
@@ -109,7 +113,7 @@ class Sum(Composite):
         assert at is not None
         group = list(map(Named, self._names, self._models, self._own_names))
         own = dict(zip(table_of(group[at].model).names, group[at].own_names, strict=True))
-        filled = group[at].model.with_inputs(rest)
+        filled = with_inputs(group[at].model, rest)
         original = tuple(own.get(name, name) for name in table_of(filled).names)
         group[at] = Named(group[at].name, filled, original)
         _, models, own_names = zip(*with_unique_names([group]), strict=True)
@@ -129,24 +133,19 @@ class Sum(Composite):
         """Each part's own system, on all the inputs."""
         return [self._part_system(model, exog) for model in self._models]
 
-    def _part_systems(self, exog: Float[Array, "time r"]) -> list[System]:
+    def part_systems(self, exog: Float[Array, "time r"]) -> list[System]:
         """Each part's system in levels, on all the inputs. Their outputs add up to the series."""
         return [in_levels(term, exog) for term in self._terms(exog)]
 
-    def _shares(self) -> list[Share]:
-        """Which states, noises and inputs of `_system` are each part's."""
-        exog = np.zeros((1, len(self._inputs or ())))
-        systems = jax.eval_shape(Sum._part_systems, self, exog)
-        states = spans(system.n_states for system in systems)
-        noises = spans(system.noise_cov.shape[-1] for system in systems)
-        inputs = (tuple(self._columns(model).tolist()) for model in self._models)
-        return list(map(Share, self._names, states, noises, inputs))
+    def shares(self) -> list[Share]:
+        """Which states and noises of `system` are each part's."""
+        return list(map(Share, self._names, self._models, *_spans_in_system(self)))
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         return add_systems(self._terms(exog), exog)
 
     def footprint(self) -> Footprint:
-        parts = (model._plain().footprint() for model in self._models)
+        parts = (footprint_of(model) for model in self._models)
         return Footprint(*map(sum, zip(*parts, strict=True)))
 
     def title(self) -> str:
@@ -163,9 +162,7 @@ class Sum(Composite):
         ]
         return summed(placed) if len(placed) == len(self._models) else None
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         if (form := self.spectral_form()) is not None:
             return spectral_problems(self, form, y, exog, self._owners())
         if problem := self._repeated_noise() or self._absorbed_mean():
@@ -174,7 +171,7 @@ class Sum(Composite):
             at: f"In the part {name!r}: {problem}"
             for name, model in self.parts
             if model.input_names and not isinstance(model, Component)
-            for at, problem in model.problems(y, exog[..., self._columns(model)]).items()
+            for at, problem in problems_of(model, y, exog[..., self._columns(model)]).items()
         }
 
     def _repeated_noise(self) -> str | None:
@@ -186,13 +183,12 @@ class Sum(Composite):
     def _absorbed_mean(self) -> str | None:
         """A mean that another part's own mean, or its further difference, leaves nothing to do."""
         claims: dict[int, list[tuple[int, bool, str, str]]] = {}
-        for (part, model), own in zip(self.parts, self._own_names, strict=True):
-            table = table_of(model)
-            means = {own[at]: table.names[at] for at in table.free if not table.entries[at].tie}
-            for series, polynomial in enumerate(differences_in(model)):
+        for part, model in self.parts:
+            means = {e.mean_of: e.name for e in table_of(model).entries if not e.is_held}
+            for series, polynomial in enumerate(outline_of(model).differences):
                 degree = roots_at_one(polynomial)
                 claims.setdefault(series, []).append((degree - 1, True, part, "unknown start"))
-                if mean := means.get(f"mean[{series}]", means.get("mean")):
+                if mean := means.get(series):
                     claims[series].append((degree, False, part, mean))
         for found in claims.values():
             for (degree, is_start, part, name), other in itertools.permutations(found, 2):
@@ -203,15 +199,10 @@ class Sum(Composite):
                     )
         return None
 
-    def starts(
-        self,
-        y: Float[np.ndarray, "batch time m"],
-        exog: Float[np.ndarray, "batch time r"],
-        lengths: Int[np.ndarray, " batch"],
-    ) -> Float[np.ndarray, "batch starts k"]:
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
         if (form := self.spectral_form()) is not None:
-            return spectral_starts(self, form, y, exog, lengths)
-        return self._shared_starts(y, exog, lengths)
+            return spectral_starts(self, form, block)
+        return self._shared_starts(*block)
 
     def _shared_starts(self, y: np.ndarray, exog: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Each part's own estimates from the whole series, with the variance shared out."""
@@ -220,19 +211,13 @@ class Sum(Composite):
         for model in self._originals():
             white.append(isinstance(model, Irregular))
             data = changes if white[-1] else y
-            guesses.append(model.starts(data, exog[..., self._columns(model)], lengths))
-        entries, others = table_of(self).entries, max(white.count(False), 1)
-        is_noise = np.array([is_variance(entry) or "cov[" in entry.name for entry in entries], bool)
+            guesses.append(starts_of(model, Block(data, exog[..., self._columns(model)], lengths)))
+        is_noise, others = table_of(self).is_noise, max(white.count(False), 1)
         sizes, values, starts = [each.shape[2] for each in guesses], paired_starts(guesses, 3), []
         for error in (0.1, 0.5) if any(white) else (0.0,):
             shares = np.repeat(np.where(white, error, (1 - error) / others), sizes)
             starts.append(np.where(is_noise, shares * values, values))
         return np.concatenate(starts, axis=1)
-
-
-def add(first: Any, second: Any) -> Sum:
-    """The sum of two independent models."""
-    return Sum([first, second])
 
 
 def _wants_inputs(model: LinearModel) -> bool:
@@ -256,4 +241,12 @@ def _widened(model: LinearModel, width: int) -> LinearModel:
 def _kind(model: LinearModel) -> str:
     if isinstance(model, Component):
         return model._name
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(model).__name__).lower()
+    name = "Custom" if isinstance(model, Custom) else type(model).__name__
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
+
+
+@by_structure
+def _spans_in_system(model: Sum) -> tuple[list[slice], list[slice]]:
+    systems = jax.eval_shape(Sum.part_systems, model, no_inputs(model))
+    sizes = [(each.n_states, each.noise_cov.shape[-1]) for each in systems]
+    return spans(size[0] for size in sizes), spans(size[1] for size in sizes)

@@ -1,37 +1,42 @@
 """Transfer functions: inputs that act through rational lags."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.core.arguments import whole_number
 from ssjax.core.composition.sums import add_systems, on_inputs
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_states
-from ssjax.core.parameters import Parameter, map_entries, parameter, table_of
-from ssjax.core.polynomials import delay as delayed
-from ssjax.core.polynomials import spread
+from ssjax.core.matrices.linalg import delay as delayed
+from ssjax.core.parameters import Parameter, map_entries, parameter, renamed, table_of
+from ssjax.core.polynomials import integrated, spread
 from ssjax.core.precision import as_leaf
 from ssjax.core.system import Start, System, observer_system
+from ssjax.kernels.filter import Filter
+from ssjax.kernels.linear.filters import Kalman
 from ssjax.kernels.linear.propagation import mean_path
-from ssjax.kernels.outputs import Innovations, Likelihood, Route
 from ssjax.kernels.sample import Sample
+from ssjax.models.abilities import CountsDynamics, HasNotes, register
 from ssjax.models.arima.factors import Factor, lag_list, largest_lag
 from ssjax.models.arima.sarima import SARIMA
-from ssjax.models.base import whole_number
+from ssjax.models.base import Model
 from ssjax.models.components.base import Component, part_name
-from ssjax.models.composite.base import Named, linear_part, renamed
+from ssjax.models.composite.base import Named, linear_part
 from ssjax.models.composite.sum import Sum
 from ssjax.models.linear import LinearModel
-from ssjax.models.starts.spectra import SpectralForm, Term, integrated
+from ssjax.models.queries import dynamic_count
+from ssjax.models.starts.spectra import SpectralForm, Term
 
 _PRESAMPLES = ("steady", "diffuse", "zero")
 
 
-class Input(Component):
+@register
+class Input(Component, HasNotes):
     r"""The effect $z$ of one input $x$, for a `TransferFunction` or a sum.
 
     $$(1 - \delta_1 B - \dots - \delta_r B^r)\,z_t
@@ -58,6 +63,8 @@ class Input(Component):
     delay: int = eqx.field(static=True)
     _name: str = eqx.field(static=True)
     _is_named: bool = eqx.field(static=True)
+
+    component: ClassVar[str] = "input_effect"
 
     def __init__(
         self,
@@ -169,7 +176,8 @@ def _numerator_lags(order: Any, what: str) -> tuple[int, ...]:
     return lags
 
 
-class TransferFunction(Sum):
+@register
+class TransferFunction(Sum, CountsDynamics):
     r"""One series driven by inputs through rational lags, with noise (Box and Jenkins 1976).
 
     $$y_t = \sum_i \frac{\omega_i(B)}{\delta_i(B)}\,x_{i,t-b_i} + N_t$$
@@ -215,10 +223,6 @@ class TransferFunction(Sum):
         # The effects have no noise, so a variance that scales the noise model scales the whole.
         effects = [[Named.of(each._name, each)] for each in given]
         self._assemble([*effects, [Named.of("noise", noise)]], None)
-
-    @property
-    def _sought_inputs(self) -> tuple[str, ...] | None:
-        return None if self._is_unnamed else self.input_names
 
     def with_inputs(self, names: tuple[str, ...]) -> Self:
         if self.input_names is None:
@@ -268,32 +272,16 @@ class TransferFunction(Sum):
         free = observer_system(product[:, None, None], jnp.zeros((size + 1, 1, 0)), jnp.eye(0))
         return free.replace(start=Start(jnp.zeros(size), jnp.zeros((size, size)), jnp.eye(size)))
 
-    def _noise_sample(self, sample: Sample) -> tuple[Sample, Float[Array, "time 1"]]:
-        """What the noise model sees, and the effects that were taken out of it."""
-        systems = (self._part_system(model, sample.exog) for model in self._effects)
-        effect = sum(mean_path(system, sample) for system in systems)  # type: ignore[misc]
-        own = sample.exog[:, self._columns(self._models[-1])]
-        return sample.replace(y=sample.y - effect, exog=own), effect  # type: ignore[return-value]
-
-    def _route(self, holes: int) -> Route:
-        return Route("kalman") if self.presample == "diffuse" else self._models[-1]._route(holes)
-
-    def _likelihood(self, sample: Sample, route: Route) -> Likelihood:
+    def process(self, exog: Float[Array, "time r"]) -> System:
+        """Known effects need no states: they shift the noise, which keeps its fast path."""
         if self.presample == "diffuse":
-            return super()._likelihood(sample, route)
-        return self._models[-1]._likelihood(self._noise_sample(sample)[0], route)
+            return self.system(exog)
+        rows, noise = Sample(exog[:, :1], exog), self._models[-1]
+        effect = sum(mean_path(self._part_system(each, exog), rows) for each in self._effects)  # type: ignore[misc]
+        return self._part_system(noise, exog).shifted(effect)  # type: ignore[arg-type]
 
-    def _strain(self, sample: Sample, route: Route) -> Float[Array, ""]:
-        if self.presample == "diffuse":
-            return super()._strain(sample, route)
-        return self._models[-1]._strain(self._noise_sample(sample)[0], route)
-
-    def _innovations(self, sample: Sample, route: Route) -> Innovations:
-        if self.presample == "diffuse":
-            return super()._innovations(sample, route)
-        net, effect = self._noise_sample(sample)
-        found = self._models[-1]._innovations(net, route)
-        return found._replace(mean=found.mean + effect)
+    def filter_for(self, holes: int | None) -> Filter:
+        return Kalman() if self.presample == "diffuse" else self._models[-1].filter_for(holes)
 
     def notes(self) -> list[str]:
         notes = super().notes()
@@ -305,7 +293,7 @@ class TransferFunction(Sum):
         return notes
 
     def dynamic_count(self) -> int:
-        return self._models[-1].dynamic_count()
+        return dynamic_count(self._models[-1])
 
     def title(self) -> str:
         *inputs, noise = (model.title() for model in self._models)
@@ -315,3 +303,9 @@ class TransferFunction(Sum):
     def recipe(self) -> tuple[str, dict[str, Any]]:
         *inputs, noise = self._originals()
         return "TransferFunction", {"inputs": inputs, "noise": noise, "presample": self.presample}
+
+
+def sought_inputs(model: Model) -> tuple[str, ...] | None:
+    """The columns that `fit` looks for. None means all, and `with_inputs` is told of them."""
+    is_unnamed = isinstance(model, TransferFunction) and model._is_unnamed
+    return None if is_unnamed else model.input_names

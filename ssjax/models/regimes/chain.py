@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.core.constraints import Constraint, Interval
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, parameter, values_of
-from ssjax.core.precision import as_leaf, epsilon, is_traced
+from ssjax.core.precision import as_leaf, epsilon, is_traced, namespace
 
 _UNIT = Interval(0.0, 1.0)
 # Probabilities may be given rounded.
@@ -101,7 +101,7 @@ class Chain:
 
     def from_values(self, values: Float[Array, " named"]) -> Float[Array, "k k"]:
         """The transition matrix that has these parameter values."""
-        xp = jnp if is_traced(values) else np
+        xp = namespace(values)
         placed = _named_columns(self.regimes, self.independent)[..., None] == np.arange(
             self.regimes
         )

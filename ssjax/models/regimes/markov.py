@@ -7,25 +7,40 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
+from ssjax.core.arguments import default_names, input_spec, whole_number
 from ssjax.core.constraints import Stationary
 from ssjax.core.errors import InputError
 from ssjax.core.limits import MOST_STATES, check_size
 from ssjax.core.matrices.linalg import matmul
 from ssjax.core.parameters import Parameter, parameter, table_of, values_of, with_values
-from ssjax.core.precision import as_leaf, is_traced
-from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route
+from ssjax.core.precision import AnyArray, as_leaf, namespace
+from ssjax.kernels.filter import Filter
+from ssjax.kernels.regimes.filters import Hamilton
 from ssjax.kernels.regimes.hamilton import (
     Switching,
     has_inner_gap,
     recurrent_regimes,
-    switching_innovations,
-    switching_likelihood,
 )
-from ssjax.kernels.regimes.paths import switching_forecast, switching_paths
-from ssjax.kernels.sample import Sample
-from ssjax.models.base import Footprint, Model, default_names, input_spec, whole_number
+from ssjax.models.abilities import (
+    ChecksSample,
+    ChecksValues,
+    CountsDynamics,
+    FindsProblems,
+    Footprint,
+    HasFootprint,
+    HasGuesses,
+    HasNotes,
+    HasTwins,
+    OpenInputs,
+    RemembersInputs,
+    Saveable,
+    UsesUpData,
+    register,
+)
+from ssjax.models.base import Model
+from ssjax.models.queries import check_constraints
 from ssjax.models.regimes.chain import Chain
 from ssjax.models.regimes.starts import RegimeValues, switching_starts
 from ssjax.models.starts.identification import collinear_regressors
@@ -38,7 +53,22 @@ _GAP = (
 )
 
 
-class MarkovSwitching(Model):
+@register
+class MarkovSwitching(
+    Model,
+    HasGuesses,
+    HasTwins,
+    ChecksValues,
+    ChecksSample,
+    FindsProblems,
+    HasNotes,
+    OpenInputs,
+    RemembersInputs,
+    UsesUpData,
+    CountsDynamics,
+    HasFootprint,
+    Saveable,
+):
     r"""Hamilton's mean-adjusted autoregression, with regressors, in regimes $s_t$ = 0, 1, ...
 
     $$y_t = \mu(s_t) + \beta(s_t)' x_t + z_t, \qquad
@@ -157,10 +187,6 @@ class MarkovSwitching(Model):
     def input_names(self) -> tuple[str, ...] | None:
         return self._inputs
 
-    @property
-    def _is_gaussian(self) -> bool:
-        return False
-
     def with_inputs(self, names: tuple[str, ...]) -> Self:
         return self._replaced(_beta=self._part("exog", "beta", names, None), _inputs=names)
 
@@ -179,7 +205,7 @@ class MarkovSwitching(Model):
             "mean": bool(self._mean.entries),
         }
 
-    def _process(self, exog: Float[Array, "time r"]) -> Switching:
+    def process(self, exog: Float[Array, "time r"]) -> Switching:
         mean, beta, ar, sigma2 = map(jnp.asarray, self._tables())
         level = jnp.zeros((len(exog), 1)) + mean.sum(axis=1)
         if beta.size:
@@ -203,32 +229,20 @@ class MarkovSwitching(Model):
         pairs = zip(self._parts(), self._shapes(), strict=True)
         return [part.value.reshape(shape) for part, shape in pairs]
 
-    def _likelihood(self, sample: Sample, route: Route) -> Likelihood:
-        if route.name == "css":
-            raise InputError("A switching model has no sum of squares. Use objective='exact'.")
-        estimated = np.array([not each.fixed and each.lower == 0 for each in self._sigma2.entries])
-        found = switching_likelihood(self._process(sample.exog), sample, estimated)
-        return found._replace(rest=jnp.where((self.transition >= 0).all(), found.rest, jnp.nan))
+    def filter_for(self, holes: int | None) -> Filter:
+        return Hamilton(tuple(not each.fixed and each.lower == 0 for each in self._sigma2.entries))
 
-    def _innovations(self, sample: Sample, route: Route) -> Innovations:
-        return switching_innovations(self._process(sample.exog), sample)
-
-    def _forecast(self, sample: Sample, steps: int) -> Prediction:
-        return switching_forecast(self._process(sample.exog), sample, steps)
-
-    def _simulate(
-        self, sample: Sample, key: PRNGKeyArray, steps: int, paths: int, onward: bool
-    ) -> Float[Array, "steps paths m"]:
-        return switching_paths(self._process(sample.exog), sample, key, steps, paths, onward)
+    def remembered_inputs(self) -> Bool[Array, " inputs"]:
+        return jnp.full(len(self._inputs or ()), self.order > 0)
 
     @property
-    def _histories(self) -> int:
+    def n_histories(self) -> int:
         has_memory = {"mean", "exog"} & set(self.switching)
         return self.n_regimes ** (max(self.order, 1) if has_memory else 1)
 
     def footprint(self) -> Footprint:
         date = self.n_regimes * (2 + self.order)
-        return Footprint(date, 4 + self._histories + self.n_regimes + self.order**2, 2)
+        return Footprint(date, 4 + self.n_histories + self.n_regimes + self.order**2, 2)
 
     def fewest_observations(self) -> int:
         return self.order + 1
@@ -237,7 +251,7 @@ class MarkovSwitching(Model):
         return self.order
 
     def check_values(self) -> None:
-        super().check_values()
+        check_constraints(self)
         if not recurrent_regimes(self.transition).any():
             raise InputError(
                 f"The chain {self.transition.tolist()} has no single long-run law to start from. "
@@ -246,19 +260,17 @@ class MarkovSwitching(Model):
         if not (self._sigma2.value > 0).all():
             raise InputError("A regime has a variance of 0, and so no density. Give one above 0.")
 
-    def _check_data(self, y: Float[np.ndarray, "time m"]) -> None:
-        if self.order and has_inner_gap(~np.isnan(y[:, 0])):
+    def check_sample(self, rows: int, y: np.ndarray | None) -> None:
+        if y is not None and self.order and has_inner_gap(~np.isnan(y[:, 0])):
             raise InputError(_GAP)
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         if "exog" in self.switching and not self._inputs:
             return dict.fromkeys(
                 range(len(y)), "switching has 'exog', but none was given. Give it."
             )
         seen, names = ~np.isnan(y[..., 0]), self._inputs or ()
-        held = np.array([bool(each.fixed or each.tie) for each in self._beta.entries], bool)
+        held = np.array([each.is_held for each in self._beta.entries], bool)
         free = np.flatnonzero(~held.reshape(self._shapes()[1]).any(axis=0))
         has_mean = bool(self._mean.entries) and not any(each.fixed for each in self._mean.entries)
         names = tuple(names[at] for at in free)
@@ -269,18 +281,18 @@ class MarkovSwitching(Model):
     def _packed(self, estimate: RegimeValues) -> Any:
         rows = zip(estimate[1:], self._shapes(), strict=True)
         parts = [values[:copies].ravel() for values, (copies, _) in rows]
-        xp = _arithmetic(estimate)
+        xp = namespace(estimate)
         return xp.concatenate([self._chain.to_values(estimate.transition), *parts])
 
     def _unpacked(self, values: Any) -> RegimeValues:
-        model, xp = with_values(self, values), _arithmetic(values)
+        model, xp = with_values(self, values), namespace(values)
         rows = (xp.broadcast_to(each, (self.n_regimes, each.shape[1])) for each in model._tables())
         return RegimeValues(xp.asarray(model.transition), *rows)
 
     def _is_symmetric(self) -> bool:
         """Whether renumbering the regimes keeps everything that is fixed, tied or bounded."""
         chain = [each for row in self._chain.rows for each in row.entries]
-        if any(each.fixed or each.tie or (each.lower, each.upper) != (0, 1) for each in chain):
+        if any(each.is_held or (each.lower, each.upper) != (0, 1) for each in chain):
             return False
         for part, (copies, width) in zip(self._parts(), self._shapes(), strict=True):
             for entries in (part.entries[at::width] for at in range(width) if copies > 1):
@@ -304,17 +316,14 @@ class MarkovSwitching(Model):
             starts = [start.reordered(np.array(order)) for start, order in pairs]
         return [with_values(self, self._packed(start)) for start in starts]
 
-    def canonical(
-        self, values: Float[np.ndarray, "batch k"]
-    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
-        twins = np.array([self._renumbered(row) for row in values]).reshape(values.shape)
-        return twins, ((twins != values) & ~np.isnan(values)).any(axis=1)
+    def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
+        if not self._is_symmetric():
+            return values
+        return namespace(values).stack([self._renumbered(row) for row in values])
 
     def _renumbered(self, values: Any) -> Any:
         """The values, traced or not, with the regimes in their conventional order."""
-        if not self._is_symmetric():
-            return values
-        xp, found, regimes = _arithmetic(values), self._unpacked(values), np.arange(self.n_regimes)
+        xp, found, regimes = namespace(values), self._unpacked(values), np.arange(self.n_regimes)
         # Comparing pairs, from the last key to the first, leaves no sort in a compiled search.
         precedes = regimes[:, None] < regimes
         for key in xp.concatenate([found.mean, found.sigma2, found.beta, found.ar], axis=1).T[::-1]:
@@ -332,10 +341,6 @@ class MarkovSwitching(Model):
                 "have collapsed on a few values: look at regimes(), and bound the variances below."
             )
         return notes
-
-
-def _arithmetic(values: Any) -> Any:
-    return jnp if is_traced(values) else np
 
 
 def _checked_parts(switching: Any, regimes: int) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Finding the parameters of a model of one series that no sample could tell apart."""
+"""Finding the parameters of a model of one series that its sample, or any, cannot tell apart."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ssjax.core.parameters import table_of, values_of
+from ssjax.core.polynomials import integrated
 from ssjax.models.starts.regression import dependent_columns, differences
-from ssjax.models.starts.spectra import SpectralForm, Term, grid, integrated, is_variance
+from ssjax.models.starts.spectra import SpectralForm, Term, grid
 
 _verdicts: dict[Any, str | None] = {}
 
@@ -69,7 +70,7 @@ def _spectral_problem(
 ) -> str | None:
     """The rank of the spectrum's derivatives at values with no coincidences among them."""
     table, z = table_of(model), grid(max(512, 4 * len(form.difference)))
-    variances = np.array([is_variance(entry) for entry in table.entries], bool)
+    variances = np.array([entry.is_variance for entry in table.entries], bool)
     if not (variances & ~(table.fixed & (values_of(model) == 0))).any():
         return f"{model.title()} has no noise, so it has no likelihood. Add Irregular()."
     linear = {term.position for term in terms}.union(*form.denominators)
@@ -181,14 +182,11 @@ def _explain(
     difference: Sequence[float],
     has_mean: bool,
 ) -> str | None:
-    from scipy.signal import lfilter
-
     degree = len(difference) - 1
     sources = np.concatenate(
         [np.eye(len(seen), degree), np.ones((len(seen), int(has_mean)))], axis=1
     )
-    integrated = lfilter([1.0], difference, sources, axis=0) if degree else sources
-    design = np.concatenate([integrated, exog], axis=1)[seen]
+    design = np.concatenate([integrated(difference, sources), exog], axis=1)[seen]
 
     def depends(columns: Sequence[int]) -> np.ndarray:
         chosen = design[:, columns]

@@ -1,6 +1,7 @@
 """Moment and regression estimates, in NumPy and for a block of series at once."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -77,13 +78,13 @@ def dependent_columns(
 
 
 def _lagged_sums(block: Float[np.ndarray, "batch time"], lags: Sequence[int]) -> np.ndarray:
-    filled, rows = np.where(block == block, block, 0.0), block.shape[1]
+    filled, rows = np.where(np.isnan(block), 0.0, block), block.shape[1]
     return np.array([np.vecdot(filled[:, lag:], filled[:, : max(rows - lag, 0)]) for lag in lags]).T
 
 
 def autocovariances(block: Float[np.ndarray, "batch time"], lags: Sequence[int]) -> np.ndarray:
     """Sums of lagged products about zero, over the number of values seen."""
-    return _lagged_sums(block, lags) / np.maximum((block == block).sum(axis=1), 1)[:, None]
+    return _lagged_sums(block, lags) / np.maximum((~np.isnan(block)).sum(axis=1), 1)[:, None]
 
 
 def autocorrelations(block: Float[np.ndarray, "batch time"], step: int, count: int) -> np.ndarray:
@@ -148,3 +149,11 @@ def with_roots(coefficients: Float[np.ndarray, "batch p"], roots: np.ndarray) ->
     """The coefficients of `1 - sum c B^j` after it gains these inverse roots."""
     added = np.broadcast_to(roots, (len(coefficients), len(roots)))
     return from_inverse_roots(np.concatenate([inverse_roots(coefficients), added], axis=1))
+
+
+def stacked_starts(each: Sequence[Any]) -> Float[np.ndarray, "batch starts k"]:
+    """Each series' starts in one array, with NaN where it has fewer than another."""
+    table = np.full((len(each), max(map(len, each)), len(each[0][0])), np.nan)
+    for row, own in zip(table, each, strict=True):
+        row[: len(own)] = own
+    return table

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ssjax.core.parameters import Entry, values_of
 from ssjax.core.polynomials import Polynomial, least_common_multiple, quotient
-from ssjax.models.arima.sarima import SARIMA
 from ssjax.models.starts.regression import differences
 
 _MOST_SHAPES = 60
@@ -68,10 +66,6 @@ class Placed(NamedTuple):
         return self.form.shapes(series)
 
 
-def is_variance(entry: Entry) -> bool:
-    return entry.lower >= 0 and ("sigma2" in entry.name or entry.name.endswith(".variance"))
-
-
 def grid(rows: int) -> np.ndarray:
     """The points of the upper half circle for a series of this length."""
     half = 1 << max(rows - 1, 15).bit_length()
@@ -82,57 +76,6 @@ def power(polynomial: Any, z: np.ndarray) -> np.ndarray:
     """The squared modulus on a `grid`, for lags along the first axis."""
     stride = -(-len(polynomial) // (2 * len(z) - 2))
     return np.abs(np.fft.rfft(polynomial, stride * (2 * len(z) - 2), axis=0)[::stride]) ** 2
-
-
-def spectral_form_of(model: Any) -> SpectralForm | None:
-    """The model's form, if it has one."""
-    if isinstance(model, SARIMA):
-        return _sarima_piece(model)
-    return model.spectral_form() if hasattr(model, "spectral_form") else None
-
-
-def integrated(polynomial: Any, series: np.ndarray) -> np.ndarray:
-    """The series divided by a polynomial, from rest."""
-    if len(polynomial) == 1:
-        return series
-    from scipy.signal import lfilter
-
-    return lfilter([1.0], polynomial, series, axis=0)
-
-
-def _sarima_piece(model: SARIMA) -> SpectralForm:
-    difference, factors = model._difference(), model._factors()
-    ends = np.cumsum([0, *(len(factor.lags) for factor in factors)]).tolist()
-    first, means = ends[-1], len(model._mean.entries)
-
-    def spectrum(values: np.ndarray, z: np.ndarray) -> np.ndarray:
-        total = np.full(len(z), values[-1])
-        for factor, start in zip(factors, ends, strict=False):
-            if factor.lags:
-                lags = np.array(factor.lags) * factor.period
-                full = np.eye(1, lags[-1] + 1)[0]
-                full[lags] = factor.sign * values[start : start + len(lags)]
-                total = total * power(full, z) ** factor.sign
-        return total
-
-    def terms(exog: np.ndarray, values: np.ndarray) -> list[Term]:
-        drift = [Term(first, integrated(difference, np.ones(len(exog)))) for _ in range(means)]
-        return drift + [Term(first + means + at, column) for at, column in enumerate(exog.T)]
-
-    def shapes(series: np.ndarray) -> np.ndarray:
-        bare = SARIMA(model.order, model.seasonal_order, mean=False)
-        rows = np.array([len(series)])
-        found = bare.starts(series[None, :, None], np.zeros((1, len(series), 0)), rows)[0]
-        # In a sum, the moments are those of the whole. These are what a part tends to look like.
-        typical = np.zeros((3, first))
-        if factors[0].lags:
-            typical[:, 0] = 0.8, 0.4, -0.5
-        if factors[0].lags[:2] == (1, 2):
-            typical[1, :2] = 1.4, -0.6
-        lags = np.concatenate([found[:, :first], typical[: 3 * bool(factors[0].lags)]])
-        return np.column_stack([lags, np.ones((len(lags), len(values_of(model)) - first))])
-
-    return SpectralForm(difference, spectrum, terms, shapes if first else None)
 
 
 def combinations(choices: Sequence[np.ndarray]) -> np.ndarray:

@@ -4,15 +4,16 @@ They maximise Whittle's likelihood with the spectrum replaced by the expectation
 periodogram (Sykulski et al. 2019), which allows for gaps and for spectra that touch zero.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ssjax.core.parameters import table_of
+from ssjax.kernels.sample import Block
 from ssjax.models.starts.effects import Effects, is_stable, knot_spacing, stationary_part
-from ssjax.models.starts.spectra import SpectralForm, Term, grid, is_variance, power
+from ssjax.models.starts.regression import stacked_starts
+from ssjax.models.starts.spectra import SpectralForm, Term, grid, power
 
 _MOST_REFINED = 4
 # A variance starts with at least this share of the spectrum somewhere, so that it can move.
@@ -20,24 +21,10 @@ _LEAST_SHARE = 0.05
 
 
 def spectral_starts(
-    model: Any,
-    form: SpectralForm,
-    y: Float[np.ndarray, "batch time 1"],
-    exog: Float[np.ndarray, "batch time r"],
-    lengths: Int[np.ndarray, " batch"],
+    model: Any, form: SpectralForm, block: Block
 ) -> Float[np.ndarray, "batch starts k"]:
     """Starts for each series of a block, the likeliest first."""
-    return stacked(
-        [_starts(model, form, y[at, :rows, 0], exog[at, :rows]) for at, rows in enumerate(lengths)]
-    )
-
-
-def stacked(starts: Sequence[np.ndarray]) -> Float[np.ndarray, "batch starts k"]:
-    """Each series' starts, padded with NaN to the same number."""
-    table = np.full((len(starts), max(map(len, starts)), starts[0].shape[1]), np.nan)
-    for row, own in zip(table, starts, strict=True):
-        row[: len(own)] = own
-    return table
+    return stacked_starts([_starts(model, form, y[:, 0], exog) for y, exog in block.each()])
 
 
 def _starts(model: Any, form: SpectralForm, y: np.ndarray, exog: np.ndarray) -> np.ndarray:
@@ -74,7 +61,7 @@ class _Whittle:
         size, self.count = 2 * len(self.z) - 2, seen.sum()
         self.periodogram = np.abs(np.fft.rfft(np.where(seen, changes, 0.0), size)) ** 2 / self.count
         self.overlap = np.fft.irfft(np.abs(np.fft.rfft(seen, size)) ** 2) / self.count
-        self.is_variance = np.array([is_variance(entry) for entry in self.table.entries], bool)
+        self.is_variance = np.array([entry.is_variance for entry in self.table.entries], bool)
         linear = {term.position for term in terms}.union(*form.denominators)
         free = self.table.free.tolist()
         self.variances = [at for at in free if self.is_variance[at] and at not in linear]

@@ -1,7 +1,9 @@
 """The first state of a model that is given by its matrices."""
 
+import contextlib
+import contextvars
 import dataclasses
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,17 +13,31 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.core.constraints import covariance_violation
-from ssjax.core.errors import InputError, SsjaxWarning
+from ssjax.core.errors import InputError, warn
 from ssjax.core.matrices.linalg import matmul, sandwich, solve
 from ssjax.core.matrices.lyapunov import solve_lyapunov
 from ssjax.core.matrices.roots import dominant_subspace, is_nonstationary, nonstationary_basis
 from ssjax.core.node import Node
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.core.system import Start, System
+from ssjax.models.abilities import Saveable, register
+
+_are_roots_known = contextvars.ContextVar("are_roots_known", default=False)
 
 
+@contextlib.contextmanager
+def roots_known() -> Iterator[None]:
+    """Within this block, which states are diffuse will be settled later by the caller."""
+    token = _are_roots_known.set(True)
+    try:
+        yield
+    finally:
+        _are_roots_known.reset(token)
+
+
+@register
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Initial:
+class Initial(Saveable):
     """The distribution of the state at the first observation.
 
     Args:
@@ -138,13 +154,12 @@ def _from_roots(transition: Any, free: np.ndarray | None) -> tuple[Any, tuple[bo
     # Outside `jit`, this gives the numbers behind a value that is being differentiated.
     transition = lax.stop_gradient(transition) if is_traced(transition) else transition
     if is_traced(transition):
-        warnings.warn(
-            "The roots of a traced transition cannot be examined, so every state is taken to be "
-            "stationary, and the log-likelihood is -inf if one is not. Say which are diffuse with "
-            "initial=Initial(diffuse=...).",
-            SsjaxWarning,
-            stacklevel=2,
-        )
+        if not _are_roots_known.get():
+            warn(
+                "The roots of a traced transition cannot be examined, so every state is taken to "
+                "be stationary, and the log-likelihood is -inf if one is not. Say which are "
+                "diffuse with initial=Initial(diffuse=...).",
+            )
         return None, (False,) * size
     first = np.asarray(transition, dtype=np.float64).reshape(-1, size, size)[0]
     basis, count = nonstationary_basis(first)

@@ -1,7 +1,6 @@
 """A model given by its matrices."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.core.arguments import input_spec
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_states
@@ -24,7 +24,14 @@ from ssjax.core.parameters import (
 )
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.core.system import Dense, System
-from ssjax.models.base import input_spec
+from ssjax.models.abilities import (
+    ChecksSample,
+    ChecksValues,
+    CountsStates,
+    HasGuesses,
+    Saveable,
+    register,
+)
 from ssjax.models.linear import LinearModel
 from ssjax.models.state_space.initial import Initial, Origin
 
@@ -53,7 +60,8 @@ _COVARIANCES = ("state_cov", "obs_cov")
 _LINEAR = ("state_input", "obs_input", "state_intercept", "obs_intercept")
 
 
-class StateSpace(LinearModel):
+@register
+class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStates, Saveable):
     r"""A linear Gaussian state-space model.
 
         x[t+1] = transition x[t]  + state_intercept + state_input u[t] + selection w[t]
@@ -195,7 +203,7 @@ class StateSpace(LinearModel):
             "free": free,
         }
 
-    def _check(self, rows: int) -> None:
+    def check_sample(self, rows: int, y: np.ndarray | None) -> None:
         for name, each in zip(self._given, self._arrays, strict=True):
             if len(each.shape) > len(_AXES[name]) and each.shape[0] < rows:
                 raise InputError(
@@ -228,10 +236,11 @@ class StateSpace(LinearModel):
     ) -> Sequence[Self]:
         """The given values, and the same with the free covariances in the units of the data."""
         table, values = table_of(self), values_of(self)
-        is_cov = np.array([name.split("[")[0].endswith("_cov") for name in table.names], bool)
+        kinds = [name in (*_COVARIANCES, "cross_cov") for name in self._given]
+        is_cov = np.repeat(kinds, [len(each.entries) for each in self._arrays])
         variances = is_cov & (table.lower == 0) & ~table.fixed
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            spread = np.nanmean([np.nanvar(np.diff(each[~np.isnan(each)])) for each in y.T])
+        changes = [np.diff(each[~np.isnan(each)]) for each in y.T]
+        spread = np.mean([each.var() for each in changes if len(each)] or 0.0)
         if not variances.any() or not spread > 0:
             return [self]
         total = values[variances].sum() or spread

@@ -3,19 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from ssjax.core.arguments import whole_number
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_coefficients, check_states
 from ssjax.core.parameters import Entry, Parameter
 from ssjax.core.polynomials import difference_polynomial
-from ssjax.core.precision import as_leaf, is_traced
+from ssjax.core.precision import as_leaf, is_traced, namespace
 from ssjax.models.arima.factors import largest_lag
 from ssjax.models.arima.sarima import parse_orders
-from ssjax.models.base import whole_number
 from ssjax.models.vector.stationarity import StationaryVectors
 
 
@@ -155,7 +154,7 @@ def masks_of(
 def stacked(arrays: Sequence[Any]) -> Any:
     """Matrices and stacks of them, as one stack."""
     stacks = [each if each.ndim == 3 else each[None] for each in arrays]
-    return (jnp if is_traced(stacks) else np).concatenate(stacks)
+    return namespace(stacks).concatenate(stacks)
 
 
 def matrix_parameter(

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from ssjax.core.arguments import default_names, input_spec
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_coefficients
@@ -23,10 +24,21 @@ from ssjax.core.parameters import (
     with_values,
 )
 from ssjax.core.polynomials import spread, times_factor
-from ssjax.core.precision import as_leaf, is_traced
+from ssjax.core.precision import AnyArray, as_leaf, is_traced, namespace
 from ssjax.core.system import System, observer_system
+from ssjax.models.abilities import (
+    ChecksValues,
+    CountsDynamics,
+    CountsStates,
+    FindsProblems,
+    HasGuesses,
+    HasNotes,
+    HasSeason,
+    HasTwins,
+    OpenInputs,
+    Saveable,
+)
 from ssjax.models.arima.factors import BOUNDARY
-from ssjax.models.base import default_names, input_spec
 from ssjax.models.linear import LinearModel
 from ssjax.models.vector.arrays import (
     Orders,
@@ -39,11 +51,23 @@ from ssjax.models.vector.arrays import (
     shaped,
     stacked,
 )
-from ssjax.models.vector.roots import FACTORS, factor_roots, invertible_twins, simultaneity
+from ssjax.models.vector.roots import FACTORS, factor_roots, invertible, simultaneity
 from ssjax.models.vector.starts import data_problem, explosion, regression_starts
 
 
-class VectorModel(LinearModel):
+class VectorModel(
+    LinearModel,
+    HasGuesses,
+    HasTwins,
+    ChecksValues,
+    FindsProblems,
+    HasNotes,
+    OpenInputs,
+    HasSeason,
+    CountsDynamics,
+    CountsStates,
+    Saveable,
+):
     """`A(B) Phi(B^s) w = c + beta(B) u + M(B) Theta(B^s) e` for the differenced series `w`.
 
     In a reduced form `A(0)` and `M(0)` are the identity, `_dependent` is None, and `_level` is the
@@ -104,7 +128,10 @@ class VectorModel(LinearModel):
                 stacked([masks["contemporaneous"] & ~own, masks["impact"]]),
                 ["ar.L0", "impact"],
             )
-        levels = (Entry(f"{level}[{i}]", i, "regression") for i in range(size) if masks[level][i])
+        levels = (
+            Entry(f"{level}[{i}]", i, "regression", mean_of=i if dependent is None else None)
+            for i in np.flatnonzero(masks[level]).tolist()
+        )
         return {
             "_simultaneous": simultaneous,
             "_level": Parameter(arrays[level], tuple(levels), (size,)),
@@ -150,6 +177,9 @@ class VectorModel(LinearModel):
     def count_states(self) -> int:
         return self._orders.n_states
 
+    def season(self) -> int | None:
+        return self.seasonal_order and self.seasonal_order[3]
+
     def _stacks(self) -> tuple[Parameter, ...]:
         return self._simultaneous, self._level, self._beta, self._ma, self._ar, self._cov
 
@@ -182,12 +212,12 @@ class VectorModel(LinearModel):
         masks = {name: moving[slots] for name, slots in self._slots().items()}
         return masks | {"cov": masks["cov"] | masks["cov"].T}
 
-    def _values_in(self, arrays: Mapping[str, np.ndarray]) -> Any:
+    def _values_in(self, arrays: Mapping[str, AnyArray]) -> Float[AnyArray, " k"]:
         """The table of parameter values that these arrays hold."""
-        values = np.zeros(len(table_of(self).names))
-        for name, slots in self._slots().items():
-            values[slots[slots >= 0]] = arrays[name][slots >= 0]
-        return values
+        slots = self._slots()
+        order = np.argsort(np.concatenate([each.ravel() for each in slots.values()]))
+        entries = namespace(arrays).concatenate([arrays[name].ravel() for name in slots])
+        return entries[order[len(order) - len(table_of(self).names) :]]
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         arrays = {name: jnp.asarray(value) for name, value in self.matrices.items()}
@@ -254,11 +284,9 @@ class VectorModel(LinearModel):
                     "StateSpace with a diffuse start."
                 )
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         table, slots = table_of(self), self._slots()
-        untied = np.array([not (entry.fixed or entry.tie) for entry in table.entries] + [False])
+        untied = np.array([not entry.is_held for entry in table.entries] + [False])
         masks = untied[slots[self._level_name]], untied[slots["beta"]]
         has_roots = bool(untied[slots["ar"]].any())
         found = {
@@ -277,22 +305,14 @@ class VectorModel(LinearModel):
         )
         return [with_values(self, self._values_in(start)) for start in starts]
 
-    def canonical(
-        self, values: Float[np.ndarray, "batch k"]
-    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
-        values, changed = values.copy(), np.zeros(len(values), bool)
+    def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         if not self._ma.entries:
-            return values, changed
-        table, masks = table_of(self), self._estimated()
-        for at, row in enumerate(values):
-            for arrays in invertible_twins(
-                with_values(self, row.copy()).matrices, masks, self._orders
-            ):
-                twin = self._values_in(arrays)
-                tied = np.allclose(twin, twin[table.source], rtol=1e-8, atol=0)
-                if tied and ((twin >= table.lower) & (twin <= table.upper)).all():
-                    values[at], changed[at] = twin[table.source], True
-        return values, changed
+            return values
+        estimated = self._estimated()
+        twins = (
+            invertible(with_values(self, row).matrices, estimated, self._orders) for row in values
+        )
+        return namespace(values).stack([self._values_in(arrays) for arrays in twins])
 
     def dynamic_count(self) -> int:
         slots, free = self._slots(), table_of(self).free

@@ -11,13 +11,14 @@ from ssjax.core.errors import InputError
 from ssjax.core.matrices.linalg import from_lower, matmul
 from ssjax.core.parameters import Parameter, covariance_parameter, parameter
 from ssjax.core.system import Start, System, observer_system
+from ssjax.models.abilities import Saveable, register
 from ssjax.models.linear import LinearModel
 
 if TYPE_CHECKING:
     from ssjax.stats import ErrorCorrectionEstimate
 
 
-class ErrorCorrection(LinearModel):
+class ErrorCorrection(LinearModel, Saveable):
     r"""A cointegrated VAR, from `ssjax.stats.johansen(...).estimate(rank)`.
 
     $$\Delta y_t = \alpha \beta' y_{t-1} + \sum_i \Gamma_i \Delta y_{t-i} + \mu + \delta t + e_t$$
@@ -118,6 +119,7 @@ class ErrorCorrection(LinearModel):
         return system.replace(obs_intercept=level, state_intercept=fed_back)
 
 
+@register
 def error_correction(**coefficients: Any) -> ErrorCorrection:
     """The model from the coefficients of an estimate alone, as a saved file holds them."""
     from ssjax.stats import ErrorCorrectionEstimate

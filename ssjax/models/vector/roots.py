@@ -1,13 +1,13 @@
-"""The roots of matrix lag polynomials, and their reflection, on the host."""
+"""The roots of matrix lag polynomials, and their reflection."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ssjax.core.errors import InputError
-from ssjax.core.matrices.riccati import cholesky, solve_riccati
+from ssjax.core.invertibility import invertible_twin
+from ssjax.core.precision import AnyArray, namespace
 from ssjax.models.vector.arrays import Orders
 
 FACTORS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
@@ -28,10 +28,9 @@ def _first_term(arrays: Arrays, name: str, dependent: Sequence[int] | None) -> n
     return arrays.get("impact", identity) if name == "ma" else identity
 
 
-def _every_lag(stack: np.ndarray, lags: Sequence[int]) -> Float[np.ndarray, "p m m"]:
-    full = np.zeros((max(lags, default=0), *stack.shape[1:]))
-    full[np.array(lags, int) - 1] = stack
-    return full
+def _every_lag(stack: Any, lags: Sequence[int]) -> Float[AnyArray, "p m m"]:
+    placing = np.arange(1, max(lags, default=0) + 1)[:, None] == np.array(lags, int)
+    return (placing[:, :, None, None] * stack).sum(axis=1)
 
 
 def factor_roots(
@@ -51,46 +50,40 @@ def factor_roots(
     return np.linalg.eigvals(companion)
 
 
-def _ma_autocovariances(arrays: Arrays, orders: Orders) -> Float[np.ndarray, "lags m m"]:
+def _ma_autocovariances(arrays: Arrays, orders: Orders) -> Float[AnyArray, "lags m m"]:
     def terms(name: str) -> list[tuple[int, np.ndarray]]:
         first = (0, _first_term(arrays, name, None))
         return [first, *zip(orders.lags(name), arrays[name], strict=True)]
 
-    product = np.zeros((orders.reach("ma") + 1, *arrays["cov"].shape))
-    for lag, regular in terms("ma"):
-        for more, seasonal in terms("seasonal_ma"):
-            product[lag + more] += regular @ seasonal
-    weighted, count = product @ arrays["cov"], len(product)
-    return np.array([(weighted[k:] @ product[: count - k].mT).sum(axis=0) for k in range(count)])
+    xp, count = namespace(arrays), orders.reach("ma") + 1
+    product = sum(
+        (np.arange(count) == lag + more)[:, None, None] * (regular @ seasonal)
+        for lag, regular in terms("ma")
+        for more, seasonal in terms("seasonal_ma")
+    )
+    weighted = product @ arrays["cov"]
+    return xp.stack([(weighted[k:] @ product[: count - k].mT).sum(axis=0) for k in range(count)])  # type: ignore[index]
 
 
-def _reflected(arrays: Arrays, name: str, orders: Orders) -> dict[str, np.ndarray]:
-    """A moving-average factor and the covariance, from the factor's innovations form."""
-    first, lags, size = _first_term(arrays, name, None), getattr(orders, name), len(arrays["cov"])
-    later = np.linalg.solve(first, _every_lag(arrays[name], lags)).reshape(-1, size)
-    root, shift = cholesky(arrays["cov"]), np.eye(len(later), k=size)
-    gain, cov, _ = solve_riccati(shift, np.eye(size, len(later)), later @ root, root)
-    return {name: first @ gain.reshape(-1, size, size)[np.array(lags) - 1], "cov": cov}
-
-
-def invertible_twins(arrays: Arrays, estimated: Arrays, orders: Orders) -> Iterator[Arrays]:
-    """The arrays as each moving-average factor in turn is made invertible.
+def invertible(arrays: Arrays, estimated: Arrays, orders: Orders) -> Arrays:
+    """The arrays with each moving-average factor in turn made invertible. They may be traced.
 
     A factor is passed over if the process would change: because its twin needs an entry that is
     not `estimated`, or because it does not commute with the seasonal factor.
     """
+    xp = namespace(arrays)
     for name in ("seasonal_ma", "ma"):
-        if not 1 < np.abs(factor_roots(arrays, name, orders, None)).max(initial=0.0) < np.inf:
+        if not (lags := getattr(orders, name)):
             continue
-        try:
-            found = _reflected(arrays, name, orders)
-        except InputError:
-            continue
-        twin = {
-            **arrays,
-            **{key: np.where(estimated[key], found[key], arrays[key]) for key in found},
-        }
-        before, after = _ma_autocovariances(arrays, orders), _ma_autocovariances(twin, orders)
-        scale = np.sqrt(np.diag(before[0]))
-        if (np.abs(after - before) <= 1e-10 * np.outer(scale, scale)).all():
-            yield (arrays := twin)
+        first, later = _first_term(arrays, name, None), _every_lag(arrays[name], lags)
+        if name == "ma" and "impact" in arrays:
+            later = xp.linalg.pinv(first) @ later
+        later, cov = (each[0] for each in invertible_twin(later[None], arrays["cov"][None]))
+        reflected = {name: first @ later[np.array(lags) - 1], "cov": cov}
+        twin = {key: xp.where(estimated[key], reflected[key], arrays[key]) for key in reflected}
+        before = _ma_autocovariances(arrays, orders)
+        error = abs(_ma_autocovariances({**arrays, **twin}, orders) - before)
+        scale = xp.sqrt(xp.diag(before[0]))
+        is_same = (error <= xp.finfo(error.dtype).eps ** 0.64 * xp.outer(scale, scale)).all()
+        arrays = {**arrays, **{key: xp.where(is_same, twin[key], arrays[key]) for key in twin}}
+    return arrays

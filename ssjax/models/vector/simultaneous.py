@@ -6,14 +6,16 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Float
 
+from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import table_of
-from ssjax.models.base import whole_number
+from ssjax.models.abilities import register
 from ssjax.models.vector.arrays import Orders
 from ssjax.models.vector.base import VectorModel
 from ssjax.models.vector.roots import Arrays, simultaneity
 
 
+@register
 class SimultaneousEquations(VectorModel):
     r"""A structural econometric model, fitted by full-information maximum likelihood.
 
@@ -84,9 +86,7 @@ class SimultaneousEquations(VectorModel):
             )
         super().check_values()
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         if problem := self._unidentified():
             return dict.fromkeys(range(len(y)), problem)
         return super().problems(y, exog)

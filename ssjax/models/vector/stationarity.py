@@ -16,9 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.core.constraints import Constraint, Covariance, Interval
-from ssjax.core.matrices.linalg import from_lower, matmul, pad_rows, sandwich, whitener
+from ssjax.core.matrices.linalg import delay, from_lower, matmul, pad_rows, sandwich, whitener
 from ssjax.core.matrices.lyapunov import solve_lyapunov
-from ssjax.core.polynomials import delay
 
 
 def _factor(cov: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, "m m"]]:

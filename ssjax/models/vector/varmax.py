@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+from ssjax.models.abilities import register
 from ssjax.models.vector.arrays import Orders
 from ssjax.models.vector.base import VectorModel
 
 
+@register
 class VARMAX(VectorModel):
     r"""A seasonal vector ARIMA model with inputs.
 

@@ -1,33 +1,52 @@
 """What all volatility models share: a mean, a recursion for its errors, and their distribution."""
 
 import abc
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
-from ssjax.core.integration import in_levels
-from ssjax.core.limits import check_numbers, check_size
-from ssjax.core.matrices.linalg import matmul, square_root, whitener
-from ssjax.core.parameters import Parameter, parameter, table_of, values_of, with_values
+from ssjax.core.limits import check_size
+from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.precision import as_leaf, is_traced
-from ssjax.core.system import Companion
-from ssjax.kernels.linear.kalman import final_state, kalman_forecast, prepare
-from ssjax.kernels.linear.propagation import propagate
-from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, Route, gaussian_likelihood
-from ssjax.kernels.sample import Sample
-from ssjax.kernels.volatility import joint as kernel
+from ssjax.kernels.filter import Filter
+from ssjax.kernels.sample import Block
+from ssjax.kernels.volatility.filters import Heteroscedastic, JointFilter, KnownErrors
 from ssjax.kernels.volatility.recursions import Recursion
-from ssjax.kernels.volatility.student import student_terms
+from ssjax.models.abilities import (
+    ChecksSample,
+    ChecksValues,
+    CountsDynamics,
+    FindsProblems,
+    Footprint,
+    HasFootprint,
+    HasNotes,
+    HasStarts,
+    OpenInputs,
+    RemembersInputs,
+    Saveable,
+    UsesUpData,
+)
 from ssjax.models.arima.factors import lag_list, largest_lag
-from ssjax.models.base import Footprint, Model
-from ssjax.models.linear import LinearModel
+from ssjax.models.base import Model
+from ssjax.models.linear import LinearModel, outline_of
+from ssjax.models.queries import (
+    check_constraints,
+    check_sample,
+    check_values,
+    dynamic_count,
+    fewest_observations,
+    footprint_of,
+    notes_of,
+    problems_of,
+    remembered_inputs,
+    with_inputs,
+)
 from ssjax.models.starts.identification import collinear_regressors
 from ssjax.models.volatility.constraints import Freedom
 from ssjax.models.volatility.mean import Mean
@@ -64,6 +83,7 @@ def shared_fields(
     return {
         "_mean": mean,
         "_delta": parameter([], []),
+        "_variance_inputs": (),
         "_nu": parameter(freedom, ["nu"] * (dist == "t"), lower=2.0, constraint=Freedom()),
         "_before": None if rule else _given_presample(presample, mean.model.n_series),
         "_rule": rule,
@@ -84,19 +104,28 @@ def _given_presample(value: Any, size: int) -> Float[Array, "m m"]:
     return cov
 
 
-FORECAST_PATHS = 10_000
-
-
-class VolatilityModel(Model):
+class VolatilityModel(
+    Model,
+    HasStarts,
+    ChecksValues,
+    ChecksSample,
+    FindsProblems,
+    HasNotes,
+    OpenInputs,
+    RemembersInputs,
+    UsesUpData,
+    CountsDynamics,
+    HasFootprint,
+    Saveable,
+):
     """A family gives its coefficients as `_variance`, and turns them into a `_recursion`."""
-
-    _covariance_kind: ClassVar[str] = "sandwich"
 
     _mean: Mean
     _variance: tuple[Parameter, ...]
     _delta: Parameter
     _nu: Parameter
     _before: Float[Array, "m m"] | None
+    _variance_inputs: tuple[str, ...] = eqx.field(static=True)
     _rule: str | None = eqx.field(static=True)
     _arch: tuple[int, ...] = eqx.field(static=True)
     _garch: tuple[int, ...] = eqx.field(static=True)
@@ -138,16 +167,12 @@ class VolatilityModel(Model):
         return None if self._is_gaussian else jnp.asarray(self._nu.value)[0]
 
     @property
-    def _variance_inputs(self) -> tuple[str, ...]:
-        return tuple(name.removeprefix("delta.") for name in self._delta.names)
-
-    @property
     def input_names(self) -> tuple[str, ...] | None:
         own, extra = self._mean.model.input_names, self._variance_inputs
         return tuple(dict.fromkeys((*(own or ()), *extra))) if extra else own
 
     def with_inputs(self, names: tuple[str, ...]) -> Self:
-        return self._replaced(_mean=Mean.unchecked(self.mean.with_inputs(names)))
+        return self._replaced(_mean=Mean.unchecked(with_inputs(self.mean, names)))
 
     def _variance_columns(self) -> list[int]:
         return [(self.input_names or ()).index(name) for name in self._variance_inputs]
@@ -173,49 +198,38 @@ class VolatilityModel(Model):
             "presample": self._rule or self._before,
         }
 
-    def _check(self, rows: int) -> None:
-        self._mean.model._check(rows)
+    def check_sample(self, rows: int, y: np.ndarray | None) -> None:
+        check_sample(self._mean.model, rows)
 
     def footprint(self) -> Footprint:
-        mean, square = self._mean.model._plain().footprint(), self.n_series**2
+        mean, square = footprint_of(self._mean.model), self.n_series**2
         pending = 2 * square * (1 + max(self._arch + self._garch))
         return Footprint(mean.date + 2 * square, mean.path + pending, mean.step)
 
-    def _check_paths(self, paths: int) -> None:
-        """Raise if a forecast of the variances would need too large a simulation."""
-        if not self._has_closed_forecast:
-            cure = "Ask volatility for fewer paths."
-            check_numbers(paths * self.footprint().path, "The simulation", cure)
-
     def check_values(self) -> None:
-        self.mean.check_values()
-        super().check_values()
+        check_values(self.mean)
+        check_constraints(self)
 
     def _conditioned(self) -> int:
         """How many dates after those lost to differencing are left out of the likelihood."""
         if self._rule != "condition":
             return 0
-        exog = np.zeros((1, len(self._mean.model.input_names or ())))
-        moves = jax.eval_shape(lambda model: model.system(exog), self._mean.model).transition
-        lags = moves.feedback.shape[0] if isinstance(moves, Companion) else moves.size
-        return lags // self.n_series + max(self._arch)
+        return outline_of(self._mean.model).memory + max(self._arch)
 
     def fewest_observations(self) -> int:
-        return self._mean.model.fewest_observations() + self._conditioned() * self.n_series
+        return fewest_observations(self._mean.model) + self._conditioned() * self.n_series
 
     def dynamic_count(self) -> int:
-        return self.mean.dynamic_count()
+        return dynamic_count(self.mean)
 
     def notes(self) -> list[str]:
         rule = PRESAMPLE_RULES[self._rule] if self._rule else "the value given"
-        notes = [] if self._mean.is_constant else self.mean.notes()
+        notes = [] if self._mean.is_constant else notes_of(self.mean)
         return [*notes, f"Before the sample, variances and squared errors are {rule}."]
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         found: dict[int, str] = {}
-        free = [not (entry.fixed or entry.tie) for entry in self._delta.entries]
+        free = [not entry.is_held for entry in self._delta.entries]
         if any(free):
             names = np.array(self._variance_inputs)[free].tolist()
             columns = exog[..., np.array(self._variance_columns())[free]]
@@ -223,207 +237,33 @@ class VolatilityModel(Model):
             faults = collinear_regressors(~np.isnan(y[..., 0]), columns, names, (1.0,), has_omega)
             found = {at: text.replace("the mean", "omega") for at, text in faults.items()}
         if not self._mean.is_constant:
-            found |= self.mean.problems(y, exog[..., : len(self._mean.model.input_names or ())])
+            found |= problems_of(self.mean, y, exog[..., : len(self._mean.model.input_names or ())])
         flat = ~(np.fmax.reduce(y, axis=1) > np.fmin.reduce(y, axis=1))
         reason = "A series is constant, so it has no variance to model. Give data that vary."
         return found | dict.fromkeys(np.flatnonzero(flat.any(axis=1)).tolist(), reason)
 
-    def _route(self, holes: int) -> Route:
-        return Route("fast" if holes == 0 and self._mean.is_constant else "kalman")
+    def remembered_inputs(self) -> Bool[Array, " inputs"]:
+        own, count = remembered_inputs(self._mean.model), len(self.input_names or ())
+        in_variance = np.isin(np.arange(count), self._variance_columns())
+        return jnp.pad(own, (0, count - len(own))) | in_variance
 
-    def _constants(self, recursion: Recursion, exog: Float[Array, "time r"]) -> Array:
-        """The constant of the recursion at each date."""
-        constants = jnp.broadcast_to(recursion.constant, (len(exog), *recursion.constant.shape))
-        for position, column in enumerate(self._variance_columns()):
-            constants = constants + self._delta.value[position] * exog[:, column]
-        return constants
+    def filter_for(self, holes: int | None) -> Filter:
+        is_known = holes == 0 and not outline_of(self._mean.model).n_states
+        return KnownErrors() if is_known else JointFilter()
 
-    def _presample(self, recursion: Recursion, constants: Array, sample: Sample) -> Array:
-        """The covariance of the errors before the sample."""
-        if self._before is not None:
-            return jnp.asarray(self._before)
-        if self._rule == "unconditional":
-            return recursion.cov(recursion.resting(constants[kernel.first_date(sample)]))
-        residuals, counts = self._mean.residuals(sample)
-        if self._rule == "backcast":
-            return kernel.backcast(residuals, sample.seen)
-        return kernel.mean_square(residuals, counts)
-
-    def _path(self, sample: Sample, complete: bool = False) -> kernel.Path:
-        recursion = self._recursion()
-        constants = self._constants(recursion, sample.exog)
-        before = self._presample(recursion, constants, sample)
-        return kernel.run_jointly(
-            recursion,
-            constants,
-            lambda cov: self._mean.system(cov, sample.exog),
-            before,
-            sample,
-            complete,
+    def process(self, exog: Float[Array, "time r"]) -> Heteroscedastic:
+        columns = self._variance_columns()
+        terms = [self._delta.value[at] * exog[:, column] for at, column in enumerate(columns)]
+        return Heteroscedastic(
+            partial(self._mean.system, exog=exog),
+            self._recursion(),
+            sum(terms[1:], terms[0]) if terms else None,
+            self._freedom,
+            self._rule or jnp.asarray(self._before),
+            self._conditioned(),
+            max(self._garch, default=0),
+            self._has_closed_forecast,
         )
 
-    def _scored(self, found: Innovations) -> Innovations:
-        """Gaussian innovations under the model's own distribution and presample rule."""
-        if dates := self._conditioned():
-            kept = jnp.cumsum(found.used.any(axis=1)) > dates
-            found = found._replace(
-                known=found.known & kept[:, None],
-                errors=jnp.where(kept[:, None], found.errors, 0.0),
-                log_var=jnp.where(kept[:, None], found.log_var, 0.0),
-                used=found.used & kept[:, None],
-                terms=jnp.where(kept, found.terms, 0.0),
-            )
-        if (nu := self._freedom) is None:
-            return found
-        terms = student_terms(nu, found.errors, found.used.sum(axis=1))
-        return found._replace(terms=terms - 0.5 * found.log_var.sum(axis=1))
-
-    def _total(self, errors: Array, log_var: Array, used: Array, valid: Array) -> Likelihood:
-        """The likelihood of standardised errors, or none unless every covariance is `valid`."""
-        barrier = jnp.where(valid, 0.0, -jnp.inf)
-        if (nu := self._freedom) is None:
-            return gaussian_likelihood(errors, log_var, used.sum(), barrier)
-        terms = student_terms(nu, errors, used.sum(axis=1)) - 0.5 * log_var.sum(axis=1)
-        return Likelihood(terms.sum() + barrier, jnp.zeros(()), used.sum(), None, log_var, terms)
-
-    def _likelihood(self, sample: Sample, route: Route) -> Likelihood:
-        if route.name in ("css", "diffuse"):
-            raise InputError(
-                f"A volatility model has no {route.name!r} likelihood. Leave the option out; "
-                "presample='condition' conditions on the first observations."
-            )
-        path = self._path(sample, route.name == "fast")
-        found = self._scored(path.innovations)
-        # Empty rows after the last observation have no bearing on the likelihood.
-        later = jnp.arange(len(sample.y)) >= len(sample.y) - jnp.argmax(
-            sample.seen.any(axis=1)[::-1]
-        )
-        return self._total(found.errors, found.log_var, found.used, (path.valid | later).all())
-
-    def _innovations(self, sample: Sample, route: Route) -> Innovations:
-        path = self._path(sample)
-        found = self._scored(path.innovations)
-        broken = ~path.valid & found.used.any(axis=1)
-        return found._replace(terms=jnp.where(broken, -jnp.inf, found.terms))
-
-    def _error_information(self, sample: Sample, route: Route, slopes: Any) -> Array:
-        """Given the past, a date's information is `dm' F^-1 dm + tr(F^-1 dF F^-1 dF) / 2`.
-
-        The caller adds the part that the log-variances carry, so that is taken off.
-        """
-        table, values = table_of(self), values_of(self)
-
-        def moments(free: Array) -> tuple[tuple, Innovations]:
-            model = with_values(self, table.expand(values, table.free.tolist(), free))
-            found = model._innovations(sample, route)
-            return (found.mean[..., None], found.cov, found.log_var), found
-
-        changes, found = jax.jacfwd(moments, has_aux=True)(values[table.free])
-        mean, cov, log_var = (jnp.moveaxis(each, -1, 0) for each in changes)
-        inverse = jax.vmap(whitener)(found.cov, found.used)[0]
-
-        def gram(rows: Array) -> Array:
-            return matmul(rows.reshape(len(rows), -1), rows.reshape(len(rows), -1).T)
-
-        spread = matmul(matmul(inverse, cov), inverse.mT)
-        return gram(matmul(inverse, mean)) + 0.5 * gram(spread) - 0.25 * gram(log_var)
-
-    def _ahead(self, sample: Sample, steps: int) -> tuple[Recursion, Array]:
-        """The recursion, and its constants from row `sample.length` on."""
-        recursion, origin = self._recursion(), 0 if sample.length is None else sample.length
-        return recursion, self._constants(
-            recursion, lax.dynamic_slice_in_dim(sample.exog, origin, steps)
-        )
-
-    def _future_covariances(
-        self,
-        sample: Sample,
-        path: kernel.Path,
-        steps: int,
-        key: PRNGKeyArray | None = None,
-        paths: int = FORECAST_PATHS,
-    ) -> Float[Array, "steps m m"]:
-        """The expected covariances of the errors after the data; NaN if one is not definite."""
-        recursion, constants = self._ahead(sample, steps)
-        covs = kernel.expected_covariances(recursion, constants, path.pending)
-        if not self._has_closed_forecast:
-            key = jax.random.key(0) if key is None else key
-            drawn = kernel.draw_errors(
-                recursion, constants, path.pending, self._freedom, key, paths
-            )[1]
-            if self.n_series > 1:
-                # The variances are exact, so only the correlations are taken from the draws.
-                scale = jnp.sqrt(jnp.diagonal(covs / drawn, axis1=1, axis2=2))
-                drawn = drawn * scale[:, None] * scale[..., None]
-            covs = drawn
-        valid = path.valid.all() & jax.vmap(kernel.is_definite)(covs)
-        return jnp.where(valid[:, None, None], covs, jnp.nan)
-
-    def _forecast(self, sample: Sample, steps: int) -> Prediction:
-        assert sample.length is not None
-        self._check_paths(FORECAST_PATHS)
-        path = self._path(sample)
-        covs = self._future_covariances(sample, path, steps)
-        # A date with no covariance must not spoil those before it.
-        valid = jnp.isfinite(covs[:, :1, :1])
-        noise = lax.dynamic_update_slice_in_dim(
-            path.noise, jnp.where(valid, covs, path.noise[0]), sample.length, 0
-        )
-        system = self._mean.system(noise[0], sample.exog).replace(noise_cov=noise)
-        found = kalman_forecast(system, sample, steps)
-        return found._replace(cov=jnp.where(valid, found.cov, jnp.nan))
-
-    def _simulate(
-        self, sample: Sample, key: PRNGKeyArray, steps: int, paths: int, onward: bool
-    ) -> Float[Array, "steps paths m"]:
-        recursion, constants = self._ahead(sample, steps)
-        if onward:
-            path = self._path(sample)
-            system = self._mean.system(path.noise[0], sample.exog).replace(noise_cov=path.noise)
-            problem = prepare(system, sample)
-            system, (mean, cov) = problem.system, final_state(problem)
-            pending = jnp.where(path.valid.all(), path.pending, jnp.nan)
-        else:
-            before = recursion.cov(recursion.resting(constants[0]))
-            before = jnp.where(kernel.is_definite(before), before, recursion.cov(constants[0]))
-            before = before if self._before is None else jnp.asarray(self._before)
-            pending = kernel.presample_impact(recursion, before)
-            first = self._mean.system(recursion.cov(constants[0] + pending[0]), sample.exog)
-            system = in_levels(first, sample.exog)
-            mean, cov = system.first_mean(sample.exog), system.first_cov()
-        keys = jax.random.split(key)
-        errors = kernel.draw_errors(recursion, constants, pending, self._freedom, keys[0], paths)[0]
-        draws = jax.random.normal(keys[1], (len(mean), paths))
-        state = mean[:, None] + matmul(square_root(cov), draws)
-        origin = 0 if sample.length is None else sample.length
-        system = system.replace(noise_cov=jnp.eye(self.n_series))
-        return propagate(system, sample.exog, state, errors.mT, origin)[1].mT
-
-    def guess(
-        self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
-    ) -> list[Self]:
-        starts = self.starts(y[None], exog[None], np.array([len(y)]))[0]
-        return [with_values(self, start) for start in starts if not np.isnan(start).any()]
-
-    def starts(
-        self,
-        y: Float[np.ndarray, "batch time m"],
-        exog: Float[np.ndarray, "batch time r"],
-        lengths: Int[np.ndarray, " batch"],
-    ) -> Float[np.ndarray, "batch starts k"]:
-        return volatility_starts(self, y, exog, lengths)
-
-    def canonical(
-        self, values: Float[np.ndarray, "batch k"]
-    ) -> tuple[Float[np.ndarray, "batch k"], Bool[np.ndarray, " batch"]]:
-        twins, table = self._twins(values.copy()), table_of(self)
-        allowed = (
-            (twins >= table.lower) & (twins <= table.upper) & (twins == twins[:, table.source])
-        )
-        allowed &= ~table.fixed | (twins == values)
-        changed = allowed.all(axis=1) & (twins != values).any(axis=1)
-        return np.where(changed[:, None], twins, values), changed
-
-    def _twins(self, values: Float[np.ndarray, "batch k"]) -> Float[np.ndarray, "batch k"]:
-        """Overwrite values with the conventional ones that give the same variances."""
-        return values
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        return volatility_starts(self, block)

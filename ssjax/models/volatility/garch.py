@@ -6,20 +6,17 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from ssjax.core.arguments import input_spec
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, parameter, table_of
-from ssjax.core.precision import as_leaf
-from ssjax.kernels.outputs import Likelihood, Route
-from ssjax.kernels.sample import Sample
-from ssjax.kernels.volatility import joint as kernel
-from ssjax.kernels.volatility.garch_score import garch_likelihood
+from ssjax.core.precision import AnyArray, as_leaf, namespace, placed
 from ssjax.kernels.volatility.recursions import Exponential, Quadratic, Recursion, by_lag
 from ssjax.kernels.volatility.student import mean_size
+from ssjax.models.abilities import HasTwins, register
 from ssjax.models.arima.sarima import SARIMA
-from ssjax.models.base import Model, input_spec
+from ssjax.models.base import Model
 from ssjax.models.volatility.base import VolatilityModel, shared_fields
 from ssjax.models.volatility.constraints import Shares, Threshold
 from ssjax.models.volatility.mean import Mean
@@ -70,6 +67,7 @@ class UnivariateModel(VolatilityModel):
         fields["_delta"] = parameter(
             np.zeros(len(names)) if delta is None else delta, [f"delta.{name}" for name in names]
         )
+        fields["_variance_inputs"] = names
         for name, value in fields.items():
             setattr(self, name, value)
 
@@ -104,30 +102,6 @@ class UnivariateModel(VolatilityModel):
         starts[:, 0] = cov[:, 0, 0] * max(1 - alpha.sum() - beta.sum(), 0.01)
         return starts
 
-    def _route(self, holes: int) -> Route:
-        is_static = not self._mean.model.outline().n_states
-        return Route("fast" if holes == 0 and is_static else "kalman")
-
-    def _likelihood(self, sample: Sample, route: Route) -> Likelihood:
-        recursion = self._recursion()
-        if route.name != "fast" or not isinstance(recursion, Quadratic):
-            return super()._likelihood(sample, route)
-        constants, errors = self._constants(recursion, sample.exog), self._mean.residuals(sample)[0]
-        before = self._presample(recursion, constants, sample)
-        memory = max(self._garch, default=0)
-        found = kernel.complete_variances(
-            recursion, constants, errors[:, 0], before, sample, memory
-        )
-        seen = sample.seen[:, 0]
-        valid = (before[0, 0] > 0) & ((found > 0) | ~seen).all()
-        used = seen & (np.arange(len(seen)) >= self._conditioned())
-        # Unused rows take a variance of the same size, whose logarithm is then taken off again.
-        scale = lax.stop_gradient(jnp.abs(found[0]))
-        log_var = kernel.pooled_logs(jnp.where(used, found, scale))
-        log_var = log_var - jnp.where(used, 0.0, jnp.log(scale))
-        white = jnp.where(used, errors[:, 0], 0.0) * lax.rsqrt(jnp.where(used, found, scale))
-        return self._total(white[:, None], log_var[:, None], used[:, None], valid)
-
     def title(self) -> str:
         return self._described(type(self).__name__)
 
@@ -153,6 +127,7 @@ class UnivariateModel(VolatilityModel):
         return alpha.sum() + beta.sum()
 
 
+@register
 class GARCH(UnivariateModel):
     r"""A series whose errors have the conditional variance of Bollerslev (1986).
 
@@ -223,18 +198,6 @@ class GARCH(UnivariateModel):
         omega, alpha, _, beta = self._coefficients()
         return Quadratic(omega, alpha, beta)
 
-    def _likelihood(self, sample: Sample, route: Route) -> Likelihood:
-        is_plain = self._is_gaussian and self._rule == "sample" and not self._delta.entries
-        is_first_order = max(self._arch + self._garch) == 1
-        if not (route.name == "fast" and is_plain and is_first_order and self._mean.is_constant):
-            return super()._likelihood(sample, route)
-        system = self._mean.system(jnp.eye(1), sample.exog)
-        if system.obs_intercept is not None and system.obs_intercept.ndim > 1:
-            return super()._likelihood(sample, route)
-        omega, alpha, _, beta = self._coefficients()
-        mean = kernel.static_mean(system, sample)[0, 0]
-        return garch_likelihood(jnp.stack([mean, omega, alpha[0], beta[0]]), sample.y[:, 0])
-
     def _variance_starts(
         self, cov: Float[np.ndarray, "batch 1 1"], arch: float, garch: float, late: bool
     ) -> Float[np.ndarray, "batch k"]:
@@ -263,6 +226,7 @@ class GARCH(UnivariateModel):
         return [*super().notes(), f"{last}, one less the other coefficients."]
 
 
+@register
 class GJR(UnivariateModel):
     r"""The threshold GARCH of Glosten, Jagannathan and Runkle (1993).
 
@@ -324,7 +288,8 @@ class GJR(UnivariateModel):
         return super().persistence + self._named()[2].sum() / 2
 
 
-class AGARCH(UnivariateModel):
+@register
+class AGARCH(UnivariateModel, HasTwins):
     r"""The asymmetric GARCH models of types I (Engle and Ng 1993) and II.
 
     $$h_t = \omega + \sum_i \alpha_i n_i + \sum_j \beta_j h_{t-j} + \delta' x_t, \quad
@@ -377,13 +342,14 @@ class AGARCH(UnivariateModel):
             return Quadratic(omega, alpha, beta, shift=gamma)
         return Quadratic(omega, alpha * (1 + gamma) ** 2, beta, falling=alpha * (1 - gamma) ** 2)
 
-    def _twins(self, values: Float[np.ndarray, "batch k"]) -> Float[np.ndarray, "batch k"]:
-        for lag in self._arch if self._kind == 2 else ():
-            alpha, gamma = table_of(self).positions([f"alpha.L{lag}", f"gamma.L{lag}"])
-            square = np.maximum(values[:, gamma] ** 2, 1.0)
-            values[:, alpha] *= square
-            values[:, gamma] /= square
-        return values
+    def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
+        """Type II is the same with the reciprocal of `gamma`, and `alpha` times its square."""
+        if self._kind == 1:
+            return values
+        alpha, gamma = (np.array(table_of(self).positions(p.names)) for p in self._variance[1:3])
+        square = namespace(values).maximum(values[:, gamma] ** 2, 1.0)
+        values = placed(values, alpha, values[:, alpha] * square)
+        return placed(values, gamma, values[:, gamma] / square)
 
     @property
     def persistence(self) -> Any:
@@ -398,6 +364,7 @@ class AGARCH(UnivariateModel):
         return "AGARCH", super().recipe()[1] | {"kind": self._kind}
 
 
+@register
 class EGARCH(UnivariateModel):
     r"""The exponential GARCH of Nelson (1991).
 

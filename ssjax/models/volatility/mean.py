@@ -3,15 +3,15 @@
 import dataclasses
 import itertools
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from ssjax.core.constraints import Constraint, Covariance
+from ssjax.core.constraints import Constraint
 from ssjax.core.errors import InputError
 from ssjax.core.matrices.linalg import matmul, solve
 from ssjax.core.node import Node
@@ -27,9 +27,10 @@ from ssjax.core.parameters import (
 )
 from ssjax.core.precision import is_traced
 from ssjax.core.system import System
-from ssjax.kernels.sample import Sample
-from ssjax.kernels.volatility.joint import plain_residuals
-from ssjax.models.linear import LinearModel
+from ssjax.kernels.sample import Block, Sample
+from ssjax.kernels.volatility.filters import residuals
+from ssjax.models.linear import LinearModel, no_inputs, noise_arrays, outline_of
+from ssjax.models.queries import starts_of
 from ssjax.models.state_space.model import StateSpace
 from ssjax.runtime.compilation import compiled
 
@@ -38,11 +39,6 @@ _CURE = (
     "VARMAX, or a StateSpace with a constant gain as its selection and with state_cov, obs_cov and "
     "cross_cov equal, which is what implied.innovations_form returns."
 )
-
-
-def _is_noise(each: Parameter) -> bool:
-    named = all(entry.role == "scale" or "sigma2" in entry.name for entry in each.entries)
-    return bool(each.entries) and (named or isinstance(each.constraint, Covariance))
 
 
 def _copies_of_error(model: LinearModel) -> list[int]:
@@ -86,16 +82,14 @@ class Mean(Node):
                 f"The mean is for {model.n_series} series, and the variance for {n_series}. Use "
                 "GARCH for one series and VectorGARCH for several."
             )
-        exog = np.zeros((1, len(model.input_names or ())))
-        system = jax.eval_shape(lambda each, rows: each.system(rows), model, exog)
         if copies := _copies_of_error(model):
             return Mean.unchecked(model, copies)
-        if (count := system.noise_cov.shape[-1]) != n_series:
+        if (count := outline_of(model).n_noises) != n_series:
             raise InputError(
                 f"The mean, {model.title()}, has {count} disturbances for {n_series} series. "
                 + _CURE
             )
-        direct = _direct_loading(model, exog)
+        direct = _direct_loading(model, no_inputs(model))
         if not is_traced(direct) and not np.any(direct, axis=-1).all():
             raise InputError(
                 f"The disturbances of the mean, {model.title()}, reach the series only a date "
@@ -106,11 +100,9 @@ class Mean(Node):
     @staticmethod
     def unchecked(model: LinearModel, copies: Collection[int] = ()) -> "Mean":
         """`copies` has the positions of further arrays that hold the errors' covariance."""
+        taken, positions = noise_arrays(model).union(copies), itertools.count()
         arrays = enumerate(parameters_of(model))
-        noise = tuple(
-            (at, p.entries, p.constraint) for at, p in arrays if at in copies or _is_noise(p)
-        )
-        taken, positions = {record[0] for record in noise}, itertools.count()
+        noise = tuple((at, p.entries, p.constraint) for at, p in arrays if at in taken)
         linear = tuple(e.name for e in table_of(model).entries if e.role == "regression")
         model = map_parameters(
             lambda p: Parameter(p.value, (), p.shape) if next(positions) in taken else p, model
@@ -160,19 +152,6 @@ class Mean(Node):
             state_noise=loading, obs_noise=identity, noise_cov=cov, differenced=None
         )
 
-    def residuals(self, sample: Sample) -> tuple[Float[Array, "time m"], Array]:
-        """The errors under a constant covariance, zero where there is none, and their counts.
-
-        Only the ratios of that covariance's diagonal matter, and the data's spread gives them.
-        """
-        spread = jnp.ones(1)
-        if self.model.n_series > 1:
-            counts = jnp.maximum(sample.seen.sum(axis=0), 1)
-            centred = jnp.where(sample.seen, sample.filled - sample.filled.sum(axis=0) / counts, 0)
-            spread = (centred**2).sum(axis=0) / counts
-            spread = jnp.where(spread > 0, spread, 1.0)
-        return plain_residuals(self.system(jnp.diag(spread), sample.exog), sample)
-
     @property
     def is_constant(self) -> bool:
         """Whether it is just a level for each series, or nothing."""
@@ -181,16 +160,11 @@ class Mean(Node):
             0,
             self.model.n_series,
         )
-        return has_levels and not self.model.input_names and not self.model.outline().n_states
+        return has_levels and not self.model.input_names and not outline_of(self.model).n_states
 
-    def starts(
-        self,
-        y: Float[np.ndarray, "batch time m"],
-        exog: Float[np.ndarray, "batch time r"],
-        lengths: Int[np.ndarray, " batch"],
-    ) -> Float[np.ndarray, "batch starts k"]:
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
         """The model's own starting values, with those that are fixed put back."""
-        table = table_of(self.model)
+        (y, exog, lengths), table = block, table_of(self.model)
         if not table.names:
             return np.zeros((len(y), 1, 0))
         if self.is_constant:
@@ -198,29 +172,23 @@ class Mean(Node):
             found = (np.where(seen, y, 0.0).sum(axis=1) / seen.sum(axis=1))[:, None]
         else:
             whole = self.whole()
-            found = whole.starts(y, exog[..., : len(whole.input_names or ())], lengths)
+            found = starts_of(whole, Block(y, exog[..., : len(whole.input_names or ())], lengths))
             found = found[..., table_of(whole).positions(table.names)]
         return np.where(table.fixed, values_of(self.model), found[..., table.source])
 
     def errors_at(
-        self,
-        values: Float[np.ndarray, "batch k"],
-        y: Float[np.ndarray, "batch time m"],
-        exog: Float[np.ndarray, "batch time r"],
-        lengths: Int[np.ndarray, " batch"],
+        self, values: Float[np.ndarray, "batch k"], block: Block
     ) -> Float[np.ndarray, "batch time m"]:
         """The residuals of each series at its own values, with zeros where it has none."""
         if self.is_constant:
+            y = block.y
             return np.where(np.isnan(y), 0.0, y - values[:, None] if values.shape[1] else y)
-        rows: Any = zip(values, y, exog, lengths, strict=True)
-        return np.stack(
-            [
-                _residuals(with_values(self, own), Sample(series, inputs, length, True))
-                for own, series, inputs, length in rows
-            ]
+        each = (
+            _residuals(with_values(self, own), block.sample(at)) for at, own in enumerate(values)
         )
+        return np.stack(list(each))
 
 
 @compiled
 def _residuals(mean: Mean, sample: Sample) -> Float[Array, "time m"]:
-    return mean.residuals(sample)[0]
+    return residuals(partial(mean.system, exog=sample.exog), sample)[0]

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ssjax.core.parameters import table_of, values_of
+from ssjax.kernels.sample import Block
 
 # Total weights of past errors and past variances. Most returns are close to the first pair.
 _USUAL, _OTHERS = (0.09, 0.86), ((0.02, 0.97), (0.15, 0.45), (0.15, 0.02))
@@ -50,20 +51,15 @@ def _calm_dates(y: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return np.where(calm[..., None], y, np.nan)
 
 
-def volatility_starts(
-    model: Any,
-    y: Float[np.ndarray, "batch time m"],
-    exog: Float[np.ndarray, "batch time r"],
-    lengths: Int[np.ndarray, " batch"],
-) -> Float[np.ndarray, "batch starts k"]:
+def volatility_starts(model: Any, block: Block) -> Float[np.ndarray, "batch starts k"]:
     """Usual weights with the residuals' covariance, and more starts where peaks may be several.
 
     That is so when the clustering is faint, when there are several lags, and when the mean has
     dynamics: least squares follows the turbulent dates, and the likelihood the calm ones.
     """
-    mean, counts = model._mean, (~np.isnan(y)).sum(axis=1)
-    means = mean.starts(y, exog, lengths)
-    errors = mean.errors_at(means[:, 0], y, exog, lengths)
+    y, mean, counts = block.y, model._mean, (~np.isnan(block.y)).sum(axis=1)
+    means = mean.starts(block)
+    errors = mean.errors_at(means[:, 0], block)
     scaled = errors / np.sqrt(counts[:, None])
     cov = np.vecdot(scaled.mT[:, None], scaled.mT[:, :, None])
     cov = cov + np.finfo(float).tiny ** 0.5 * np.eye(model.n_series)
@@ -88,6 +84,6 @@ def volatility_starts(
     if max(len(model._arch), len(model._garch)) > 1:
         starts.append(start(means[:, 0], usual, late=True))
     if not mean.is_constant:
-        calm = mean.starts(_calm_dates(y, errors), exog, lengths)[:, 0]
+        calm = mean.starts(block._replace(y=_calm_dates(y, errors)))[:, 0]
         starts += [start(level, usual) for level in (*means.swapaxes(0, 1)[1:], calm)]
     return np.stack(starts, axis=1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_coefficients, check_numbers
 from ssjax.core.parameters import (
@@ -18,7 +19,7 @@ from ssjax.core.parameters import (
     parameter,
     table_of,
 )
-from ssjax.core.precision import as_leaf, is_traced
+from ssjax.core.precision import AnyArray, as_leaf, is_traced, namespace, placed
 from ssjax.kernels.volatility.recursions import (
     Correlated,
     Recursion,
@@ -28,8 +29,10 @@ from ssjax.kernels.volatility.recursions import (
     vech,
     vech_indices,
 )
+from ssjax.models.abilities import HasTwins, register
 from ssjax.models.arima.factors import largest_lag
-from ssjax.models.base import Model, whole_number
+from ssjax.models.base import Model
+from ssjax.models.queries import problems_of
 from ssjax.models.vector.varmax import VARMAX
 from ssjax.models.volatility.base import VolatilityModel, shared_fields
 from ssjax.models.volatility.constraints import Correlation, Shares
@@ -111,7 +114,8 @@ def _check_size(size: int, form: str, reach: int) -> None:
         check_numbers(2 * reach * pairs**2, "The recursion", "Use fewer series, or form='dcc'.")
 
 
-class VectorGARCH(VolatilityModel):
+@register
+class VectorGARCH(VolatilityModel, HasTwins):
     r"""Several series whose errors $e_t$ have the conditional covariance $H_t$.
 
     With one lag of each kind, the forms are
@@ -341,17 +345,16 @@ class VectorGARCH(VolatilityModel):
             starts[:, at] = corr[:, *np.tril_indices(self.n_series, -1)]
         return starts
 
-    def _twins(self, values: Float[np.ndarray, "batch k"]) -> Float[np.ndarray, "batch k"]:
+    def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         """A BEKK matrix and its negative are the same model: report a positive first element."""
         for each in self._variance[1:] if self._form == "bekk" else ():
             for at in np.reshape(table_of(self).positions(each.names), (-1, self.n_series**2)):
-                values[:, at] *= np.where(values[:, at[:1]] < 0, -1.0, 1.0)
+                sign = namespace(values).where(values[:, at[:1]] < 0, -1.0, 1.0)
+                values = placed(values, at, sign * values[:, at])
         return values
 
-    def problems(
-        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
-    ) -> dict[int, str]:
-        return self.mean.problems(y, exog) | super().problems(y, exog)
+    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
+        return problems_of(self.mean, y, exog) | super().problems(y, exog)
 
     def title(self) -> str:
         return self._described(_FORMS[self._form])

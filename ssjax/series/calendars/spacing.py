@@ -316,7 +316,7 @@ def _month_grid(days: Positions, *, loose: bool) -> Grid | None:
         ]
     if loose:
         rules += [
-            lambda m: _roll(_first_day(m), "forward", into[0] // 7, weekday),
+            lambda m: _roll(_first_day(m), "forward", int(into[0]) // 7, weekday),
             lambda m: _roll(last_day(m), "backward", 0, weekday),
             lambda m: np.minimum(_first_day(m) + int(np.median(into)), last_day(m)),
         ]

@@ -126,7 +126,11 @@ def pickled(_):
     [
         ("header.json", lambda text: text.replace(b'"version": 1', b'"version": 2'), "newer ssjax"),
         ("header.json", lambda text: text.replace(b"ssjax fit", b"other"), "not an ssjax fit"),
-        ("header.json", lambda text: text.replace(b'"SARIMA"', b'"exec"'), "'exec' is not one"),
+        (
+            "header.json",
+            lambda text: text.replace(b'"SARIMA"', b'"exec"'),
+            "'exec' is not registered",
+        ),
         ("header.json", lambda text: text.replace(b"ma.L1", b"ma.L2"), "has the parameters"),
         ("header.json", lambda text: text[:-9], "damaged"),
         ("data/y.npy", lambda data: data.replace(b"(140, 1)", b"(9999,9)"), "stated size"),

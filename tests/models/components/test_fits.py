@@ -51,7 +51,7 @@ def test_the_basic_structural_model_of_the_airline_series():
     structural = pytest.importorskip("statsmodels.tsa.statespace.structural")
     y = np.log(sj.datasets.load("airline")["passengers"])
     fit = sj.fit(sj.LocalLinearTrend() + sj.Seasonal(12) + sj.Irregular(), y)
-    assert fit.converged and fit._record.route.name == "fast"
+    assert fit.converged and fit._record.filter.name == "fast"
     peer = structural.UnobservedComponents(
         y.to_numpy(), "lltrend", seasonal=12, use_exact_diffuse=True
     )

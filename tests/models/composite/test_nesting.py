@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import ssjax as sj
+from ssjax.models.linear import outline_of
 from tests import dense
 from tests.models.processes import (
     added,
@@ -40,7 +41,7 @@ def test_the_examples_of_e4():
     """Jerez, Sotoca and Casals, examples 2.4 to 2.6: the numbers of states, and the likelihoods."""
     errors = sj.SARIMA((2, 0, 1), ar=[0.6, -0.4], ma=[-0.8], mean=False)
     joint = sj.nest_inputs(transfer(errors), sj.SARIMA((1, 0, 0), ar=[0.7], mean=False, sigma2=0.3))
-    assert (joint.outline().n_states, joint.n_series, joint.input_names) == (4, 2, ())
+    assert (outline_of(joint).n_states, joint.n_series, joint.input_names) == (4, 2, ())
     inputs = arima(T + PAST, [1, -0.7], sigma2=0.3)
     assert_agrees(joint, driven(RESPONSE, inputs, arima(T, [1, -0.6, 0.4], [1, -0.8])), Y)
 
@@ -54,7 +55,7 @@ def test_the_examples_of_e4():
     assert sj.loglike(factors, W[:T]) == pytest.approx(expected, abs=1e-8)
 
     smooth = sj.SARIMA((0, 2, 0), sigma2=1 / 1600) + sj.Irregular()
-    assert smooth.outline().n_states == 2
+    assert outline_of(smooth).n_states == 2
     expected = dense.loglike(
         added(arima(T, difference=[1, -2, 1], sigma2=1 / 1600), arima(T)), W[:T]
     )
@@ -74,7 +75,9 @@ def test_an_integrated_input_that_the_noise_differences_too():
 
 def test_an_integrated_input_with_stationary_noise_is_cointegrated():
     joint = sj.nest_inputs(transfer(sj.SARIMA((1, 0, 0), ar=[0.3], mean=1.0)), WALK)
-    assert_agrees(joint, driven(RESPONSE, WALKED, arima(T, [1, -0.3], mean=1.0)), Y, route="kalman")
+    assert_agrees(
+        joint, driven(RESPONSE, WALKED, arima(T, [1, -0.3], mean=1.0)), Y, filter="kalman"
+    )
 
 
 def test_errors_that_are_a_sum_with_a_regression():

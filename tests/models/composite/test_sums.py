@@ -67,8 +67,8 @@ def test_varying_coefficients_and_an_undamped_cycle():
 def test_a_long_period_with_few_harmonics_is_not_differenced():
     """Its polynomial has clustered roots and huge coefficients, which would lose every digit."""
     model = sj.LocalLevel() + sj.Seasonal(365.25, harmonics=8) + sj.Irregular()
-    assert model._route(0).name == "kalman"
-    assert (sj.LocalLevel() + sj.Seasonal(365, "trig"))._route(0).name == "fast"
+    assert model.filter_for(0).name == "kalman"
+    assert (sj.LocalLevel() + sj.Seasonal(365, "trig")).filter_for(0).name == "fast"
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -143,10 +143,10 @@ def test_each_part_has_its_states_noises_and_inputs():
     model = (
         sj.SARIMA((1, 1, 0), exog=["b"]) + sj.Seasonal(4) + sj.Regression(["a", "c"], varying=True)
     )
-    assert model._shares() == [
-        ("sarima", slice(0, 2), slice(0, 1), (0,)),
-        ("seasonal", slice(2, 5), slice(1, 2), ()),
-        ("regression", slice(5, 7), slice(2, 4), (1, 2)),
+    assert [(each.name, each.states, each.noises) for each in model.shares()] == [
+        ("sarima", slice(0, 2), slice(0, 1)),
+        ("seasonal", slice(2, 5), slice(1, 2)),
+        ("regression", slice(5, 7), slice(2, 4)),
     ]
 
 

@@ -6,6 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import ssjax as sj
+from ssjax.models.composite.transfer import sought_inputs
 from tests import dense
 from tests.models.processes import arima, assert_agrees, filter_matrix, held, shifted
 from tests.reference import W, external, noise
@@ -113,7 +114,7 @@ def test_unnamed_inputs_take_the_names_of_the_columns():
     model = sj.TransferFunction(INPUTS, NOISE).tie("x1.delta.L1", "x2.delta.L1").fix(["ar.L1"])
     named = model.with_inputs(("price", "rain"))
     assert repr(named).split() == repr(model).replace("x1", "price").replace("x2", "rain").split()
-    assert model._sought_inputs is None and named._sought_inputs == ("price", "rain")
+    assert sought_inputs(model) is None and sought_inputs(named) == ("price", "rain")
     for columns in [("a",), ("x2", "x1")]:
         with pytest.raises(sj.InputError, match="unnamed inputs"):
             model.with_inputs(columns)

@@ -215,7 +215,7 @@ def test_traced_values_are_renumbered_by_mean_and_then_variance():
         sj.MarkovSwitching(3, switching=MIXED.switching, **g) for g in (given, sorted_)
     )
     with jax.enable_x64(True):
-        found = jax.jit(model._renumbered)(np.array(list(model.params.values())))
+        found = jax.jit(model.canonical)(np.array([list(model.params.values())]))[0]
     np.testing.assert_allclose(found, list(expected.params.values()), rtol=1e-12)
 
 

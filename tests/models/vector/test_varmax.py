@@ -9,6 +9,7 @@ from statsmodels.tsa.statespace.varmax import VARMAX as Peer
 import ssjax as sj
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.parameters import table_of, values_of
+from ssjax.estimation.rules import canonical
 from ssjax.models.vector.stationarity import from_free, to_free
 from ssjax.runtime.compilation import compiled
 from tests import dense
@@ -97,7 +98,7 @@ def test_fit_is_at_the_optimum_of_statsmodels():
     y = pd.DataFrame(mixed_sample(1), pd.date_range("2000", periods=250, freq="MS"), ["a", "b"])
     fit = sj.fit(MIXED, y)
     found = fit.model.matrices
-    assert fit.converged and fit._record.route.name == "fast"
+    assert fit.converged and fit._record.filter.name == "fast"
     assert fit._record.outcome.evaluations <= 15
     with pytest.warns(Warning, match="not generically robust"):
         peer = Peer(y, order=(1, 1))
@@ -127,7 +128,8 @@ def test_random_walks_get_a_stationary_fit():
 def test_the_invertible_twin_is_reported():
     y, outside = mixed_sample(4), np.array([[2.0, 0.3], [0.5, 0.4]])
     model = sj.VARMAX(2, (1, 0, 1), ar=AR, ma=outside, cov=COV, mean=[3.0, -1.0])
-    values, changed = model.canonical(values_of(model)[None])
+    values = canonical(model, values_of(model)[None])
+    changed = (values != values_of(model)).any(axis=1)
     twin = model.with_params(dict(zip(model.params, values[0], strict=True))).matrices
     assert changed.all() and np.abs(np.linalg.eigvals(twin["ma"][0])).max() < 1
     np.testing.assert_allclose(
@@ -142,7 +144,8 @@ def test_the_invertible_twin_is_reported():
 @pytest.mark.parametrize(("cov", "has_twin"), [(COV, False), (np.diag([1.0, 2.0]), True)])
 def test_a_restricted_twin_must_keep_the_restrictions(cov, has_twin):
     model = sj.VARMAX(2, (0, 0, 1), ma=np.diag([2.0, 0.5]), cov=cov, free={"ma": "diagonal"})
-    values, changed = model.canonical(values_of(model)[None])
+    values = canonical(model, values_of(model)[None])
+    changed = (values != values_of(model)).any(axis=1)
     assert changed[0] == has_twin
     expected = [0, 0, 0.5, 0.5, 4, 0, 2] if has_twin else values_of(model)
     np.testing.assert_allclose(values[0], expected, atol=1e-12)

@@ -1,0 +1,194 @@
+"""What a model may be able to do, beyond the core of `Model`.
+
+Each ability is a protocol of one method. A family declares it by listing it among its bases, and
+procedures ask through `queries`, which has what is assumed of a model that lacks it. The methods
+run on the host, in NumPy, unless they say otherwise.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ssjax.core.errors import InputError
+from ssjax.core.parameters import values_of
+from ssjax.core.precision import AnyArray
+from ssjax.kernels.sample import Block
+from ssjax.models.starts.regression import stacked_starts
+from ssjax.models.starts.spectra import SpectralForm
+
+Constructor = TypeVar("Constructor", bound=Callable[..., Any])
+
+
+class HasStarts(abc.ABC):
+    """Without it, a search starts from the model's own values."""
+
+    @abc.abstractmethod
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        """Values to start from for each series, the likeliest first. A start with NaN is not tried.
+
+        Fixed values are put back later, and values on a bound are moved off it.
+        """
+
+
+class HasGuesses(HasStarts):
+    """Starts for one series at a time, which is easier to write and slower for a large panel."""
+
+    @abc.abstractmethod
+    def guess(
+        self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
+    ) -> Sequence[Self]:
+        """The model at each start, the likeliest first. `y` has NaN where it is missing."""
+
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        return stacked_starts([list(map(values_of, self.guess(*each))) for each in block.each()])
+
+
+class HasTwins(abc.ABC):
+    """Several sets of values give one likelihood, and one of them is the conventional one."""
+
+    @abc.abstractmethod
+    def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
+        """The values to report, NumPy or traced; `values` itself if none could change."""
+
+
+class HasSpectrum(abc.ABC):
+    """With it, sums that hold the model get spectral starts and checks of identification."""
+
+    @abc.abstractmethod
+    def spectral_form(self) -> SpectralForm | None:
+        """None if this instance has none."""
+
+
+class ChecksValues(abc.ABC):
+    """Without it, only the constraints of the parameters are checked."""
+
+    @abc.abstractmethod
+    def check_values(self) -> None:
+        """Raise `InputError` if the values are not those of a valid model."""
+
+
+class ChecksSample(abc.ABC):
+    """The model cannot be used on every sample, whatever its values."""
+
+    @abc.abstractmethod
+    def check_sample(self, rows: int, y: Float[np.ndarray, "time m"] | None) -> None:
+        """Raise `InputError` for this many rows, or for these data if they are known."""
+
+
+class FindsProblems(abc.ABC):
+    """Some data cannot identify the model."""
+
+    @abc.abstractmethod
+    def problems(
+        self, y: Float[np.ndarray, "batch time m"], exog: Float[np.ndarray, "batch time r"]
+    ) -> dict[int, str]:
+        """Why some series of a block cannot be fitted, by position."""
+
+
+class HasNotes(abc.ABC):
+    @abc.abstractmethod
+    def notes(self) -> list[str]:
+        """What a summary should say about the values, such as roots on a boundary."""
+
+
+class OpenInputs(abc.ABC):
+    """The model can leave its regressors open, by `input_names` of None, for `fit` to fill in."""
+
+    @abc.abstractmethod
+    def with_inputs(self, names: tuple[str, ...]) -> Self:
+        """The model for these regressors."""
+
+
+class RemembersInputs(abc.ABC):
+    """Without it, a model that is not linear is taken to remember all its inputs."""
+
+    @abc.abstractmethod
+    def remembered_inputs(self) -> Bool[Array, " inputs"]:
+        """Which inputs affect later dates too, so that they cannot be made up. It is traced."""
+
+
+class OneComponent(abc.ABC):
+    """Without it, `decompose` splits the model by the roots of its transition."""
+
+    # "trend", "seasonal", "cycle", "input_effect" or "irregular".
+    component: ClassVar[str]
+
+
+class HasSeason(abc.ABC):
+    @abc.abstractmethod
+    def season(self) -> float | None:
+        """The rows in a season, if this instance has one."""
+
+
+class UsesUpData(abc.ABC):
+    """Without it, the first observations only pin down the diffuse states of a linear model."""
+
+    @abc.abstractmethod
+    def fewest_observations(self) -> int:
+        """The fewest observed values that leave the likelihood a term."""
+
+
+class CountsDynamics(abc.ABC):
+    @abc.abstractmethod
+    def dynamic_count(self) -> int:
+        """How many estimates shape the errors' autocorrelations, and so cost a test its freedom."""
+
+
+class CountsStates(abc.ABC):
+    """With it, a model that is too large is refused before any matrix is built."""
+
+    @abc.abstractmethod
+    def count_states(self) -> int: ...
+
+
+class Footprint(NamedTuple):
+    """About how many numbers are held at once for a filtered date, a random path and its steps."""
+
+    date: int
+    path: int
+    step: int
+
+
+class HasFootprint(abc.ABC):
+    """Without it, the memory that a model needs is read from its system, or taken to be small."""
+
+    @abc.abstractmethod
+    def footprint(self) -> Footprint: ...
+
+
+class Saveable(abc.ABC):
+    """The model can be written to a file, if its constructor is registered."""
+
+    @abc.abstractmethod
+    def recipe(self) -> tuple[str, dict[str, Any]]:
+        """The name of a registered constructor, and the keywords that rebuild this structure.
+
+        The keywords may hold JSON values, arrays and models. Parameter values, and what is fixed,
+        bounded or tied, are saved apart and put back by name.
+        """
+
+
+# Only these are ever called when a file is read.
+_constructors: dict[str, Callable[..., Any]] = {}
+
+
+def register(constructor: Constructor) -> Constructor:
+    """Decorate a class or function that a saved file may name, by its `__name__`."""
+    name, module = constructor.__name__, constructor.__module__
+    if _constructors.setdefault(name, constructor).__module__ != module:
+        owner = _constructors[name].__module__
+        raise InputError(f"{name!r} is already registered, by {owner}. Choose another name.")
+    _constructors[name] = constructor
+    return constructor
+
+
+def registered(name: str) -> Callable[..., Any]:
+    if name not in _constructors:
+        raise InputError(
+            f"The model {name!r} is not registered. Import the module that defines and registers "
+            "it, or upgrade ssjax."
+        )
+    return _constructors[name]

@@ -1,0 +1,127 @@
+"""Programs kept on disk, as later processes meet them."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ssjax.runtime import cache
+
+ROOT = Path(__file__).parents[2]
+SCRIPT = """
+import json, math, sys
+from ssjax.runtime import background, compilation, programs
+from tests.runtime.families import results
+mode, *names = sys.argv[1:]
+compilation.policy = compilation.Policy(math.inf, 0 if mode == "fused" else math.inf, math.inf)
+found = {name: results(name, verbs=mode != "fused" or name == "weekly") for name in names}
+background.finish()
+print(json.dumps([programs.compiles, found]))
+"""
+
+
+def started(folder, *arguments):
+    environment = os.environ | {"SSJAX_CACHE_DIR": str(folder)}
+    command = [sys.executable, "-c", *arguments]
+    return subprocess.Popen(command, env=environment, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+
+
+def ended(process):
+    output = process.communicate()[0]
+    assert process.returncode == 0
+    return json.loads(output, parse_constant=str)
+
+
+def run(folder, *arguments):
+    return ended(started(folder, *arguments))
+
+
+@pytest.mark.parametrize("mode", ["shared", "fused"])
+def test_a_second_process_compiles_nothing_and_finds_the_same(mode):
+    """The weekly model is large enough to call LAPACK, which a loaded program must set up."""
+    names = ["weekly", "structural", "varma", "gjr", "ccc", "markov"]
+    first, second = (run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *names) for _ in range(2))
+    assert second == [0, first[1]]
+
+
+SMALL = """
+import json, numpy as np, ssjax as sj
+from ssjax.runtime import programs
+value = sj.loglike(sj.SARIMA((1, 0, 0), ar=0.5, mean=False), np.zeros(2))
+error = value + np.log(2 * np.pi) - np.log(0.75) / 2
+print(json.dumps([programs.compiles, round(float(error), 9)]))
+"""
+
+
+def test_a_cache_that_is_raced_damaged_foreign_or_unusable_costs_only_time(tmp_path):
+    folder = tmp_path / "cache"
+    assert [ended(each)[1] for each in [started(folder, SMALL) for _ in range(2)]] == [0, 0]
+    assert run(folder, SMALL) == [0, 0]
+    files = sorted(folder.iterdir(), key=os.path.getsize)
+    # One file is cut short, and each of the others has a sound content under the wrong name.
+    contents = [each.read_bytes() for each in files]
+    for file, content in zip(files, [contents[0][:50], *contents[:-1]], strict=True):
+        file.write_bytes(content)
+    assert run(folder, SMALL) == [1, 0]
+    (tmp_path / "file").write_text("")
+    assert run(tmp_path / "file" / "cache", SMALL) == [1, 0]
+
+
+def test_another_installation_or_an_open_folder_is_not_read(tmp_path, monkeypatch):
+    monkeypatch.setenv("SSJAX_CACHE_DIR", str(tmp_path))
+    cache.store("key", 1)
+    assert cache.fetch("key") == 1
+    tmp_path.chmod(0o777)
+    assert cache.fetch("key") is None
+    tmp_path.chmod(0o700)
+    monkeypatch.setattr(cache, "_installation", lambda: "another version")
+    assert cache.fetch("key") is None
+
+
+def test_the_files_unused_for_longest_go_first(tmp_path, monkeypatch):
+    monkeypatch.setenv("SSJAX_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    (tmp_path / "notes.txt").write_bytes(bytes(5000))
+    for key in "ab":
+        cache.store(key, bytes(1000))
+    for file in tmp_path.iterdir():
+        os.utime(file, (0, 0))
+    cache.fetch("a")
+    cache.store("c", bytes(1000))
+    assert [key for key in "abc" if cache.fetch(key)] == ["a", "c"]
+    assert (tmp_path / "notes.txt").exists()
+
+
+def test_the_switch_turns_it_off(monkeypatch):
+    monkeypatch.setenv("SSJAX_CACHE_DIR", "off")
+    cache.store("key", 1)
+    assert cache.folder() is None and cache.fetch("key") is None
+
+
+def test_importing_changes_writes_and_loads_nothing_more(tmp_path):
+    script = """
+import json, sys, equinox, jax, pandas
+settings, modules = dict(jax.config.values), set(sys.modules)
+import ssjax
+others = {name.partition(".")[0] for name in set(sys.modules) - modules} - sys.stdlib_module_names
+has_started = bool(jax._src.xla_bridge._backends)
+print(json.dumps([settings == dict(jax.config.values), sorted(others), has_started]))
+"""
+    is_unchanged, others, has_started = run(tmp_path / "cache", script)
+    assert (
+        is_unchanged and not has_started and set(others) <= {"ssjax", "jax", "jaxtyping", "equinox"}
+    )
+    assert not list(tmp_path.iterdir())
+
+
+def test_after_warm_the_usual_models_compile_nothing():
+    folder = os.environ["SSJAX_CACHE_DIR"]
+    command = [sys.executable, "-m", "ssjax", "warm"]
+    assert (
+        folder
+        in subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    )
+    assert run(folder, SCRIPT, "shared", "sarima", "gaps", "structural", "egarch")[0] == 0
