@@ -9,11 +9,12 @@ import numpy as np
 
 from benchmarks import data
 from benchmarks.command import time_command
+from benchmarks.first_use import SCRIPTS, time_script
 from benchmarks.measure import CORES, finishes, time_ours, time_peer
 from benchmarks.scaling import scaling_rows
 from benchmarks.workloads import WORKLOADS
 
-NAMES = [*list(WORKLOADS)[:3], "W3", *list(WORKLOADS)[3:], "scaling"]
+NAMES = [*SCRIPTS, *list(WORKLOADS)[:3], "W3", *list(WORKLOADS)[3:], "scaling"]
 # A ratio counts if ours is no more than this below the peer's estimates on this share of series.
 _SLACK, _SHARE = 1e-3, 0.99
 # A peer that may not finish is stopped at this multiple of our cold time.
@@ -113,6 +114,19 @@ def _run_command():
     return counts
 
 
+def _run_script(name):
+    script = SCRIPTS[name]
+    print(f"\n{name}: {script.title}")
+    first, first_peer, later, later_peer = time_script(script)
+    for label, own, peer, target in (
+        ("empty cache", first, first_peer, script.empty),
+        ("later", later, later_peer, script.later),
+    ):
+        print(
+            f"  {label}: {_time(own)}, peer {_time(peer)}, {own / peer:.2f} times. Target: {target}"
+        )
+
+
 def _run_scaling():
     print("\nScaling of the airline model\n  series  points  period  warm       memory")
     for count, length, period, found in scaling_rows():
@@ -137,6 +151,8 @@ def main():
     for name in arguments.names or NAMES:
         if name == "scaling":
             _run_scaling()
+        elif name in SCRIPTS:
+            _run_script(name)
         else:
             agreed &= (
                 _run_command()

@@ -1,14 +1,12 @@
 """W3: the whole process of `ssjax fit` beside a statsmodels script that prints the same things."""
 
 import json
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 
 from benchmarks.data import AIRLINE_FILE
+from benchmarks.measure import time_process
 from benchmarks.peers import AIRLINE_NAMES
 
 _SCRIPT = """
@@ -23,14 +21,6 @@ print(fit.summary(), np.exp(fit.get_forecast(12).summary_frame()), fit.params.to
 _FLAGS = ["--log", "--order", "0,1,1", "--seasonal", "0,1,1,12", "--steps", "12"]
 
 
-def _run(command, cache):
-    environment = os.environ | {"XDG_CACHE_HOME": cache}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    began = time.perf_counter()
-    done = subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
-    return time.perf_counter() - began, done.stdout
-
-
 def time_command(repeats=3):
     """Median seconds of ours cold, ours cached and the peer, and the estimates of both."""
     ours = [sys.executable, "-m", "ssjax", "fit", str(AIRLINE_FILE), *_FLAGS]
@@ -38,8 +28,8 @@ def time_command(repeats=3):
     times = []
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as cache:
-            runs = [_run(command, cache) for command in (ours, ours, peer)]
-            found = json.loads(_run([*ours, "--json"], cache)[1])
+            runs = [time_process(command, cache) for command in (ours, ours, peer)]
+            found = json.loads(time_process([*ours, "--json"], cache)[1])
         times.append([seconds for seconds, _ in runs])
     estimates = dict(zip(AIRLINE_NAMES, json.loads(runs[2][1].splitlines()[-1])[:2], strict=True))
     return [statistics.median(each) for each in zip(*times, strict=True)], found, estimates

@@ -31,6 +31,15 @@ def arma(ar, ma, shape, seed):
     return lfilter(ma, ar, np.random.default_rng(seed).standard_normal(shape))
 
 
+def monthly_walk(length=200):
+    """Trend, seasonal and noise, made without SciPy, whose import would count as ours."""
+    level, slope, season, noise = np.random.default_rng(3).standard_normal((4, length))
+    pattern = 0.1 * np.sin(np.arange(length) * np.pi / 6)
+    for date in range(12, length):
+        pattern[date] = pattern[date - 12] + 0.01 * season[date]
+    return 5 + np.cumsum(0.02 * level + np.cumsum(0.001 * slope)) + pattern + 0.02 * noise
+
+
 def seasonal_factor(coefficient, period):
     return np.r_[1.0, np.zeros(period - 1), coefficient]
 
