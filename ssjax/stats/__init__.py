@@ -1,5 +1,8 @@
 """Descriptive statistics, spectra and tests, in NumPy and SciPy."""
 
+# The modules write `scipy.signal.lfilter` and so on in full, as SciPy then loads a subpackage at
+# its first use. Loading them all takes a second, which `Fit.diagnose` and `auto_sarima` would pay.
+
 from ssjax.stats._cointegration import (
     LeadsAndLags,
     engle_granger,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float, Int
-from scipy import fft, signal, special
 
 from ssjax.core.errors import InputError, SsjaxWarning
 from ssjax.report import Content, Report, Table
@@ -65,7 +65,7 @@ class CrossSpectrum(Report):
         df = self._settings.local_df
         # The regression has two coefficients, but only one at 0 and pi, where it is real.
         spent = df / self.df
-        return special.betaincinv(spent, df / 2 - spent, as_level(level))
+        return scipy.special.betaincinv(spent, df / 2 - spent, as_level(level))
 
     def interval(self, quantity: str, level: float = 0.95) -> Limits:
         """Lower and upper limits for "amplitude", "coherency", "gain", "phase" or "noise".
@@ -88,7 +88,7 @@ class CrossSpectrum(Report):
                 centre = np.arctanh(np.sqrt(self.coherency)) - 1 / (self.df - 2)
                 lower, upper = np.maximum(centre + np.outer([-z, z], left**-0.5), 0)
                 return np.tanh(lower) ** 2, np.tanh(upper) ** 2
-            radius = special.stdtrit(left, (1 + level) / 2)
+            radius = scipy.special.stdtrit(left, (1 + level) / 2)
             radius = radius * np.sqrt(self.noise / self.x_spectrum.density / left)
             if quantity == "gain":
                 return np.maximum(self.gain - radius, 0), self.gain + radius
@@ -113,7 +113,7 @@ class CrossSpectrum(Report):
                 "Use the parzen window, or a smaller truncation."
             )
         wanted = np.arange(-lags, lags + 1)
-        weights = fft.irfft(self.density.conj() / self.x_spectrum.density, divisions)
+        weights = scipy.fft.irfft(self.density.conj() / self.x_spectrum.density, divisions)
         stderr = np.sqrt([self._response_variance(lag) for lag in wanted.tolist()])
         return SpectralResponse(wanted, weights[wanted], stderr, self._settings)
 
@@ -124,8 +124,10 @@ class CrossSpectrum(Report):
         """
         size, fx = self._settings.divisions, self.x_spectrum.density
         offsets = (np.arange(size) - self.align + size // 2) % size - size // 2
-        loadings = np.roll(fft.irfft(1 / fx, size), lag) * self._settings.weights(offsets)
-        mean = fft.irfft(np.abs(fft.rfft(loadings) * fx) ** 2 * (self.noise / fx), size)[0]
+        loadings = np.roll(scipy.fft.irfft(1 / fx, size), lag) * self._settings.weights(offsets)
+        mean = scipy.fft.irfft(
+            np.abs(scipy.fft.rfft(loadings) * fx) ** 2 * (self.noise / fx), size
+        )[0]
         return max(mean, 0.0) * self._settings.taper_loss / self.nobs * self.df / (self.df - 2)
 
     def _content(self) -> Content:
@@ -225,7 +227,7 @@ def _alignment(align: int | str, x: np.ndarray, y: np.ndarray, truncation: int) 
     if isinstance(align, str) and align == "peak":
         lags = np.arange(1 - len(x), len(x))
         near = np.abs(lags) <= truncation
-        return int(lags[near][np.abs(signal.correlate(y, x)[near]).argmax()])
+        return int(lags[near][np.abs(scipy.signal.correlate(y, x)[near]).argmax()])
     if isinstance(align, bool) or not isinstance(align, Integral) or abs(int(align)) >= len(x):
         raise InputError(f"align is {align!r}. Give 'peak' or a lag smaller in size than {len(x)}.")
     return int(align)

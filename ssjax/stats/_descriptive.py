@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float, Int
-from scipy import optimize, special
 
 from ssjax.core.errors import InputError
 from ssjax.report import Content, Report, Table
@@ -221,7 +221,7 @@ def boxcox_power(
     losses = np.array([loss(power) for power in grid])
     best = int(losses.argmin())
     bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    found = optimize.minimize_scalar(loss, bounds=bracket, options={"xatol": 1e-8})
+    found = scipy.optimize.minimize_scalar(loss, bounds=bracket, options={"xatol": 1e-8})
     power = float(found.x if found.fun < losses[best] else grid[best])
     return BoxCoxChoice(power, power in tuple(bounds), grid, losses, method, period, nobs)
 
@@ -258,7 +258,7 @@ def _profile(y: np.ndarray, period: int) -> tuple[Callable[[float], float], int]
         )
 
     def loss(power: float) -> float:
-        z = within_season(special.boxcox(y[time], power))
+        z = within_season(scipy.special.boxcox(y[time], power))
         variance = np.mean((z - trend * (trend @ z) / (trend @ trend)) ** 2)
         return float(len(time) / 2 * np.log(variance)) if variance > 0 else -np.inf
 

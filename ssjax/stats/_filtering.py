@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import linalg, signal
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design, check_numbers, check_steps
@@ -64,7 +64,9 @@ def prewhiten(
         changes = np.convolve(values[rows, i], difference, "valid")
         changes = changes - changes.mean() if demean else changes
         white = (
-            _smooth_errors(ar, ma, changes)[0] if backforecast else signal.lfilter(ar, ma, changes)
+            _smooth_errors(ar, ma, changes)[0]
+            if backforecast
+            else scipy.signal.lfilter(ar, ma, changes)
         )
         filtered[rows.start + lost : rows.stop, i] = white
     return like(y, filtered[lost:], slice(lost, None))
@@ -96,7 +98,7 @@ def transfer_filter(
     if input_model is not None:
         steps = delay + len(numerator) + _memory(denominator)
         past = _backforecast(getattr(input_model, "model", input_model), values[rows], steps)
-    response = signal.lfilter(numerator, denominator, np.r_[past, values[rows]])
+    response = scipy.signal.lfilter(numerator, denominator, np.r_[past, values[rows]])
     values[rows] = response[len(past) - delay : len(response) - delay]
     if not np.isfinite(values[rows]).all():
         raise InputError(f"The response overflows, as delta={delta} is explosive. Check its signs.")
@@ -155,7 +157,7 @@ def transfer_estimates(
         )
     check_design(s + r + 1, r)
     v = given[delay : delay + s + r + 1]
-    earlier = linalg.toeplitz(np.r_[0.0, v[:-1]], np.zeros(r + 1))[s + 1 :, :r]
+    earlier = scipy.linalg.toeplitz(np.r_[0.0, v[:-1]], np.zeros(r + 1))[s + 1 :, :r]
     if r and np.linalg.matrix_rank(earlier, tol=SINGULAR * np.abs(v).max()) < r:
         raise InputError(
             f"The impulse response does not determine a denominator of degree {r}. Lower the "
@@ -165,7 +167,7 @@ def transfer_estimates(
     polynomial = np.r_[1.0, -delta]
     omega = np.convolve(v, polynomial)[: s + 1]
     stable = _radius(polynomial) < 1
-    implied = signal.lfilter(omega, polynomial, signal.unit_impulse(len(given), delay))
+    implied = scipy.signal.lfilter(omega, polynomial, scipy.signal.unit_impulse(len(given), delay))
     gain = float(omega.sum() / polynomial.sum()) if stable else None
     return TransferEstimates(omega, delta, delay, stable, gain, given, implied)
 
@@ -237,14 +239,16 @@ def _smooth_errors(
         )
     transition = np.eye(size, k=1)
     transition[:, 0] -= ar[1:]
-    prior = linalg.solve_discrete_lyapunov(transition, np.outer((ma - ar)[1:], (ma - ar)[1:]))
-    effects = linalg.toeplitz(signal.lfilter([1], ma, signal.unit_impulse(len(w))), np.zeros(size))
-    from_rest = signal.lfilter(ar, ma, w)
+    prior = scipy.linalg.solve_discrete_lyapunov(transition, np.outer((ma - ar)[1:], (ma - ar)[1:]))
+    effects = scipy.linalg.toeplitz(
+        scipy.signal.lfilter([1], ma, scipy.signal.unit_impulse(len(w))), np.zeros(size)
+    )
+    from_rest = scipy.signal.lfilter(ar, ma, w)
     state = np.linalg.solve(
         np.eye(size) + prior @ (effects.T @ effects), prior @ (effects.T @ from_rest)
     )
     # The state of lfilter's inverse filter is minus that of the filter.
-    errors, final = signal.lfilter(ar, ma, w, zi=-state)
+    errors, final = scipy.signal.lfilter(ar, ma, w, zi=-state)
     return errors, -final
 
 
@@ -263,8 +267,8 @@ def _backforecast(model: Any, x: Float[np.ndarray, " time"], steps: int) -> np.n
     # Run backwards, the series has the same model; an odd number of differences flips the mean.
     backwards, mean = x[::-1], float(params.get("mean", 0.0)) * difference[-1]
     _, state = _smooth_errors(ar, ma, np.convolve(backwards, difference, "valid") - mean)
-    changes = mean + signal.lfilter(state, ar, signal.unit_impulse(steps))
+    changes = mean + scipy.signal.lfilter(state, ar, scipy.signal.unit_impulse(steps))
     if not lost:
         return changes[::-1]
-    start = signal.lfiltic([1.0], difference, x[:lost])
-    return signal.lfilter([1.0], difference, changes, zi=start)[0][::-1]
+    start = scipy.signal.lfiltic([1.0], difference, x[:lost])
+    return scipy.signal.lfilter([1.0], difference, changes, zi=start)[0][::-1]

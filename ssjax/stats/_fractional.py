@@ -5,8 +5,8 @@ from math import isqrt
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import signal, special
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import MOST_DIFFERENCES, check_size
@@ -95,7 +95,7 @@ def gph(y: Data, *, n_frequencies: int | None = None) -> FractionalIntegration:
         stderr=stderr,
         regression_stderr=float(np.sqrt(errors @ errors / (count - 2) / spread)),
         stat=d / stderr,
-        pvalue=float(2 * special.ndtr(-abs(d) / stderr)),
+        pvalue=float(2 * scipy.special.ndtr(-abs(d) / stderr)),
         frequencies=frequencies,
         log_periodogram=logs,
         nobs=len(values),
@@ -124,6 +124,6 @@ def fractional_difference(y: Data, d: float, *, demean: bool = False) -> Any:
             z = np.diff(z, prepend=0.0) if whole > 0 else z.cumsum()
         if d != whole:
             k = np.arange(1, len(z))
-            z = signal.convolve(z, np.r_[1.0, np.cumprod((k - 1 - d + whole) / k)])[: len(z)]
+            z = scipy.signal.convolve(z, np.r_[1.0, np.cumprod((k - 1 - d + whole) / k)])[: len(z)]
         column[rows] = z
     return like(y, values)

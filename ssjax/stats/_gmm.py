@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float
-from scipy.optimize import least_squares
 from scipy.special import chdtrc
 
 from ssjax.core.errors import InputError, SsjaxWarning
@@ -267,7 +267,7 @@ class _Problem:
         scale = 1 / np.where(slopes > 0, slopes, 1 / np.where(origin != 0, np.abs(origin), 1.0))
         # A trial point may leave the moments' domain; the solver then shortens its step.
         with np.errstate(all="ignore"):
-            found = least_squares(
+            found = scipy.optimize.least_squares(
                 lambda u: root @ self.contributions(origin + scale * u).mean(axis=0),
                 np.zeros_like(origin),
                 lambda u: root @ self.jacobian(origin + scale * u) * scale,

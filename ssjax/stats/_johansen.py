@@ -4,8 +4,8 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from ssjax.core.errors import InputError, SsjaxWarning
@@ -271,7 +271,7 @@ def _as_basis(
     basis, _ = as_matrix(matrix, name, missing="refuse")
     given = basis.shape[1]
     if len(basis) == n_series == len(scale) - 1:
-        basis = block_diag(basis, 1.0)
+        basis = scipy.linalg.block_diag(basis, 1.0)
     if len(basis) != len(scale):
         raise InputError(
             f"{name} has {len(basis)} rows, but {len(scale)} are expected: one a series, and for "

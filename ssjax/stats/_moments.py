@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import fft, special
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
@@ -20,10 +20,11 @@ def lagged_sums(
     z: Float[np.ndarray, "time series"], lags: int
 ) -> Float[np.ndarray, "lag series series"]:
     """Element [k, i, j] is the sum over t of z[t, i] * z[t - k, j], for k from 0 to `lags`."""
-    size = fft.next_fast_len(len(z) + lags, real=True)
-    waves = fft.rfft(z, size, axis=0)
+    size = scipy.fft.next_fast_len(len(z) + lags, real=True)
+    waves = scipy.fft.rfft(z, size, axis=0)
     columns = [
-        fft.irfft(waves * wave.conj()[:, None], size, axis=0)[: lags + 1].copy() for wave in waves.T
+        scipy.fft.irfft(waves * wave.conj()[:, None], size, axis=0)[: lags + 1].copy()
+        for wave in waves.T
     ]
     return np.stack(columns, axis=-1)
 
@@ -149,12 +150,14 @@ def span(y: Float[np.ndarray, "time series"]) -> int:
 
 def chi2_pvalue(stat: np.ndarray | float, df: np.ndarray | int) -> np.ndarray:
     """The upper tail; 1 where there is nothing to test."""
-    return np.where(np.asarray(df) > 0, special.chdtrc(np.maximum(df, 1), np.maximum(stat, 0)), 1.0)
+    return np.where(
+        np.asarray(df) > 0, scipy.special.chdtrc(np.maximum(df, 1), np.maximum(stat, 0)), 1.0
+    )
 
 
 def normal_quantile(level: float) -> float:
     """The half-width, in standard errors, of a two-sided interval."""
-    return float(special.ndtri((1 + as_level(level)) / 2))
+    return float(scipy.special.ndtri((1 + as_level(level)) / 2))
 
 
 def signs(values: np.ndarray, band: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy.linalg import solve_triangular
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design, check_numbers
@@ -165,7 +165,7 @@ def partial_autoregression(y: Data, *, lags: int | None = None) -> PartialAutore
         cov[k] = factor[used:, -width:].T @ factor[used:, -width:] / rows
         if k:
             block = slice(used - width, used)
-            inverse = solve_triangular(factor[block, block], np.eye(width))
+            inverse = scipy.linalg.solve_triangular(factor[block, block], np.eye(width))
             partial[k] = (inverse @ factor[block, -width:]).T
             variances = np.diag(cov[k]) * rows / (rows - used)
             stderr[k] = np.sqrt(np.outer(variances, (inverse**2).sum(axis=1)))

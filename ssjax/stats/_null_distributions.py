@@ -12,7 +12,7 @@ from functools import cache, lru_cache
 from importlib.resources import files
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from ssjax.report import Content, Report, Table
@@ -51,12 +51,13 @@ def look_up(
     stat: float, statistic: str, terms: str, series: int = 1, rows: float = np.inf
 ) -> TabulatedStatistic:
     """`stat` with its p-value and critical values, for a test regression of `rows` rows."""
-    curve = _distribution(statistic, terms, series, rows)
+    probabilities, knots = _table()[0], _quantiles(statistic, terms, series, rows)
     sign = 1 if statistic in _REJECT_WHEN_SMALL else -1
-    inside = float(np.clip(stat, curve.x[0], curve.x[-1]))
-    quantiles = dict(zip(_table()[0], curve.x.tolist(), strict=True))
+    inside = float(np.clip(stat, knots[0], knots[-1]))
+    quantiles = dict(zip(probabilities, knots.tolist(), strict=True))
     critical = {label: quantiles[p if sign > 0 else round(1 - p, 4)] for label, p in SIZES.items()}
-    pvalue = round(float(ndtr(sign * curve(inside))), 12)
+    deviate = _monotone_cubic(knots, ndtri(probabilities), inside)
+    pvalue = round(float(ndtr(sign * deviate)), 12)
     return TabulatedStatistic(float(stat), pvalue, bool(inside != stat), critical)
 
 
@@ -88,12 +89,40 @@ def _table() -> tuple[list[float], dict[tuple[str, str, int], dict[float, list[f
 
 
 @lru_cache(maxsize=512)
-def _distribution(statistic: str, terms: str, series: int, rows: float) -> PchipInterpolator:
-    """The normal quantile of the distribution function, as a function of the statistic."""
-    probabilities, table = _table()
-    by_rows = table[statistic, terms, series]
+def _quantiles(statistic: str, terms: str, series: int, rows: float) -> Float[np.ndarray, " p"]:
+    """The quantiles at the table's probabilities, for a test regression of `rows` rows."""
+    by_rows = _table()[1][statistic, terms, series]
     sizes = sorted(by_rows, reverse=True)
-    quantiles = np.array([by_rows[size] for size in sizes])
-    if len(sizes) > 1:
-        quantiles = PchipInterpolator(1 / np.array(sizes), quantiles)(1 / rows)
-    return PchipInterpolator(quantiles.ravel(), ndtri(probabilities))
+    if len(sizes) == 1:
+        return np.array(by_rows[sizes[0]])
+    by_probability = np.array([by_rows[size] for size in sizes]).T
+    return _monotone_cubic(1 / np.array(sizes), by_probability, 1 / rows)
+
+
+def _monotone_cubic(
+    x: Float[np.ndarray, " knots"], y: Float[np.ndarray, "*curves knots"], at: float
+) -> Float[np.ndarray, "*curves"]:
+    """The interpolant of Fritsch and Butland (1984) through three or more knots.
+
+    It is SciPy's `PchipInterpolator`, whose import takes longer than a whole order search.
+    """
+    widths = np.diff(x)
+    secants = np.diff(y) / widths
+
+    def slope(knot: int) -> np.ndarray:
+        if knot in (0, len(widths)):
+            # That of the parabola through the three end knots, limited so as not to overshoot.
+            near, far = (0, 1) if knot == 0 else (-1, -2)
+            own, share = secants[..., near], widths[near] / (widths[near] + widths[far])
+            parabola = own + share * (own - secants[..., far])
+            return np.clip(parabola, np.minimum(3 * own, 0), np.maximum(3 * own, 0))
+        # A weighted harmonic mean of the secants on either side, and zero at a turning point.
+        left, right = secants[..., knot - 1], secants[..., knot]
+        share = (1 + widths[knot] / (widths[knot - 1] + widths[knot])) / 3
+        divisor = np.where(left * right > 0, share * right + (1 - share) * left, np.inf)
+        return left * right / divisor
+
+    piece = int(np.clip(np.searchsorted(x, at, "right") - 1, 0, len(widths) - 1))
+    secant, t = secants[..., piece], (at - x[piece]) / widths[piece]
+    bulge = (1 - t) * (slope(piece) - secant) - t * (slope(piece + 1) - secant)
+    return y[..., piece] + widths[piece] * t * (secant + (1 - t) * bulge)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.linalg import null_space
 
 from ssjax.report import Content, Report, Table
 from ssjax.stats._design import Column, deterministic_terms, differences, factorise, lagged
@@ -152,7 +152,7 @@ class ReducedRank:
         space = np.eye(len(self.level_sizes)) if beta_space is None else beta_space
         changes, given = self._split_equations(alpha_space)
         if known is not None:
-            space, given = null_space(known.T), self._levels @ known
+            space, given = scipy.linalg.null_space(known.T), self._levels @ known
         left, _ = np.linalg.qr(_partial_out(changes, given))
         right, root = np.linalg.qr(_partial_out(self._levels @ space, given))
         _, correlations, directions = np.linalg.svd(left.T @ right, full_matrices=False)
@@ -205,7 +205,7 @@ class ReducedRank:
         if alpha_space is None:
             return self._changes, self._changes[:, :0]
         adjusting = self._changes @ np.linalg.pinv(alpha_space).T
-        return adjusting, self._changes @ null_space(alpha_space.T)
+        return adjusting, self._changes @ scipy.linalg.null_space(alpha_space.T)
 
     def _standard_errors(
         self, alpha: np.ndarray, beta: np.ndarray, errors: np.ndarray, pivots: list[int]

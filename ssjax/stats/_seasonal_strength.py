@@ -1,11 +1,10 @@
 """How much of a series' variation about its trend is seasonal."""
 
 import functools
-from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.sparse import csr_array
 
 from ssjax.core.limits import block_size, check_numbers
 from ssjax.stats._input import ROUNDING, Data, as_count, as_series, require_length
@@ -14,7 +13,7 @@ _SEASONAL_WINDOW = 11
 
 
 @functools.lru_cache(maxsize=512)
-def _loess(size: int, window: int, degree: int, beyond: int = 0) -> Any:
+def _loess(size: int, window: int, degree: int, beyond: int = 0) -> "scipy.sparse.csr_array":
     return _weights(range(-beyond, size + beyond), size, window, degree)
 
 
@@ -28,8 +27,8 @@ def _local_lines(series: Float[np.ndarray, " time"], window: int) -> Float[np.nd
     return np.concatenate([_weights(rows, size, window, 1) @ series for rows in blocks])
 
 
-def _weights(rows: range, size: int, window: int, degree: int) -> Any:
-    """The matrix of a tricube-weighted local constant or line, `beyond` points past each end."""
+def _weights(rows: range, size: int, window: int, degree: int) -> "scipy.sparse.csr_array":
+    """The matrix of a tricube-weighted local constant or line, at the dates in `rows`."""
     at, width = np.arange(rows.start, rows.stop)[:, None], min(window, size)
     near = np.clip(at - window // 2, 0, size - width) + np.arange(width)
     distance = near - at
@@ -40,7 +39,7 @@ def _weights(rows: range, size: int, window: int, degree: int) -> Any:
         centre = (weights * distance).sum(axis=1, keepdims=True)
         spread = (weights * (distance - centre) ** 2).sum(axis=1, keepdims=True)
         weights *= 1 - centre * (distance - centre) / spread
-    return csr_array(
+    return scipy.sparse.csr_array(
         (weights.ravel(), near.ravel(), np.arange(len(at) + 1) * width), (len(at), size)
     )
 

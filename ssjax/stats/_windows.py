@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
-from scipy import fft, signal
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
@@ -77,7 +77,7 @@ class Settings:
             require_varying(y, name)
             left = y - y.mean()
         if self.detrend == "linear":
-            left = signal.detrend(left)
+            left = scipy.signal.detrend(left)
         if np.abs(left).max() <= ROUNDING * np.abs(y).max():
             raise InputError(
                 f"Nothing is left of {name} with detrend={self.detrend!r}: it is an exact line. "
@@ -104,12 +104,12 @@ class Settings:
     ) -> Complex[np.ndarray, " frequency"]:
         """sum(w[k - align] cov(x[t], y[t + k]) exp(i omega k)) / (2 pi), for prepared series."""
         lags = np.arange(1 - self.nobs, self.nobs)
-        covariances = signal.correlate(y, x, method="fft")
+        covariances = scipy.signal.correlate(y, x, method="fft")
         return self.transform(lags, covariances * self.weights(lags - align)) / (2 * np.pi)
 
     def transform(self, lags: np.ndarray, terms: np.ndarray) -> Complex[np.ndarray, " frequency"]:
         """sum(terms * exp(i omega lags)) at each frequency."""
-        return fft.rfft(np.bincount(lags % self.divisions, terms, self.divisions)).conj()
+        return scipy.fft.rfft(np.bincount(lags % self.divisions, terms, self.divisions)).conj()
 
     @property
     def bandwidth(self) -> float:

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from arch.unitroot.unitroot import mackinnoncrit as arch_critical_values
+from scipy.interpolate import PchipInterpolator
 from scipy.stats import chi2
 from statsmodels.tsa.adfvalues import mackinnoncrit, mackinnonp
 from statsmodels.tsa.coint_tables import c_sja, c_sjt
 
 from ssjax import stats
-from ssjax.stats._null_distributions import _table, look_up
+from ssjax.stats._null_distributions import _monotone_cubic, _table, look_up
 
 SHORT = {"none": "n", "constant": "c", "trend": "ct"}
 
@@ -180,3 +181,13 @@ def test_sizes_are_near_nominal(draw):
     for size in (0.05, 0.25, 0.5):
         error = np.sqrt(size * (1 - size) / count)
         assert (pvalues < size).mean(axis=0) == pytest.approx(size, abs=3.3 * error)
+
+
+@pytest.mark.parametrize("knots", [3, 4, 9])
+def test_the_interpolant_is_scipys(knots):
+    random = np.random.default_rng(knots)
+    x = np.cumsum(random.uniform(0.1, 2.0, knots))
+    y = random.normal(size=(200, knots)).round(1)  # with flat stretches and turning points
+    for at in [*x, *np.linspace(x[0] - 0.2, x[-1] + 0.2, 40)]:
+        expected = PchipInterpolator(x, y, axis=1)(at)
+        np.testing.assert_allclose(_monotone_cubic(x, y, at), expected, atol=1e-11)
