@@ -59,8 +59,7 @@ from ssjax.stats._residual_tests import (
 from ssjax.stats._seasonal_strength import seasonal_strength
 from ssjax.stats._spectrum import Spectrum, periodogram, spectrum
 from ssjax.stats._transforms import boxcox, difference, inverse_boxcox, lagged, undifference
-from ssjax.stats._unit_root_results import KPSS, DickeyFuller, PhillipsPerron
-from ssjax.stats._unit_roots import adf, kpss, phillips_perron
+from ssjax.stats._unit_roots import KPSS, DickeyFuller, PhillipsPerron, adf, kpss, phillips_perron
 from ssjax.stats._wald import WaldTest, wald
 
 __all__ = [

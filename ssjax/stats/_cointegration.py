@@ -8,10 +8,11 @@ from jaxtyping import Float
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design
 from ssjax.report import Content
+from ssjax.series.types import Data
 from ssjax.stats._design import (
     TERMS_IN_WORDS,
     TRENDS,
-    Column,
+    Variable,
     as_trend,
     best_nested,
     column,
@@ -20,13 +21,14 @@ from ssjax.stats._design import (
     lagged,
     response_and_regressors,
 )
-from ssjax.stats._input import Data, as_count, require_length
+from ssjax.stats._input import as_count, require_length
 from ssjax.stats._least_squares import Coefficients, LeastSquares, regress
 from ssjax.stats._newey_west import bartlett_lags, long_run_cov
 from ssjax.stats._null_distributions import MOST_SERIES, fewest_rows
-from ssjax.stats._unit_root_results import DickeyFuller, PhillipsPerron
 from ssjax.stats._unit_roots import (
-    Subject,
+    DickeyFuller,
+    PhillipsPerron,
+    TestedSeries,
     require_stochastic,
     run_dickey_fuller,
     run_phillips_perron,
@@ -189,7 +191,7 @@ def leads_and_lags(
     )
 
 
-def _series(y: Data, x: Data, needed: int) -> tuple[Column, list[Column]]:
+def _series(y: Data, x: Data, needed: int) -> tuple[Variable, list[Variable]]:
     response, levels = response_and_regressors(y, x)
     require_length(len(response.values), needed, "A cointegrating regression")
     for series in (response, *levels):
@@ -197,7 +199,7 @@ def _series(y: Data, x: Data, needed: int) -> tuple[Column, list[Column]]:
     return response, levels
 
 
-def _residuals(y: Data, x: Data, trend: str, drift: bool) -> Subject:
+def _residuals(y: Data, x: Data, trend: str, drift: bool) -> TestedSeries:
     response, levels = _series(y, x, fewest_rows(2) + 1)
     trend = as_trend(trend)
     if len(levels) >= MOST_SERIES:
@@ -211,13 +213,13 @@ def _residuals(y: Data, x: Data, trend: str, drift: bool) -> Subject:
         )
     terms = deterministic_terms(trend, range(len(response.values)))
     relation = regress(response, [*terms, *levels])
-    residuals = Column("residual", relation.residuals, response.size)
-    return Subject(residuals, trend, len(levels) + 1, relation, bool(drift))
+    residuals = Variable("residual", relation.residuals, response.size)
+    return TestedSeries(residuals, trend, len(levels) + 1, relation, bool(drift))
 
 
 def _design(
-    response: Column, levels: list[Column], trend: str, leads: int, lags: int
-) -> tuple[Column, list[Column]]:
+    response: Variable, levels: list[Variable], trend: str, leads: int, lags: int
+) -> tuple[Variable, list[Variable]]:
     """The differences are ordered by distance from t, so narrower windows are leading columns."""
     rows = range(lags + 1, len(response.values) - leads)
     check_design(len(rows), len(levels) * (leads + lags + 2))
@@ -227,7 +229,7 @@ def _design(
     return lagged(response, 0, rows), regressors
 
 
-def _choose_window(response: Column, levels: list[Column], trend: str) -> tuple[int, str]:
+def _choose_window(response: Variable, levels: list[Variable], trend: str) -> tuple[int, str]:
     length = len(response.values)
     widths = [
         TRENDS.index(trend) + len(levels) * (2 * k + 2)

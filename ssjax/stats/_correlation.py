@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
 from ssjax.report import Content, Report, Table
-from ssjax.stats._input import Data, as_pair, as_series
+from ssjax.series.types import Data
+from ssjax.stats._input import as_pair, as_series
 from ssjax.stats._moments import (
     SINGULAR,
     Moments,

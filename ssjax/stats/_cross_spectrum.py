@@ -10,11 +10,12 @@ from jaxtyping import Complex, Float, Int
 
 from ssjax.core.errors import InputError, SsjaxWarning
 from ssjax.report import Content, Report, Table
+from ssjax.series.types import Data
 from ssjax.stats._correlation import Banded
-from ssjax.stats._input import Data, as_count, as_level, as_pair, require_choice
+from ssjax.stats._input import as_count, as_level, as_pair, require_choice
 from ssjax.stats._moments import normal_quantile
 from ssjax.stats._spectrum import Limits, Spectrum, chi2_limits, smoothed
-from ssjax.stats._windows import WINDOWS, Settings
+from ssjax.stats._windows import WINDOWS, SpectralOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class SpectralResponse(Banded):
     lags: Int[np.ndarray, " lag"]
     values: Float[np.ndarray, " lag"]
     stderr: Float[np.ndarray, " lag"]
-    _settings: Settings
+    _settings: SpectralOptions
 
     def _content(self) -> Content:
         columns = {"lag": self.lags, "response": self.values, "stderr": self.stderr}
@@ -58,7 +59,7 @@ class CrossSpectrum(Report):
     df: float
     bandwidth: float
     nobs: int
-    _settings: Settings
+    _settings: SpectralOptions
 
     def coherency_threshold(self, level: float = 0.95) -> Float[np.ndarray, " frequency"]:
         """The squared coherency that unrelated series stay below with probability `level`."""
@@ -173,7 +174,7 @@ def cross_spectrum(
     """
     require_choice(window, "window", WINDOWS)
     first, second = as_pair(x, y)
-    settings = Settings.of(
+    settings = SpectralOptions.of(
         len(first),
         window=window,
         truncation=truncation,

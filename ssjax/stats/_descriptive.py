@@ -10,9 +10,9 @@ from jaxtyping import Float, Int
 
 from ssjax.core.errors import InputError
 from ssjax.report import Content, Report, Table
+from ssjax.series.types import Data
 from ssjax.stats._input import (
     ROUNDING,
-    Data,
     as_count,
     as_matrix,
     as_number,
@@ -48,11 +48,11 @@ class Description(Report):
             rows = [[label, *row] for label, row in self.correlation.iterrows()]
             tables.append(Table(["", *self.correlation.columns], rows, "Correlations"))
         notes = [
-            f"{name} is over 3 standard deviations from its mean at {len(found)} position(s): "
-            + ", ".join(map(str, found[:10]))
-            + (", ..." if len(found) > 10 else "")
-            for name, found in self.outliers.items()
-            if len(found)
+            f"{name} is over 3 standard deviations from its mean at {len(positions)} position(s): "
+            + ", ".join(map(str, positions[:10]))
+            + (", ..." if len(positions) > 10 else "")
+            for name, positions in self.outliers.items()
+            if len(positions)
         ]
         if self.table.isna().to_numpy().any():
             notes.append("An empty cell is undefined: the series is constant or too short.")
@@ -221,8 +221,8 @@ def boxcox_power(
     losses = np.array([loss(power) for power in grid])
     best = int(losses.argmin())
     bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    found = scipy.optimize.minimize_scalar(loss, bounds=bracket, options={"xatol": 1e-8})
-    power = float(found.x if found.fun < losses[best] else grid[best])
+    refined = scipy.optimize.minimize_scalar(loss, bounds=bracket, options={"xatol": 1e-8})
+    power = float(refined.x if refined.fun < losses[best] else grid[best])
     return BoxCoxChoice(power, power in tuple(bounds), grid, losses, method, period, nobs)
 
 

@@ -8,14 +8,15 @@ from jaxtyping import Float
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design
-from ssjax.stats._input import ROUNDING, Data, as_matrix, as_series, require_aligned, require_choice
+from ssjax.series.types import Data
+from ssjax.stats._input import ROUNDING, as_matrix, as_series, require_aligned, require_choice
 
 TRENDS = ("none", "constant", "trend")
 TERMS_IN_WORDS = {"none": "none", "constant": "constant", "trend": "constant and linear trend"}
 _SHORT_TRENDS = dict(zip(("n", "c", "ct"), TRENDS, strict=True))
 
 
-class Column(NamedTuple):
+class Variable(NamedTuple):
     """A variable of a regression.
 
     `size` is the magnitude of the numbers that it was computed from, which sets its rounding
@@ -27,8 +28,8 @@ class Column(NamedTuple):
     size: float
 
 
-def column(name: str, values: Float[np.ndarray, " rows"]) -> Column:
-    return Column(name, values, float(np.abs(values).max()))
+def column(name: str, values: Float[np.ndarray, " rows"]) -> Variable:
+    return Variable(name, values, float(np.abs(values).max()))
 
 
 def as_trend(trend: str) -> str:
@@ -37,7 +38,7 @@ def as_trend(trend: str) -> str:
     return _SHORT_TRENDS.get(trend, trend)
 
 
-def response_and_regressors(y: Data, x: Data) -> tuple[Column, list[Column]]:
+def response_and_regressors(y: Data, x: Data) -> tuple[Variable, list[Variable]]:
     """`y` and the columns of `x` on the periods where all are observed."""
     response, (name, *_) = as_matrix(y, "y", missing="keep")
     regressors, names = as_matrix(x, "x", missing="keep")
@@ -48,27 +49,27 @@ def response_and_regressors(y: Data, x: Data) -> tuple[Column, list[Column]]:
     return column(name, both[:, 0]), list(map(column, names, both[:, 1:].T))
 
 
-def deterministic_terms(trend: str, rows: range) -> list[Column]:
+def deterministic_terms(trend: str, rows: range) -> list[Variable]:
     """The constant and the trend at positions `rows`. The trend is 1 at position 0."""
     time = np.arange(rows.start, rows.stop) + 1.0
     return [column("const", np.ones_like(time)), column("trend", time)][: TRENDS.index(trend)]
 
 
-def lagged(series: Column, lag: int, rows: range) -> Column:
+def lagged(series: Variable, lag: int, rows: range) -> Variable:
     """The series `lag` periods before the positions `rows`; after them if `lag` is negative."""
     suffix = f".L{lag}" if lag > 0 else f".F{-lag}" if lag else ""
     values = series.values[rows.start - lag : rows.stop - lag]
-    return Column(series.name + suffix, values, series.size)
+    return Variable(series.name + suffix, values, series.size)
 
 
-def differences(series: Column, lags: Sequence[int], rows: range) -> list[Column]:
+def differences(series: Variable, lags: Sequence[int], rows: range) -> list[Variable]:
     """The first difference of the series at each of `lags`."""
     check_design(len(rows), len(lags))
-    change = Column(f"D.{series.name}", np.diff(series.values, prepend=np.nan), series.size)
+    change = Variable(f"D.{series.name}", np.diff(series.values, prepend=np.nan), series.size)
     return [lagged(change, lag, rows) for lag in lags]
 
 
-def factorise(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
+def factorise(columns: Sequence[Variable]) -> tuple[np.ndarray, np.ndarray]:
     """Q and R of the columns, each divided by its size. An exact linear relation is refused."""
     check_design(len(columns[0].values), len(columns))
     scaled = np.column_stack([c.values / (c.size or 1.0) for c in columns])
@@ -91,7 +92,7 @@ def factorise(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def best_nested(
-    response: Column, regressors: Sequence[Column], counts: Sequence[int], criterion: str
+    response: Variable, regressors: Sequence[Variable], counts: Sequence[int], criterion: str
 ) -> int:
     """Which of `counts`, each a number of leading regressors, has the least "aic" or "bic"."""
     _, r = factorise([*regressors, response])

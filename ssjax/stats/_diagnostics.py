@@ -10,7 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ssjax.core.errors import InputError
 from ssjax.core.limits import block_size, check_numbers
 from ssjax.report import Content, Report, Table
-from ssjax.stats._input import Data, as_count, as_matrix, require_length
+from ssjax.series.types import Data
+from ssjax.stats._input import as_count, as_matrix, require_length
 from ssjax.stats._moments import Moments, chi2_pvalue, gap_notes, normal_quantile, signs
 from ssjax.stats._multivariate import sign_table
 from ssjax.stats._residual_tests import (
@@ -106,8 +107,8 @@ def diagnose(
     on the Jacobian. For ARMA models that is the result of Box and Pierce (1970), McLeod (1978) and
     Li and McLeod (1981). Columns that only shift or rescale the errors have no effect.
     """
-    values, found = as_matrix(residuals, "residuals", missing="keep")
-    labels = found if names is None else tuple(map(str, names))
+    values, own_names = as_matrix(residuals, "residuals", missing="keep")
+    labels = own_names if names is None else tuple(map(str, names))
     width = values.shape[1]
     if len(labels) != width or len(set(labels)) != width:
         raise InputError(f"The names are {labels} for {width} series. Give each its own name.")

@@ -9,8 +9,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design
 from ssjax.report import Content, Table
+from ssjax.series.types import Data
 from ssjax.stats._correlation import Banded, acf
-from ssjax.stats._input import Data, as_count, as_series, require_length, require_varying
+from ssjax.stats._input import as_count, as_series, require_length, require_varying
 from ssjax.stats._moments import SINGULAR, standardise
 
 

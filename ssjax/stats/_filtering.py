@@ -1,8 +1,7 @@
 """Filtering by an ARIMA model or a transfer function, and first estimates of the latter."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy
@@ -11,37 +10,28 @@ from jaxtyping import Float
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design, check_numbers, check_steps
 from ssjax.report import Content, Report, Table
-from ssjax.stats._input import (
-    Data,
-    as_count,
-    as_matrix,
-    as_series,
-    like,
-    observed_span,
-    require_length,
-)
+from ssjax.series.types import Data, Labelled, Values
+from ssjax.stats._input import as_count, as_matrix, as_series, like, observed_span, require_length
 from ssjax.stats._moments import SINGULAR
 
 _MOST_BACKFORECASTS = 10_000_000
 
 
+@runtime_checkable
 class Arima(Protocol):
     """A model whose `polynomials()` has `ar`, `ma` and `difference`: lag 0 first, leading 1."""
-
-    @property
-    def params(self) -> Mapping[str, Any]: ...
 
     def polynomials(self) -> Any: ...
 
 
 class FittedArima(Protocol):
     @property
-    def model(self) -> Any: ...
+    def model(self) -> object: ...
 
 
 def prewhiten(
     model: Arima | FittedArima, y: Data, *, demean: bool = True, backforecast: bool = True
-) -> Any:
+) -> Labelled:
     """Pass y through the inverse of a SARIMA model or fit: ar(B) difference(B) / ma(B).
 
     Fit the model to an input, and filter both the input and the output with it: their `ccf` is then
@@ -74,12 +64,12 @@ def prewhiten(
 
 def transfer_filter(
     x: Data,
-    omega: Sequence[float],
-    delta: Sequence[float] = (),
+    omega: float | Values,
+    delta: float | Values = (),
     *,
     delay: int = 0,
     input_model: Arima | FittedArima | None = None,
-) -> Any:
+) -> Labelled:
     """The response z of (1 - delta1 B - ...) z[t] = (omega0 + omega1 B + ...) x[t - delay].
 
     Before the sample x is taken to be zero, which leaves a transient. With `input_model`, a SARIMA
@@ -93,7 +83,9 @@ def transfer_filter(
     rows = observed_span(values, "x")
     check_steps(delay := as_count(delay, "delay"), "delay")
     numerator = _coefficients(omega, "omega")
-    denominator = np.r_[1.0, -_coefficients(delta, "delta")] if np.size(delta) else np.ones(1)
+    denominator = (
+        np.r_[1.0, -_coefficients(delta, "delta")] if np.asarray(delta).size else np.ones(1)
+    )
     past = np.zeros(delay)
     if input_model is not None:
         steps = delay + len(numerator) + _memory(denominator)
@@ -143,8 +135,8 @@ def transfer_estimates(
     from `delay` on are matched exactly, and earlier ones are taken to be zero.
 
     >>> import ssjax as sj
-    >>> found = sj.stats.transfer_estimates([0, 2, 1, 0.5], denominator=1, delay=1)
-    >>> found.omega, found.delta
+    >>> estimates = sj.stats.transfer_estimates([0, 2, 1, 0.5], denominator=1, delay=1)
+    >>> estimates.omega, estimates.delta
     (array([2.]), array([0.5]))
     """
     given = as_series(impulse_response, "impulse_response", missing="refuse")
@@ -195,14 +187,16 @@ def _memory(denominator: Float[np.ndarray, " lag"]) -> int:
 
 def _polynomials(model: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The AR, invertible MA and differencing polynomials."""
-    found = model.polynomials() if hasattr(model, "polynomials") else None
-    if found is None or np.ndim(found.ar) != 1:
+    polynomials = model.polynomials() if isinstance(model, Arima) else None
+    if polynomials is None or np.ndim(polynomials.ar) != 1:
         raise InputError(
             f"The model is a {type(model).__name__}, which is no ARIMA filter for one series. "
             "Pass a SARIMA model or its fit first, and the data second."
         )
     ar, ma, difference = (
-        np.trim_zeros(_coefficients(getattr(found, name), f"The model's {name} polynomial"), "b")
+        np.trim_zeros(
+            _coefficients(getattr(polynomials, name), f"The model's {name} polynomial"), "b"
+        )
         for name in ("ar", "ma", "difference")
     )
     return ar, _invertible(ma), difference

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from math import isqrt
-from typing import Any
 
 import numpy as np
 import scipy
@@ -11,9 +10,9 @@ from jaxtyping import Float
 from ssjax.core.errors import InputError
 from ssjax.core.limits import MOST_DIFFERENCES, check_size
 from ssjax.report import Content, Report
+from ssjax.series.types import Data, Labelled
 from ssjax.stats._input import (
     ROUNDING,
-    Data,
     as_count,
     as_matrix,
     as_number,
@@ -59,7 +58,9 @@ class FractionalIntegration(Report):
             "Observations": self.nobs,
         }
         note = "The series looks nonstationary. Estimate d on its differences too, and add 1."
-        return Content("Geweke and Porter-Hudak estimate", facts, notes=[note] * (self.d >= 0.5))
+        return Content(
+            "Geweke and Porter-Hudak estimate", facts, notes=[note] if self.d >= 0.5 else []
+        )
 
 
 def gph(y: Data, *, n_frequencies: int | None = None) -> FractionalIntegration:
@@ -102,7 +103,7 @@ def gph(y: Data, *, n_frequencies: int | None = None) -> FractionalIntegration:
     )
 
 
-def fractional_difference(y: Data, d: float, *, demean: bool = False) -> Any:
+def fractional_difference(y: Data, d: float, *, demean: bool = False) -> Labelled:
     """(1 - B)^d y, by the binomial expansion with zeros before the sample. No row is lost.
 
     A negative d integrates, and undoes the positive one. A level far from zero leaves a long

@@ -16,9 +16,9 @@ from scipy.special import chdtrc
 
 from ssjax.core.errors import InputError, SsjaxWarning
 from ssjax.report import Content
+from ssjax.series.types import Data
 from ssjax.stats._input import (
     ROUNDING,
-    Data,
     as_count,
     as_matrix,
     as_series,
@@ -85,7 +85,7 @@ def gmm(
     *,
     method: str = "two-step",
     lags: int | None = None,
-    weights: Data = None,
+    weights: Data | None = None,
     demean: bool = False,
     max_iterations: int = 100,
 ) -> GMM:
@@ -129,17 +129,17 @@ def gmm(
         theta, iterations, settled = first, 0, True
         df = problem.n_moments - len(first)
         # Only a two-step estimate with spare moments depends on where the first step ended.
-        found = method != "two-step" or df == 0 or problem.is_minimum(first, root)
+        at_minimum = method != "two-step" or df == 0 or problem.is_minimum(first, root)
         if method != "one-step":
             rounds = max_iterations if method == "iterated" else 1
             theta, root, iterations, settled = problem.iterate(
                 first, problem.efficient_root, rounds
             )
-        found = found and problem.is_minimum(theta, root)
+        at_minimum = at_minimum and problem.is_minimum(theta, root)
         cov = problem.covariance(theta, root if method == "one-step" else None)
         mean = problem.contributions(theta).mean(axis=0)
 
-    failure = _failure(cov, found, settled or method != "iterated", iterations)
+    failure = _failure(cov, at_minimum, settled or method != "iterated", iterations)
     if failure:
         warnings.warn(f"GMM did not converge: {failure}", SsjaxWarning, stacklevel=2)
     tested = df > 0 and method != "one-step"
@@ -267,7 +267,7 @@ class _Problem:
         scale = 1 / np.where(slopes > 0, slopes, 1 / np.where(origin != 0, np.abs(origin), 1.0))
         # A trial point may leave the moments' domain; the solver then shortens its step.
         with np.errstate(all="ignore"):
-            found = scipy.optimize.least_squares(
+            solution = scipy.optimize.least_squares(
                 lambda u: root @ self.contributions(origin + scale * u).mean(axis=0),
                 np.zeros_like(origin),
                 lambda u: root @ self.jacobian(origin + scale * u) * scale,
@@ -275,7 +275,7 @@ class _Problem:
                 xtol=1e-14,
                 gtol=1e-14,
             )
-        return origin + scale * found.x
+        return origin + scale * solution.x
 
     def _check_start(self) -> np.ndarray:
         try:
@@ -340,13 +340,13 @@ def _weights_root(weights: Data, n_moments: int) -> np.ndarray:
         raise InputError("weights is not positive definite. Give one that is, or none.") from None
 
 
-def _failure(cov: np.ndarray, found: bool, settled: bool, iterations: int) -> str:
+def _failure(cov: np.ndarray, at_minimum: bool, settled: bool, iterations: int) -> str:
     if np.isnan(cov).any():
         return (
             "the moments do not identify every parameter at the estimate, so the standard errors "
             "are NaN. Drop a parameter, add a moment or try another start."
         )
-    if not found:
+    if not at_minimum:
         return "the search stopped short of a minimum. Try another start."
     if not settled:
         return f"the weights had not settled after {iterations} rounds. Raise max_iterations."

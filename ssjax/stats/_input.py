@@ -14,9 +14,7 @@ from jaxtyping import Float
 from ssjax.core.errors import InputError, SsjaxWarning
 from ssjax.series.calendars.spacing import find_grid
 from ssjax.series.calendars.spellings import spelling_of
-
-Data: TypeAlias = Any
-"""A list, an array, a pandas or Polars series or frame, or a dict of columns. Time runs down."""
+from ssjax.series.types import Data, Labelled
 
 Missing: TypeAlias = Literal["keep", "trim", "refuse"]
 """What to do with NaN: pass it on, drop it at the two ends and refuse it inside, or refuse it."""
@@ -65,7 +63,7 @@ def as_pair(
     return both[:, 0], both[:, 1]
 
 
-def require_aligned(first: Data, second: Data, first_name: str, second_name: str) -> None:
+def require_aligned(first: Any, second: Any, first_name: str, second_name: str) -> None:
     """Refuse two inputs whose rows are not the same periods."""
     rows = [len(next(iter(y.values())) if isinstance(y, Mapping) else y) for y in (first, second)]
     if rows[0] != rows[1]:
@@ -81,7 +79,7 @@ def require_aligned(first: Data, second: Data, first_name: str, second_name: str
         )
 
 
-def index_of(y: Data) -> pd.Index | None:
+def index_of(y: object) -> pd.Index | None:
     """The labels of the rows, if they have any. A dict has those of its pandas columns."""
     parts = y.values() if isinstance(y, Mapping) else [y]
     return next((part.index for part in parts if isinstance(part, (pd.Series, pd.DataFrame))), None)
@@ -108,7 +106,7 @@ def observed_span(values: np.ndarray, name: str, trim: bool = True) -> slice:
     return slice(int(first), int(last) + 1)
 
 
-def like(template: Data, values: np.ndarray, rows: slice = slice(None)) -> Any:
+def like(template: Any, values: np.ndarray, rows: slice = slice(None)) -> Labelled:
     """`values` (time by series) with the labels and the rank of `template`, at its `rows`."""
     if isinstance(template, Mapping):
         template = frame_of(template, "y")
@@ -175,7 +173,7 @@ def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
         raise InputError(f"{name} is {value!r}. Choose from {', '.join(map(repr, choices))}.")
 
 
-def _numbers(y: Data, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
+def _numbers(y: Any, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """The values as float64, with every kind of null as NaN, and the names that came with them."""
     if type(y).__module__.partition(".")[0] == "polars":
         frame = y if hasattr(y, "columns") else y.to_frame(y.name or name)

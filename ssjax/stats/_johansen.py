@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -11,9 +12,9 @@ from scipy.special import chdtrc
 from ssjax.core.errors import InputError, SsjaxWarning
 from ssjax.core.limits import check_design
 from ssjax.report import Content, Report
+from ssjax.series.types import Data
 from ssjax.stats._design import TRENDS, column
 from ssjax.stats._input import (
-    Data,
     as_count,
     as_matrix,
     as_number,
@@ -112,7 +113,12 @@ class Johansen(Report):
         return self._problem.estimate(vectors[:, : self._as_rank(rank, 0)], free=True)
 
     def restrict(
-        self, rank: int, *, beta: Data = None, alpha: Data = None, known: Data = None
+        self,
+        rank: int,
+        *,
+        beta: Data | None = None,
+        alpha: Data | None = None,
+        known: Data | None = None,
     ) -> RestrictionTest:
         """Test restrictions by their likelihood ratio, given the rank (Johansen 1995, ch. 7, 8).
 
@@ -252,7 +258,7 @@ def _rank_tests(stats: np.ndarray, statistic: str, case: str) -> dict[str, Tabul
     }
 
 
-def _fields(stats: np.ndarray, statistic: str, case: str) -> dict[str, Data]:
+def _fields(stats: np.ndarray, statistic: str, case: str) -> dict[str, Any]:
     tests = _rank_tests(stats, statistic, case).values()
     return {
         statistic: stats,

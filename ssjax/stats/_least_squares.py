@@ -11,14 +11,15 @@ from scipy.special import ndtr, stdtr
 
 from ssjax.core.errors import InputError
 from ssjax.report import Content, Report, Table
+from ssjax.series.types import Data, Values
 from ssjax.stats._design import (
-    Column,
+    Variable,
     as_trend,
     deterministic_terms,
     factorise,
     response_and_regressors,
 )
-from ssjax.stats._input import Data, require_length
+from ssjax.stats._input import require_length
 from ssjax.stats._newey_west import bartlett_lags, long_run_cov
 from ssjax.stats._wald import WaldTest, wald
 
@@ -51,7 +52,9 @@ class Coefficients(Report):
         df, lower = self._exact_df(), -self.tvalues.abs()
         return 2 * (ndtr(lower) if df is None else stdtr(df, lower))
 
-    def wald(self, restrictions: Mapping[str, float] | Data, values: Data = None) -> WaldTest:
+    def wald(
+        self, restrictions: Mapping[str, float] | Data, values: float | Values | None = None
+    ) -> WaldTest:
         """Test linear restrictions on the coefficients, given as for `ssjax.stats.wald`."""
         return wald(self.params, self.cov, restrictions, values, df_resid=self._exact_df())
 
@@ -110,7 +113,7 @@ def ols(y: Data, x: Data, *, trend: str = "constant", hac_lags: int | None = Non
 
 
 def regress(
-    response: Column, regressors: Sequence[Column], hac_lags: int | None = None
+    response: Variable, regressors: Sequence[Variable], hac_lags: int | None = None
 ) -> LeastSquares:
     rows, width = len(response.values), len(regressors)
     require_length(rows, width + 1, f"A regression with {width} coefficients")

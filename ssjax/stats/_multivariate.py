@@ -14,8 +14,9 @@ from jaxtyping import Float, Int
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design, check_numbers
 from ssjax.report import Content, Report, Table
+from ssjax.series.types import Data
 from ssjax.stats._correlation import Banded
-from ssjax.stats._input import Data, as_count, as_matrix, require_length, require_varying
+from ssjax.stats._input import as_count, as_matrix, require_length, require_varying
 from ssjax.stats._moments import SINGULAR, Moments, chi2_pvalue, choose_lags, gap_notes, standardise
 
 

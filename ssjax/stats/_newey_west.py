@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 from ssjax.core.limits import check_numbers
 from ssjax.report import Content, Report, Table
-from ssjax.stats._input import Data, as_count, as_matrix, require_length
+from ssjax.series.types import Data
+from ssjax.stats._input import as_count, as_matrix, require_length
 
 
 @dataclass(frozen=True, eq=False)

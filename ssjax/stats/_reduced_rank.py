@@ -1,5 +1,6 @@
 """Reduced-rank regression of an error-correction model, free or restricted, and its estimate."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import scipy
 from jaxtyping import Float
 
 from ssjax.report import Content, Report, Table
-from ssjax.stats._design import Column, deterministic_terms, differences, factorise, lagged
+from ssjax.stats._design import Variable, deterministic_terms, differences, factorise, lagged
 
 # For each case: all its terms, how many of them are unrestricted, and the case in words.
 CASES = {
@@ -51,7 +52,7 @@ class ErrorCorrectionEstimate(Report):
     stderr: dict[str, np.ndarray] | None
     deterministic: str
     names: tuple[str, ...]
-    origin: Any
+    origin: Hashable
 
     @property
     def rank(self) -> int:
@@ -120,7 +121,7 @@ class ReducedRank:
     """
 
     def __init__(
-        self, series: list[Column], rows: range, lags: int, deterministic: str, origin: Any
+        self, series: list[Variable], rows: range, lags: int, deterministic: str, origin: Hashable
     ) -> None:
         trend, self._n_free, _ = CASES[deterministic]
         terms = deterministic_terms(trend, rows)

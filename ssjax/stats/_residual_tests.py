@@ -10,14 +10,8 @@ from scipy import special
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design
 from ssjax.report import Content, Report
-from ssjax.stats._input import (
-    Data,
-    as_count,
-    as_matrix,
-    as_series,
-    require_length,
-    require_varying,
-)
+from ssjax.series.types import Data
+from ssjax.stats._input import as_count, as_matrix, as_series, require_length, require_varying
 from ssjax.stats._moments import Moments, chi2_pvalue, choose_lags, span, standardise
 
 

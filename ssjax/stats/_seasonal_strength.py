@@ -7,7 +7,8 @@ import scipy
 from jaxtyping import Float
 
 from ssjax.core.limits import block_size, check_numbers
-from ssjax.stats._input import ROUNDING, Data, as_count, as_series, require_length
+from ssjax.series.types import Data
+from ssjax.stats._input import ROUNDING, as_count, as_series, require_length
 
 _SEASONAL_WINDOW = 11
 

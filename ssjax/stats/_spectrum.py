@@ -9,8 +9,9 @@ from scipy import special
 
 from ssjax.core.errors import SsjaxWarning
 from ssjax.report import Content, Report, Table
-from ssjax.stats._input import ROUNDING, Data, as_level, as_series, require_choice
-from ssjax.stats._windows import WINDOWS, Settings
+from ssjax.series.types import Data
+from ssjax.stats._input import ROUNDING, as_level, as_series, require_choice
+from ssjax.stats._windows import WINDOWS, SpectralOptions
 
 Limits = tuple[Float[np.ndarray, " frequency"], Float[np.ndarray, " frequency"]]
 
@@ -29,7 +30,7 @@ class Spectrum(Report):
     df: float
     bandwidth: float
     nobs: int
-    _settings: Settings
+    _settings: SpectralOptions
 
     @property
     def periods(self) -> Float[np.ndarray, " frequency"]:
@@ -77,7 +78,7 @@ def periodogram(
     4.0
     """
     values = as_series(y)
-    settings = Settings.of(len(values), detrend=detrend, taper=taper, divisions=divisions)
+    settings = SpectralOptions.of(len(values), detrend=detrend, taper=taper, divisions=divisions)
     waves = settings.transform(np.arange(len(values)), settings.prepare(values, "y"))
     return _result(np.abs(waves) ** 2 / (2 * np.pi), settings)
 
@@ -106,7 +107,7 @@ def spectrum(
     """
     require_choice(window, "window", WINDOWS)
     values = as_series(y)
-    settings = Settings.of(
+    settings = SpectralOptions.of(
         len(values),
         window=window,
         truncation=truncation,
@@ -126,7 +127,7 @@ def spectrum(
     return result
 
 
-def smoothed(prepared: Float[np.ndarray, " time"], settings: Settings) -> Spectrum:
+def smoothed(prepared: Float[np.ndarray, " time"], settings: SpectralOptions) -> Spectrum:
     density = settings.smooth(prepared, prepared).real
     return _result(np.where(abs(density) <= ROUNDING * density.max(), 0.0, density), settings)
 
@@ -137,7 +138,7 @@ def chi2_limits(total: np.ndarray, df: np.ndarray, level: float) -> Limits:
     return total / special.chdtri(df, tail), total / special.chdtri(df, 1 - tail)
 
 
-def _result(density: Float[np.ndarray, " frequency"], settings: Settings) -> Spectrum:
+def _result(density: Float[np.ndarray, " frequency"], settings: SpectralOptions) -> Spectrum:
     return Spectrum(
         settings.frequencies, density, settings.df, settings.bandwidth, settings.nobs, settings
     )

@@ -11,8 +11,8 @@ from scipy import special
 
 from ssjax.core.errors import InputError
 from ssjax.core.limits import MOST_DIFFERENCES, MOST_NUMBERS, check_numbers, check_size
+from ssjax.series.types import Data, Labelled, Values
 from ssjax.stats._input import (
-    Data,
     as_count,
     as_matrix,
     as_number,
@@ -23,7 +23,7 @@ from ssjax.stats._input import (
 )
 
 
-def boxcox(y: Data, power: float | Sequence[float], *, shift: float | Sequence[float] = 0.0) -> Any:
+def boxcox(y: Data, power: float | Values, *, shift: float | Values = 0.0) -> Labelled:
     """The Box-Cox transform ((y + shift)^power - 1) / power, which is the logarithm at power 0.
 
     `power` and `shift` are one number, or one for each column. NaN stays NaN.
@@ -45,9 +45,7 @@ def boxcox(y: Data, power: float | Sequence[float], *, shift: float | Sequence[f
     return like(y, special.boxcox(moved, powers))
 
 
-def inverse_boxcox(
-    y: Data, power: float | Sequence[float], *, shift: float | Sequence[float] = 0.0
-) -> Any:
+def inverse_boxcox(y: Data, power: float | Values, *, shift: float | Values = 0.0) -> Labelled:
     """Undo `boxcox`: (1 + power * y)^(1 / power) - shift.
 
     It maps quantiles to quantiles, so a Gaussian forecast's mean becomes a median.
@@ -74,7 +72,7 @@ def difference(
     d: int | Sequence[int] = 1,
     seasonal_d: int | Sequence[int] = 0,
     period: int | Sequence[int] = 1,
-) -> Any:
+) -> Labelled:
     """(1 - B)^d (1 - B^period)^seasonal_d y, without the rows that this uses up.
 
     Each option is one number, or one for each column; all columns then start where the most
@@ -103,7 +101,7 @@ def undifference(
     period: int | Sequence[int] = 1,
     *,
     history: Data,
-) -> Any:
+) -> Labelled:
     """Undo `difference`: the levels in the periods of the differences `y`.
 
     `history` holds the levels up to the period before the first difference. Only its last
@@ -129,7 +127,7 @@ def undifference(
     return like(y, np.column_stack(columns))
 
 
-def lagged(y: Data, lags: int | Sequence[int]) -> Any:
+def lagged(y: Data, lags: int | Sequence[int]) -> Labelled:
     """Lagged copies of `y`, on the same rows; a negative lag is a lead. Unknown values are NaN.
 
     One number gives that lag alone, in the shape of `y`. A sequence gives a table with every

@@ -1,4 +1,4 @@
-"""The Dickey-Fuller, Phillips-Perron and KPSS tests."""
+"""The Dickey-Fuller, Phillips-Perron and KPSS tests, on a series or on residuals."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +7,12 @@ import numpy as np
 from scipy.special import stdtr
 
 from ssjax.core.errors import InputError
+from ssjax.report import Content, Table
+from ssjax.series.types import Data
 from ssjax.stats._design import (
+    TERMS_IN_WORDS,
     TRENDS,
-    Column,
+    Variable,
     as_trend,
     best_nested,
     column,
@@ -20,7 +23,6 @@ from ssjax.stats._design import (
 )
 from ssjax.stats._input import (
     ROUNDING,
-    Data,
     as_count,
     as_series,
     require_choice,
@@ -29,15 +31,146 @@ from ssjax.stats._input import (
 )
 from ssjax.stats._least_squares import LeastSquares, regress
 from ssjax.stats._newey_west import bartlett_lags, long_run_cov, plug_in_lags
-from ssjax.stats._null_distributions import TabulatedStatistic, fewest_rows, look_up
-from ssjax.stats._unit_root_results import KPSS, DickeyFuller, PhillipsPerron
+from ssjax.stats._null_distributions import (
+    TabulatedStatistic,
+    edge_notes,
+    fewest_rows,
+    look_up,
+    tabulate,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _SeriesTest(TabulatedStatistic):
+    nobs: int
+    trend: str
+    lags: int
+    lag_choice: str
+
+    def _facts(self, null: str, lags_label: str) -> dict[str, Any]:
+        return {
+            "Null": null,
+            "Terms": TERMS_IN_WORDS[self.trend],
+            lags_label: f"{self.lags} ({self.lag_choice})",
+            "Observations": self.nobs,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class KPSS(_SeriesTest):
+    """The result of `kpss`. A large `stat` rejects stationarity.
+
+    Attributes:
+        stat, pvalue, pvalue_at_edge, critical_values: As in `TabulatedStatistic`.
+        nobs, trend, lags, lag_choice: The sample, the terms, the lags and how they were chosen.
+        long_run_variance: The Newey-West estimate for the residuals.
+    """
+
+    long_run_variance: float
+
+    def _content(self) -> Content:
+        facts = self._facts("stationary about the terms", "Newey-West lags")
+        rows = {"KPSS": self}
+        return Content("KPSS test", facts, [tabulate(rows)], edge_notes(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class _AutoregressionTest(_SeriesTest):
+    rho: float
+    rho_stderr: float
+    regression: LeastSquares
+    relation: LeastSquares | None
+    drift: bool
+
+    def _describe(
+        self,
+        titles: tuple[str, str],
+        lags_label: str,
+        statistics: dict[str, TabulatedStatistic | None],
+        extra: dict[str, Any],
+    ) -> Content:
+        rows = {label: test for label, test in statistics.items() if test is not None}
+        null = "a unit root" if self.relation is None else "no cointegration"
+        facts = self._facts(null, lags_label) | {"rho": self.rho, "Its std. error": self.rho_stderr}
+        tables, notes = [tabulate(rows)], edge_notes(rows)
+        if self.relation is not None:
+            params = self.relation.params
+            caption = f"Regression of {self.relation.response}, {self.relation.nobs} observations"
+            tables.append(Table.from_columns({"": params.index, "estimate": params}, caption))
+        if self.drift:
+            notes.append("The p-values are those for regressors that drift.")
+        return Content(titles[self.relation is not None], facts | extra, tables, notes)
+
+
+@dataclass(frozen=True, eq=False)
+class DickeyFuller(_AutoregressionTest):
+    """The result of `adf` or `engle_granger`. A `stat` far below zero rejects the unit root.
+
+    Attributes:
+        stat, pvalue, pvalue_at_edge, critical_values: For the t statistic (rho - 1) / rho_stderr.
+        nobs: T, the rows of the test regression.
+        trend, lags, lag_choice: The terms, the lagged differences and how they were chosen.
+        rho, rho_stderr: The sum of the autoregressive coefficients in levels.
+        rho_test: T (rho - 1) / (1 - sum of zeta). None if that sum is 1 or more, when the
+            differences are not stationary and the statistic has no meaning.
+        f_test: The joint test of rho = 1 and a zero for the last deterministic term: Dickey and
+            Fuller's Phi1 or Phi3. None without terms, and for `engle_granger`.
+        unit_root_probability: The probability of rho >= 1 under a flat prior: the area of
+            Student's t with T degrees of freedom below `stat`. None for `engle_granger`.
+        regression: The test regression, in differences: the level's coefficient is rho - 1.
+        relation, drift: The cointegrating regression of `engle_granger` (else None), and its
+            option.
+    """
+
+    rho_test: TabulatedStatistic | None
+    f_test: TabulatedStatistic | None
+    unit_root_probability: float | None
+
+    def _content(self) -> Content:
+        title = "Augmented Dickey-Fuller test" if self.lags else "Dickey-Fuller test"
+        probability = self.unit_root_probability
+        return self._describe(
+            (title, "Engle-Granger test"),
+            "Lagged differences",
+            {"t": self, "rho": self.rho_test, "F": self.f_test},
+            {} if probability is None else {"Flat-prior P(rho >= 1)": probability},
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PhillipsPerron(_AutoregressionTest):
+    """The result of `phillips_perron` or `phillips_ouliaris`. A low `stat` rejects the unit root.
+
+    Attributes:
+        stat, pvalue, pvalue_at_edge, critical_values: For Z(t).
+        nobs: T, the rows of the test regression.
+        trend, lags, lag_choice: The terms, the Newey-West lags and how they were chosen.
+        rho, rho_stderr: The least-squares autoregressive coefficient.
+        rho_test: Z(rho).
+        short_run_variance, long_run_variance: gamma0 and lambda^2 of the residuals.
+        regression: The test regression, in differences: the level's coefficient is rho - 1.
+        relation, drift: The cointegrating regression of `phillips_ouliaris` (else None), and its
+            option.
+    """
+
+    rho_test: TabulatedStatistic
+    short_run_variance: float
+    long_run_variance: float
+
+    def _content(self) -> Content:
+        return self._describe(
+            ("Phillips-Perron test", "Phillips-Ouliaris test"),
+            "Newey-West lags",
+            {"Z(t)": self, "Z(rho)": self.rho_test},
+            {"Long-run variance": self.long_run_variance},
+        )
 
 
 @dataclass(frozen=True)
-class Subject:
+class TestedSeries:
     """What is tested for a unit root: a series, or the residuals of `relation`."""
 
-    series: Column
+    series: Variable
     trend: str
     n_series: int = 1
     relation: LeastSquares | None = None
@@ -48,7 +181,7 @@ class Subject:
         """The terms of the test regression. Residuals have had theirs removed."""
         return self.trend if self.relation is None else "none"
 
-    def design(self, lags: int) -> tuple[Column, list[Column]]:
+    def design(self, lags: int) -> tuple[Variable, list[Variable]]:
         """The difference, and its regressors: terms, the last level, lagged differences."""
         rows = range(lags + 1, len(self.series.values))
         response, *past = differences(self.series, range(lags + 1), rows)
@@ -111,7 +244,7 @@ def adf(
     >>> round(test.stat, 4), round(test.pvalue, 2), test.nobs
     (-1.4278, 0.57, 197)
     """
-    return run_dickey_fuller(Subject(_testable(y), as_trend(trend)), lags, criterion, max_lags)
+    return run_dickey_fuller(TestedSeries(_testable(y), as_trend(trend)), lags, criterion, max_lags)
 
 
 def phillips_perron(y: Data, *, trend: str = "constant", lags: int | None = None) -> PhillipsPerron:
@@ -132,7 +265,7 @@ def phillips_perron(y: Data, *, trend: str = "constant", lags: int | None = None
     >>> phillips_perron(y, lags=4).pvalue > 0.1
     True
     """
-    return run_phillips_perron(Subject(_testable(y), as_trend(trend)), lags)
+    return run_phillips_perron(TestedSeries(_testable(y), as_trend(trend)), lags)
 
 
 def kpss(y: Data, *, trend: str = "constant", lags: int | None = None) -> KPSS:
@@ -169,7 +302,7 @@ def kpss(y: Data, *, trend: str = "constant", lags: int | None = None) -> KPSS:
 
 
 def run_dickey_fuller(
-    subject: Subject, lags: int | None, criterion: str, max_lags: int | None
+    subject: TestedSeries, lags: int | None, criterion: str, max_lags: int | None
 ) -> DickeyFuller:
     require_choice(criterion, "criterion", ("aic", "bic", "t"))
     if lags is None:
@@ -204,7 +337,7 @@ def run_dickey_fuller(
     )
 
 
-def run_phillips_perron(subject: Subject, lags: int | None) -> PhillipsPerron:
+def run_phillips_perron(subject: TestedSeries, lags: int | None) -> PhillipsPerron:
     slope, shared = subject.fit(0)
     regression, rows, stderr = shared["regression"], shared["nobs"], shared["rho_stderr"]
     choice = "Schwert's rule" if lags is None else "given"
@@ -225,7 +358,7 @@ def run_phillips_perron(subject: Subject, lags: int | None) -> PhillipsPerron:
     )
 
 
-def require_stochastic(series: Column, rounding: float = ROUNDING) -> None:
+def require_stochastic(series: Variable, rounding: float = ROUNDING) -> None:
     """Refuse a constant or a straight line, whatever terms the test would go on to remove."""
     require_varying(series.values, series.name)
     if np.ptp(np.diff(series.values)) <= rounding * series.size:
@@ -236,7 +369,7 @@ def require_stochastic(series: Column, rounding: float = ROUNDING) -> None:
         )
 
 
-def _testable(y: Data) -> Column:
+def _testable(y: Data) -> Variable:
     series = column("y", as_series(y))
     require_length(len(series.values), fewest_rows(1) + 1, "A test of stationarity or a unit root")
     single = np.asarray(y).dtype == np.float32
@@ -248,7 +381,7 @@ def _schwert_lags(length: int) -> int:
     return int(np.ceil(12 * (length / 100) ** 0.25))
 
 
-def _choose_lags(subject: Subject, criterion: str, max_lags: int | None) -> tuple[int, str]:
+def _choose_lags(subject: TestedSeries, criterion: str, max_lags: int | None) -> tuple[int, str]:
     length = len(subject.series.values)
     if max_lags is None:
         # A criterion always favours a regression that has hardly any residuals left, so the

@@ -10,7 +10,8 @@ from scipy.special import chdtrc, fdtrc
 
 from ssjax.core.errors import InputError
 from ssjax.report import Content, Report
-from ssjax.stats._input import ROUNDING, Data, as_count, as_matrix, as_number, as_series
+from ssjax.series.types import Data, Values
+from ssjax.stats._input import ROUNDING, as_count, as_matrix, as_number, as_series
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +42,10 @@ class WaldTest(Report):
 
 
 def wald(
-    params: Data,
+    params: Mapping[str, float] | Values,
     cov: Data,
     restrictions: Mapping[str, float] | Data,
-    values: Data = None,
+    values: float | Values | None = None,
     *,
     df_resid: int | None = None,
 ) -> WaldTest:
@@ -64,14 +65,13 @@ def wald(
     >>> test.hypotheses, round(test.stat, 6)
     (('a - b = 0',), 2.0)
     """
-    if isinstance(params, Mapping):
-        params = pd.Series(params)
-    estimates = as_series(params, "params", missing="keep")
+    given = pd.Series(params) if isinstance(params, Mapping) else params
+    estimates = as_series(given, "params", missing="keep")
     names = [f"b{i + 1}" for i in range(len(estimates))]
-    if isinstance(params, pd.Series):
-        names = list(map(str, params.index))
+    if isinstance(given, pd.Series):
+        names = list(map(str, given.index))
         if isinstance(cov, pd.DataFrame):
-            cov = cov.reindex(index=params.index, columns=params.index)
+            cov = cov.reindex(index=given.index, columns=given.index)
     covariance, _ = as_matrix(cov, "cov", missing="keep")
     if covariance.shape != (len(names), len(names)):
         raise InputError(
@@ -97,7 +97,7 @@ def wald(
 
 
 def _linear_system(
-    restrictions: Any, values: Data, names: list[str]
+    restrictions: Any, values: Any, names: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(restrictions, Mapping):
         if values is not None:

@@ -21,7 +21,7 @@ WINDOWS = ("parzen", "tukey", "bartlett", "rectangular", "trapezium")
 
 
 @dataclass(frozen=True)
-class Settings:
+class SpectralOptions:
     """The checked options of an estimate. `window` is None for the periodogram."""
 
     nobs: int
@@ -43,7 +43,7 @@ class Settings:
         window: str | None = None,
         truncation: int | None = None,
         shape: float = 0.5,
-    ) -> "Settings":
+    ) -> "SpectralOptions":
         require_choice(detrend, "detrend", ("none", "mean", "linear"))
         require_length(nobs, 4, "A spectrum")
         if truncation is None:
