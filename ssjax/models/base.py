@@ -4,33 +4,42 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.core.arguments import is_mapping
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.errors import InputError
 from ssjax.core.node import Node
-from ssjax.core.parameters import (
-    Entry,
-    check_bounds,
-    map_entries,
-    table_of,
-    values_of,
-    with_values,
-)
+from ssjax.core.parameters import Entry, check_bounds, map_entries, table_of, values_of, with_values
 from ssjax.core.precision import as_leaf, is_traced, namespace
 from ssjax.kernels.filter import Filter
 from ssjax.models.abilities import registered
+from ssjax.models.arguments import Numbers
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.programs import own_settings
 from ssjax.runtime.sharing import sharing
 
 Result = TypeVar("Result")
+
+
+@runtime_checkable
+class ByName(Protocol):
+    """Values by the names of parameters: a mapping, or a pandas series."""
+
+    def keys(self) -> Iterable[str]: ...
+
+    def __getitem__(self, name: str, /) -> Numbers: ...
+
+
+@runtime_checkable
+class Lowers(Protocol):
+    """An equinox module of the user's own, which procedures take in place of a model."""
+
+    def lower(self) -> "Model": ...
 
 
 class Model(Node):
@@ -41,14 +50,14 @@ class Model(Node):
     """
 
     @property
-    def params(self) -> dict[str, Any]:
-        """Each parameter's value by name, fixed ones included."""
+    def params(self) -> dict[str, float]:
+        """Each parameter's value by name, fixed ones included. Under JAX they are arrays."""
         values, names = values_of(self), table_of(self).names
         if isinstance(values, np.ndarray) and values.ndim == 1:
             return dict(zip(names, values.tolist(), strict=True))
         return {name: values[..., position] for position, name in enumerate(names)}
 
-    def with_params(self, values: Mapping[str, Any]) -> Self:
+    def with_params(self, values: ByName) -> Self:
         """The model with new values, which may be traced, for some of its parameters.
 
         >>> import ssjax as sj
@@ -69,14 +78,14 @@ class Model(Node):
             check_bounds([table.entries[position] for position in positions], new)
         return with_values(self, table.expand(values_of(self), table.source[positions], new))
 
-    def fix(self, values: Mapping[str, Any] | Iterable[str]) -> Self:
+    def fix(self, values: ByName | Iterable[str]) -> Self:
         """The model with some parameters held out of estimation, at given or present values.
 
         >>> import ssjax as sj
         >>> model = sj.SARIMA((2, 0, 0)).fix({"ar.L2": -0.3})
         """
-        if is_mapping(values):
-            return self.with_params(values)._marked(values.keys(), fixed=True)  # type: ignore[arg-type, union-attr]
+        if isinstance(values, ByName):
+            return self.with_params(values)._marked(values.keys(), fixed=True)
         return self._marked(values, fixed=True)
 
     def free(self, names: Iterable[str]) -> Self:
@@ -134,7 +143,7 @@ class Model(Node):
         """
         return _to_unconstrained(self)
 
-    def from_unconstrained(self, vector: Float[Array, " f"]) -> tuple[Self, Float[Array, ""]]:
+    def from_unconstrained(self, vector: Numbers) -> tuple[Self, Float[Array, ""]]:
         """The model at such a vector, and `log |det d(free parameters) / d(vector)|`.
 
         Add the second to a log-density over the parameters to get one over the vector.
@@ -144,12 +153,12 @@ class Model(Node):
         >>> model.params, float(log_jacobian)
         ({'sigma2': 1.0}, 0.0)
         """
-        vector, size = as_leaf(vector, "The vector"), len(table_of(self).free)
-        if vector.shape != (size,):
-            raise InputError(f"The vector has shape {vector.shape}. Give one of length {size}.")
-        return _from_unconstrained(self, vector)
+        free, size = as_leaf(vector, "The vector"), len(table_of(self).free)
+        if free.shape != (size,):
+            raise InputError(f"The vector has shape {free.shape}. Give one of length {size}.")
+        return _from_unconstrained(self, free)
 
-    def __add__(self, other: Any) -> "Model":
+    def __add__(self, other: "Model | Lowers") -> "Model":
         """The sum of independent components."""
         return registered("Sum")([self, other])
 

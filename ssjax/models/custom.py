@@ -1,7 +1,8 @@
 """A user's own parameterisation of a built-in model."""
 
 import contextlib
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -20,22 +21,15 @@ from ssjax.core.parameters import (
     table_of,
     values_of,
 )
-from ssjax.core.precision import as_leaf, is_traced
+from ssjax.core.precision import AnyArray, as_leaf, is_traced
 from ssjax.core.system import System
 from ssjax.kernels.filter import Filter
 from ssjax.models.abilities import FindsProblems
-from ssjax.models.base import Model, Wrapper
+from ssjax.models.base import Lowers, Model, Wrapper
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import problems_of
 from ssjax.models.state_space.initial import Origin, roots_known
 from ssjax.runtime.programs import check_not_forked
-
-
-@runtime_checkable
-class Lowers(Protocol):
-    """An equinox module of the user's own, which procedures take in place of a model."""
-
-    def lower(self) -> Model: ...
 
 
 class _ByKind(type(Wrapper)):  # type: ignore[misc]
@@ -101,7 +95,7 @@ class Custom(Wrapper, FindsProblems, metaclass=_ByKind):
         """The user's module at the present values."""
         return self._module(lambda value: value)
 
-    def _module(self, convert: Any) -> Any:
+    def _module(self, convert: Callable[[AnyArray], AnyArray]) -> Any:
         def leaf(own: Any, static: Any) -> Any:
             if static is _WHOLE:
                 return own
@@ -116,7 +110,7 @@ class Custom(Wrapper, FindsProblems, metaclass=_ByKind):
         with precision, jax.ensure_compile_time_eval():
             return self._module(jnp.asarray).lower()
 
-    def lowered(self) -> Any:
+    def lowered(self) -> Model:
         """The built-in model at the present values."""
         with roots_known():
             model = self._as_written()
@@ -148,18 +142,15 @@ class Custom(Wrapper, FindsProblems, metaclass=_ByKind):
         return self.lowered().filter_for(holes)
 
     def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
-        return problems_of(self.lowered(), y, exog)
+        # A linear model's checks are of its own parameters, and the module's may be far fewer.
+        return {} if isinstance(self, LinearModel) else problems_of(self.lowered(), y, exog)
 
 
 class _CustomLinear(LinearModel, Custom):
     __init__ = Custom.__init__
 
-    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
-        """None: what its own parameters are identified by is not known."""
-        return {}
-
     def _system(self, exog: Float[Array, "time r"]) -> System:
-        model = self.lowered()
+        model = cast(LinearModel, self.lowered())
         system = model.system(exog)
         # The optimiser steps back from a NaN, and it cannot see the lowered model's constraints.
         allowed = is_allowed(model)
@@ -173,7 +164,7 @@ class _CustomLinear(LinearModel, Custom):
         return guarded(system)
 
 
-def as_model(model: Any) -> Model:
+def as_model(model: object) -> Model:
     """The argument of a procedure, which must be a model or a module that lowers to one."""
     check_not_forked()
     if isinstance(model, Model):

@@ -47,7 +47,7 @@ class LinearModel(Model):
     def filter_for(self, holes: int | None) -> Filter:
         if holes is None:
             return Kalman()
-        outline, room = outline_of(self), holes and size_class(holes, 8)
+        outline, room = outline_of(self), size_class(holes, 8) if holes else 0
         # A hole costs a column, where the general filter pays one for each state and constant.
         is_worth = outline.has_fast_path and room <= outline.n_states + outline.n_diffuse
         return Chandrasekhar(room) if is_worth else Kalman()

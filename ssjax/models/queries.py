@@ -131,7 +131,7 @@ def footprint_of(model: Model) -> Footprint:
     if not isinstance(model, LinearModel):
         return Footprint(width**2, width, width)
     states, diffuse, noises, *_ = outline_of(model)
-    date = width * (width + 4 * diffuse) + states * bool(model.input_names)
+    date = width * (width + 4 * diffuse) + (states if model.input_names else 0)
     return Footprint(date, 4 * states, 2 * noises + width)
 
 

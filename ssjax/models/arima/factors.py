@@ -3,18 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.core.arguments import whole_number
 from ssjax.core.constraints import Stationary
-from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.polynomials import inverse_roots, times_factor
-from ssjax.core.precision import as_leaf
+from ssjax.models.arguments import Numbers, StatedOrder, as_order, as_vector
 from ssjax.models.starts.regression import (
     arma_from_correlations,
     autocorrelations,
@@ -25,27 +22,6 @@ from ssjax.models.starts.regression import (
 
 # A root this close to the unit circle is reported as on it.
 BOUNDARY = 1e-3
-
-
-def largest_lag(order: Any) -> int:
-    """The reach of an order, before its lags are listed. What is malformed counts as zero."""
-    if isinstance(order, int):
-        return max(order, 0)
-    if isinstance(order, range):
-        return max(order[0], order[-1], 0) if order else 0
-    if isinstance(order, list | tuple):
-        return max(map(largest_lag, order), default=0)
-    return int(np.max(order, initial=0)) if np.asarray(order).dtype.kind in "iu" else 0
-
-
-def lag_list(order: Any, name: str) -> tuple[int, ...]:
-    """The lags meant by an order, which is their number or a list of them."""
-    if isinstance(order, int) or np.ndim(order) == 0:
-        return tuple(range(1, whole_number(order, name) + 1))
-    lags = tuple(whole_number(lag, f"A lag in {name}", 1) for lag in order)
-    if list(lags) != sorted(set(lags)):
-        raise InputError(f"{name} is {list(lags)}. List each lag once, in increasing order.")
-    return lags
 
 
 @jax.tree_util.register_dataclass
@@ -59,19 +35,18 @@ class Factor:
     sign: int = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def build(prefix: str, lags: tuple[int, ...], period: int, sign: int, values: Any) -> "Factor":
+    def build(
+        prefix: str, lags: tuple[int, ...], period: int, sign: int, values: Numbers | None
+    ) -> "Factor":
         names = [f"{prefix}.L{lag * period}" for lag in lags]
-        values = np.zeros(len(lags)) if values is None else as_leaf(values, prefix).reshape(-1)
+        value = np.zeros(len(lags)) if values is None else as_vector(values, prefix)
         constraint = Stationary(lags) if sign < 0 else None
-        built = parameter(values, names, role="lag", constraint=constraint, mapped=_is_full(lags))
+        built = parameter(value, names, role="lag", constraint=constraint, mapped=_is_full(lags))
         return Factor(built, lags, period, sign)
 
     @property
-    def order(self) -> int | list[int]:
-        """As a constructor would take it."""
-        return (
-            len(self.lags) if self.lags == tuple(range(1, len(self.lags) + 1)) else list(self.lags)
-        )
+    def order(self) -> StatedOrder:
+        return as_order(self.lags)
 
     @property
     def degree(self) -> int:

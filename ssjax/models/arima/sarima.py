@@ -1,7 +1,7 @@
 """Regression with multiplicative seasonal ARIMA errors."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -13,14 +13,9 @@ from ssjax.core.arguments import default_names, input_spec, whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.invertibility import invertible_twin
 from ssjax.core.limits import check_states
-from ssjax.core.parameters import (
-    Parameter,
-    mean_parameter,
-    parameter,
-    values_of,
-)
+from ssjax.core.parameters import Parameter, mean_parameter, parameter, values_of
 from ssjax.core.polynomials import difference_polynomial, integrated
-from ssjax.core.precision import AnyArray, as_leaf, placed
+from ssjax.core.precision import AnyArray, placed
 from ssjax.core.system import System, observer_system
 from ssjax.kernels.sample import Block
 from ssjax.models.abilities import (
@@ -35,7 +30,8 @@ from ssjax.models.abilities import (
     Saveable,
     register,
 )
-from ssjax.models.arima.factors import Factor, arma_starts, lag_list, largest_lag
+from ssjax.models.arguments import Numbers, Order, StatedOrder, as_vector, lag_list, largest_lag
+from ssjax.models.arima.factors import Factor, arma_starts
 from ssjax.models.linear import LinearModel
 from ssjax.models.starts.identification import collinear_regressors
 from ssjax.models.starts.regression import autocovariances, differences, interpolated, regress
@@ -100,17 +96,17 @@ class SARIMA(
 
     def __init__(
         self,
-        order: Sequence[Any],
-        seasonal_order: Sequence[Any] | None = None,
+        order: Sequence[Order],
+        seasonal_order: Sequence[Order] | None = None,
         *,
-        mean: bool | float | None = None,
+        mean: bool | Numbers | None = None,
         exog: int | Sequence[str] | None = None,
-        ar: Any = None,
-        ma: Any = None,
-        seasonal_ar: Any = None,
-        seasonal_ma: Any = None,
-        beta: Any = None,
-        sigma2: Any = 1.0,
+        ar: Numbers | None = None,
+        ma: Numbers | None = None,
+        seasonal_ar: Numbers | None = None,
+        seasonal_ma: Numbers | None = None,
+        beta: Numbers | None = None,
+        sigma2: Numbers = 1.0,
     ) -> None:
         (p, d, q), (big_p, big_d, big_q, period) = parse_orders(order, seasonal_order)
         self._ar = Factor.build("ar", p, 1, -1, ar)
@@ -121,24 +117,22 @@ class SARIMA(
 
         self._mean = mean_parameter(d + big_d == 0 if mean is None else mean)
 
-        beta = None if beta is None else as_leaf(beta, "beta").reshape(-1)
+        values = as_vector(beta, "beta")
         self._inputs = (
-            default_names(len(beta)) if exog is None and beta is not None else input_spec(exog)
+            default_names(len(values)) if exog is None and beta is not None else input_spec(exog)
         )
         names = self._inputs or ()
-        beta = np.zeros(len(names)) if beta is None else beta
-        self._beta = parameter(beta, names, role="regression")
-        self._sigma2 = parameter(
-            as_leaf(sigma2, "sigma2").reshape(-1), "sigma2", role="scale", lower=0.0
-        )
+        values = np.zeros(len(names)) if beta is None else values
+        self._beta = parameter(values, names, role="regression")
+        self._sigma2 = parameter(as_vector(sigma2, "sigma2"), "sigma2", role="scale", lower=0.0)
 
     @property
-    def order(self) -> tuple[Any, int, Any]:
+    def order(self) -> tuple[StatedOrder, int, StatedOrder]:
         """`(p, d, q)`."""
         return self._ar.order, self._differences[0], self._ma.order
 
     @property
-    def seasonal_order(self) -> tuple[Any, int, Any, int] | None:
+    def seasonal_order(self) -> tuple[StatedOrder, int, StatedOrder, int] | None:
         """`(P, D, Q, s)`, or None for a model with no period."""
         ar, ma = self._seasonal_ar, self._seasonal_ma
         return None if ar.period == 1 else (ar.order, self._differences[1], ma.order, ar.period)
@@ -179,7 +173,7 @@ class SARIMA(
         return max(ar + seasonal_ar + len(self._difference()) - 1, ma + seasonal_ma)
 
     def season(self) -> int | None:
-        return self.seasonal_order and self.seasonal_order[3]
+        return self.seasonal_order[3] if self.seasonal_order else None
 
     def with_inputs(self, names: tuple[str, ...]) -> Self:
         beta = parameter(np.zeros(len(names)), names, role="regression")
@@ -188,8 +182,9 @@ class SARIMA(
     def title(self) -> str:
         orders = [self.order, *filter(None, [self.seasonal_order])]
         title = "SARIMA" + "".join(str(each).replace(" ", "") for each in orders)
-        mean = "drift" if sum(self._differences) else "mean"
-        extras = [mean] * len(self._mean.entries) + ["regressors"] * bool(self._inputs)
+        extras = ["drift" if sum(self._differences) else "mean"] if self._mean.entries else []
+        if self._inputs:
+            extras.append("regressors")
         return title + (f" with {' and '.join(extras)}" if extras else "")
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
@@ -203,7 +198,8 @@ class SARIMA(
         notes = [note for factor in self._factors() for note in factor.boundary_notes()]
         if self._mean.entries:
             series = "differenced series" if sum(self._differences) else "series"
-            series += " less its regression" * bool(self._inputs)
+            if self._inputs:
+                series += " less its regression"
             note = f"{self._mean.names[0]} is the mean of the {series}"
             intercept = self._mean.value[0] * self.polynomials().ar.sum()
             has_ar = self._ar.lags or self._seasonal_ar.lags
@@ -223,6 +219,7 @@ class SARIMA(
         y, exog, lengths = block
         polynomial, levels = self._difference(), y[..., 0]
         series = differences(polynomial, levels)
+        # Where gaps spoil most of the differences, lines are drawn across them.
         sparse = 2 * (~np.isnan(series)).sum(axis=1) < lengths - len(polynomial)
         if sparse.any():
             series = series.copy()
@@ -295,23 +292,27 @@ class SARIMA(
                 Block(series[None, :, None], np.zeros((1, rows, 0)), np.array([rows]))
             )
             # In a sum, the moments are those of the whole. A part tends to look like these.
-            typical = np.zeros((3, first))
+            typical = np.zeros((3 if lags else 0, first))
             if lags:
                 typical[:, 0] = 0.8, 0.4, -0.5
             if lags[:2] == (1, 2):
                 typical[1, :2] = 1.4, -0.6
-            tried = np.concatenate([moments[0, :, :first], typical[: 3 * bool(lags)]])
+            tried = np.concatenate([moments[0, :, :first], typical])
             return np.column_stack([tried, np.ones((len(tried), len(values_of(self)) - first))])
 
         return SpectralForm(difference, spectrum, terms, shapes if first else None)
 
 
+def _has_length(value: object, length: int) -> bool:
+    return isinstance(value, Sized) and len(value) == length
+
+
 def parse_orders(order: Any, seasonal_order: Any) -> tuple[tuple, tuple]:
     """Checked `(ar lags, d, ma lags)` and `(seasonal ar lags, D, seasonal ma lags, period)`."""
     seasonal_order = (0, 0, 0, 1) if seasonal_order is None else seasonal_order
-    if not hasattr(order, "__len__") or len(order) != 3:
+    if not _has_length(order, 3):
         raise InputError(f"order is {order!r}. Give (p, d, q), such as (1, 0, 1).")
-    if not hasattr(seasonal_order, "__len__") or len(seasonal_order) != 4:
+    if not _has_length(seasonal_order, 4):
         raise InputError(
             f"seasonal_order is {seasonal_order!r}. Give (P, D, Q, s), such as (0, 1, 1, 12)."
         )

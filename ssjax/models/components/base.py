@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.polynomials import Polynomial
-from ssjax.core.precision import as_leaf
 from ssjax.core.system import System, observer_system
 from ssjax.kernels.sample import Block
 from ssjax.models.abilities import (
@@ -23,6 +22,7 @@ from ssjax.models.abilities import (
     OneComponent,
     Saveable,
 )
+from ssjax.models.arguments import Numbers, as_vector
 from ssjax.models.linear import LinearModel
 from ssjax.models.starts.identification import spectral_problems
 from ssjax.models.starts.whittle import spectral_starts
@@ -71,17 +71,17 @@ class Component(
         return spectral_starts(self, form, block)
 
 
-def part_name(name: Any) -> str:
+def part_name(name: object) -> str:
     if not isinstance(name, str) or not name:
         raise InputError(f"name is {name!r}. Give a word, such as 'weekly'.")
     return name
 
 
-def one_variance(value: Any, name: str, present: bool = True) -> Parameter:
+def one_variance(value: Numbers, name: str, present: bool = True) -> Parameter:
     """One variance, or a constant zero in its place."""
     if not present:
         return parameter(np.zeros(1), [None])
-    return parameter(as_leaf(value, name).reshape(-1), name, lower=0.0)
+    return parameter(as_vector(value, name), name, lower=0.0)
 
 
 def scalar_form(ar: Any, ma: Any, cov: Float[Array, "q q"], difference: Polynomial) -> System:

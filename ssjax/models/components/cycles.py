@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -20,7 +19,7 @@ from ssjax.core.polynomials import Polynomial, is_whole, tidied
 from ssjax.core.precision import as_leaf, epsilon
 from ssjax.core.system import Companion, Dense, Start, System, Transition
 from ssjax.models.abilities import Footprint, HasFootprint, HasNotes, HasSeason, register
-from ssjax.models.arima.factors import lag_list, largest_lag
+from ssjax.models.arguments import Numbers, Order, as_order, lag_list, largest_lag
 from ssjax.models.components.base import Component, one_variance, part_name, scalar_form
 from ssjax.models.starts.spectra import SpectralForm, Term, power
 
@@ -84,16 +83,17 @@ class Seasonal(Component, HasSeason, HasFootprint):
         period: float,
         form: str | None = None,
         *,
-        harmonics: int | Sequence[int] | None = None,
+        harmonics: Order | None = None,
         stochastic: bool = True,
-        sigma2: Any = 1.0,
+        sigma2: Numbers = 1.0,
         name: str = "seasonal",
     ) -> None:
         if not isinstance(period, int | float | np.number) or not 2 <= period < math.inf:
             raise InputError(f"The seasonal period is {period!r}. Give a number, 2 or more.")
         if form not in (None, "dummy", "trig"):
             raise InputError(f"The seasonal form is {form!r}. Give 'dummy' or 'trig'.")
-        check_states(int(period) - 1 if harmonics is None else 0)
+        if harmonics is None:
+            check_states(int(period) - 1)
         check_size(int(period), 2**53, "The seasonal period is {}", "Give a shorter one.")
         whole = float(period).is_integer()
         self.period, self.harmonics = int(period) if whole else float(period), None
@@ -139,13 +139,14 @@ class Seasonal(Component, HasSeason, HasFootprint):
             jnp.zeros((1, len(cov))),
             cov,
             start=Start(jnp.zeros(size), jnp.zeros((size, size)), jnp.eye(size)),
-            differenced=difference and scalar_form([1.0], ma, cov, difference),  # type: ignore[arg-type]
+            differenced=scalar_form([1.0], ma, cov, difference) if difference else None,
         )
 
     def count_states(self) -> int:
         if self.harmonics is None:
             return int(self.period) - 1
-        return 2 * len(self.harmonics) - (2 * self.harmonics[-1] == self.period)
+        # A wave of period 2 needs only one state.
+        return sum(1 if 2 * each == self.period else 2 for each in self.harmonics)
 
     def season(self) -> float:
         return self.period
@@ -175,13 +176,11 @@ class Seasonal(Component, HasSeason, HasFootprint):
         return SpectralForm((1.0,), spectrum, terms)
 
     def _keywords(self) -> dict[str, Any]:
-        harmonics: Any = self.harmonics and list(self.harmonics)
-        if harmonics and harmonics[-1] == len(harmonics):
-            harmonics = None if len(harmonics) == self.period // 2 else len(harmonics)
+        harmonics = None if self.harmonics is None else as_order(self.harmonics)
         return {
             "period": self.period,
             "form": None if self.harmonics is None else "trig",
-            "harmonics": harmonics,
+            "harmonics": None if harmonics == self.period // 2 else harmonics,
             "stochastic": bool(self._sigma2.entries),
         }
 
@@ -278,12 +277,12 @@ class Cycle(Component, HasNotes):
 
     def __init__(
         self,
-        period: Any = 10.0,
-        damping: Any = None,
+        period: Numbers = 10.0,
+        damping: Numbers | None = None,
         *,
         damped: bool = True,
-        variance: Any = None,
-        sigma2: Any = None,
+        variance: Numbers | None = None,
+        sigma2: Numbers | None = None,
         name: str = "cycle",
     ) -> None:
         if not damped and not (damping is None and variance is None):
@@ -321,7 +320,7 @@ class Cycle(Component, HasNotes):
         return 2
 
     def spectral_form(self) -> SpectralForm:
-        (entry,), damped = self._period.entries, len(self._damping.entries)
+        (entry,), damped = self._period.entries, bool(self._damping.entries)
 
         def spectrum(values: np.ndarray, z: np.ndarray) -> np.ndarray:
             damping = _resolvable(values[1] if damped else 1.0, z)
@@ -334,7 +333,9 @@ class Cycle(Component, HasNotes):
             broad = [self._period.value.item(), *np.geomspace(shortest, longest, 12)]
             sharp = _peaks(series, entry.lower, entry.upper)[:3]
             pairs = [(period, 0.85) for period in broad] + [(period, 0.98) for period in sharp]
-            return np.array([[period, *[damping] * damped, 1.0] for period, damping in pairs])
+            return np.array(
+                [[period, rho, 1.0] if damped else [period, 1.0] for period, rho in pairs]
+            )
 
         return SpectralForm((1.0,), spectrum, shapes=shapes)
 

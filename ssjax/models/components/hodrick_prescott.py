@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, map_entries, parameter, with_values
-from ssjax.core.precision import as_leaf, is_traced
+from ssjax.core.precision import is_traced
 from ssjax.core.system import Dense, Start, System
 from ssjax.models.abilities import ChecksValues, HasGuesses, OneComponent, Saveable, register
+from ssjax.models.arguments import Numbers, as_vector
 from ssjax.models.components.base import scalar_form
 from ssjax.models.linear import LinearModel
 
@@ -39,14 +40,12 @@ class HodrickPrescott(LinearModel, OneComponent, HasGuesses, ChecksValues, Savea
 
     component: ClassVar[str] = "trend"
 
-    def __init__(self, smoothing: Any = 1600.0, *, sigma2: Any = 1.0) -> None:
+    def __init__(self, smoothing: Numbers = 1600.0, *, sigma2: Numbers = 1.0) -> None:
         ratio = parameter(
-            as_leaf(smoothing, "smoothing").reshape(-1), "smoothing", role="positive", lower=0.0
+            as_vector(smoothing, "smoothing"), "smoothing", role="positive", lower=0.0
         )
         self._smoothing = map_entries(lambda entry: entry._replace(fixed=True), ratio)
-        self._sigma2 = parameter(
-            as_leaf(sigma2, "sigma2").reshape(-1), "sigma2", role="scale", lower=0.0
-        )
+        self._sigma2 = parameter(as_vector(sigma2, "sigma2"), "sigma2", role="scale", lower=0.0)
         if not is_traced(ratio):
             self.check_values()
 
@@ -83,5 +82,6 @@ class HodrickPrescott(LinearModel, OneComponent, HasGuesses, ChecksValues, Savea
         """The second difference has variance `sigma2 * (6 + 1 / smoothing)`."""
         changes = np.diff(y[~np.isnan(y)], 2)
         spread = np.sum(changes**2) / max(len(changes), 1) + np.finfo(float).tiny ** 0.5
-        ratios = [self._smoothing.value.item(), *[1.0] * (not self._smoothing.entries[0].fixed)]
-        return [with_values(self, np.array([each, spread / (6 + 1 / each)])) for each in ratios]  # type: ignore[arg-type]
+        given = self._smoothing.value.item()
+        ratios = [given] if self._smoothing.entries[0].fixed else [given, 1.0]
+        return [with_values(self, np.array([each, spread / (6 + 1 / each)])) for each in ratios]

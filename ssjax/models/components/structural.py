@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.core.arguments import default_names, input_spec
-from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_states
 from ssjax.core.matrices.linalg import from_lower
@@ -20,10 +19,11 @@ from ssjax.core.parameters import (
     parameter,
     table_of,
 )
-from ssjax.core.precision import as_leaf, is_traced
+from ssjax.core.precision import as_leaf
 from ssjax.core.system import Dense, Start, System, observer_system
 from ssjax.kernels.sample import Block
 from ssjax.models.abilities import ChecksSample, ChecksValues, OpenInputs, register
+from ssjax.models.arguments import Numbers, as_vector, check_covariance
 from ssjax.models.components.base import Component, one_variance, part_name, scalar_form
 from ssjax.models.starts.spectra import SpectralForm, Term
 
@@ -49,7 +49,9 @@ class LocalLevel(Component):
 
     component: ClassVar[str] = "trend"
 
-    def __init__(self, *, sigma2: Any = 1.0, stochastic: bool = True, name: str = "level") -> None:
+    def __init__(
+        self, *, sigma2: Numbers = 1.0, stochastic: bool = True, name: str = "level"
+    ) -> None:
         self._name = part_name(name)
         self._sigma2 = one_variance(sigma2, f"{name}.sigma2", stochastic)
 
@@ -107,9 +109,9 @@ class LocalLinearTrend(Component, ChecksValues):
         smooth: bool = False,
         *,
         damped: bool = False,
-        level_sigma2: Any = 1.0,
-        slope_sigma2: Any = 1.0,
-        damping: Any = None,
+        level_sigma2: Numbers = 1.0,
+        slope_sigma2: Numbers = 1.0,
+        damping: Numbers | None = None,
         name: str = "trend",
     ) -> None:
         if not isinstance(smooth, bool | np.bool_):
@@ -185,25 +187,26 @@ class Irregular(Component):
 
     component: ClassVar[str] = "irregular"
 
-    def __init__(self, *, sigma2: Any = 1.0, cov: Any = None, name: str = "irregular") -> None:
+    def __init__(
+        self, *, sigma2: Numbers = 1.0, cov: Numbers | None = None, name: str = "irregular"
+    ) -> None:
         self._name = part_name(name)
         if cov is not None:
-            cov = as_leaf(cov, f"{name}.cov")
-            if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or not cov.size:
-                raise InputError(f"{name}.cov has shape {cov.shape}. Give a square matrix.")
-            if not is_traced(cov) and (problem := covariance_violation(cov)):
-                raise InputError(f"{name}.cov: {problem}.")
-            self._noise = covariance_parameter(cov, f"{name}.cov")
+            matrix = as_leaf(cov, f"{name}.cov")
+            if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+                raise InputError(f"{name}.cov has shape {matrix.shape}. Give a square matrix.")
+            check_covariance(matrix, f"{name}.cov")
+            self._noise = covariance_parameter(matrix, f"{name}.cov")
             return
-        sigma2 = as_leaf(sigma2, f"{name}.sigma2")
-        if sigma2.ndim > 1 or not sigma2.size:
+        variances = as_leaf(sigma2, f"{name}.sigma2")
+        if variances.ndim > 1 or not variances.size:
             raise InputError(
-                f"{name}.sigma2 has shape {sigma2.shape}. Give a variance for each series, or a "
+                f"{name}.sigma2 has shape {variances.shape}. Give a variance for each series, or a "
                 "matrix as cov."
             )
-        labels = [""] if sigma2.size == 1 else [f"[{at}]" for at in range(sigma2.size)]
+        labels = [""] if variances.size == 1 else [f"[{at}]" for at in range(variances.size)]
         names = [f"{name}.sigma2{label}" for label in labels]
-        self._noise = parameter(sigma2.reshape(-1), names, lower=0.0)
+        self._noise = parameter(variances.reshape(-1), names, lower=0.0)
 
     @property
     def n_series(self) -> int:
@@ -283,9 +286,9 @@ class Regression(Component, OpenInputs, ChecksSample):
         exog: int | Sequence[str] | None = None,
         *,
         varying: bool = False,
-        mean: bool | float = False,
-        beta: Any = None,
-        sigma2: Any = None,
+        mean: bool | Numbers = False,
+        beta: Numbers | None = None,
+        sigma2: Numbers | None = None,
         name: str = "regression",
     ) -> None:
         if (beta if varying else sigma2) is not None:
@@ -295,10 +298,9 @@ class Regression(Component, OpenInputs, ChecksSample):
             )
         self._name, self._varying = part_name(name), bool(varying)
         self._mean = mean_parameter(mean)
-        values = sigma2 if varying else beta
-        values = None if values is None else as_leaf(values, name).reshape(-1)
+        values = as_vector(sigma2 if varying else beta, name)
         counted = exog is None and values is not None
-        self._inputs = default_names(len(values)) if counted else input_spec(exog)  # type: ignore[arg-type]
+        self._inputs = default_names(len(values)) if counted else input_spec(exog)
         self._coefficients = self._built(self._inputs or (), values)
 
     def _built(self, names: tuple[str, ...], values: Any = None) -> Parameter:
@@ -316,7 +318,7 @@ class Regression(Component, OpenInputs, ChecksSample):
         return self._inputs
 
     def count_states(self) -> int:
-        return len(self._inputs or ()) * self._varying
+        return len(self._inputs or ()) if self._varying else 0
 
     def with_inputs(self, names: tuple[str, ...]) -> Self:
         return self._replaced(_coefficients=self._built(names), _inputs=names)
@@ -346,7 +348,7 @@ class Regression(Component, OpenInputs, ChecksSample):
         first = len(self._mean.entries)
 
         def terms(exog: np.ndarray, values: np.ndarray) -> list[Term]:
-            constant = [Term(0, np.ones(len(exog)))] * first
+            constant = [Term(0, np.ones(len(exog)))] if first else []
             return constant + [Term(first + at, x, self._varying) for at, x in enumerate(exog.T)]
 
         return SpectralForm((1.0,), lambda values, z: np.zeros(len(z)), terms)
@@ -359,5 +361,8 @@ class Regression(Component, OpenInputs, ChecksSample):
         return {"exog": self._inputs, "varying": self._varying, "mean": bool(self._mean.entries)}
 
     def title(self) -> str:
-        terms = [*["mean"] * len(self._mean.entries), *(self._inputs or ())]
-        return f"Regression({', '.join(terms + ['varying=True'] * self._varying)})"
+        terms = ["mean"] if self._mean.entries else []
+        terms += self._inputs or ()
+        if self._varying:
+            terms.append("varying=True")
+        return f"Regression({', '.join(terms)})"

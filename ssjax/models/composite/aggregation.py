@@ -6,6 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
 from ssjax.core.arguments import whole_number
@@ -30,6 +31,7 @@ from ssjax.models.abilities import (
     UsesUpData,
     register,
 )
+from ssjax.models.base import Lowers, Model
 from ssjax.models.composite.base import linear_part
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import (
@@ -46,6 +48,7 @@ from ssjax.models.queries import (
 )
 from ssjax.models.starts.regression import interpolated
 from ssjax.series.calendars.frequencies import on_fine_grid
+from ssjax.series.types import Labelled
 
 _KINDS = ("sum", "mean", "last", "first")
 # For the starts: how much noise is added within a period, as a share of what white noise has.
@@ -54,7 +57,7 @@ _ROUGHNESS = (0.3, 1.0, 0.0)
 
 @register
 def aggregate(
-    model: Any, every: int | Sequence[int], kind: str | Sequence[str] = "sum"
+    model: Model | Lowers, every: int | Sequence[int], kind: str | Sequence[str] = "sum"
 ) -> "Aggregated":
     """A high-frequency model whose series are seen only once in `every` dates.
 
@@ -99,7 +102,9 @@ class Aggregated(
     every: tuple[int, ...] = eqx.field(static=True)
     kind: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, model: Any, every: Any, kind: Any) -> None:
+    def __init__(
+        self, model: Model | Lowers, every: int | Sequence[int], kind: str | Sequence[str]
+    ) -> None:
         self.model = linear_part(model, "The model to aggregate")
         if isinstance(self.model, Aggregated):
             raise InputError("The model is already aggregated. Give every for each series at once.")
@@ -129,7 +134,7 @@ class Aggregated(
     def _weights(self) -> Float[np.ndarray, " m"]:
         return np.where(np.array(self.kind) == "mean", 1 / np.array(self.every), 1.0)
 
-    def align(self, *series: Any) -> Any:
+    def align(self, *series: pd.Series | pd.DataFrame) -> Labelled:
         """Pandas series, each at its own frequency, as data for this model, indexed by periods.
 
         Years and quarters end at dates that end a month, and start at dates that start one, so
@@ -270,9 +275,8 @@ class Aggregated(
             changes = [np.diff(each[~np.isnan(each)]) for each in values]
             size = np.array([each.std() if len(each) else 0.0 for each in changes])
             pattern = np.random.default_rng(series).standard_normal(values.shape[1])
-            filled[..., series] = line + roughness * ((lags + 1) / 2) ** 0.5 * np.outer(
-                size, pattern
-            )
+            scale = roughness * ((lags + 1) / 2) ** 0.5
+            filled[..., series] = line + scale * np.outer(size, pattern)
         return filled
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -61,6 +61,8 @@ class Composite(
 
     def _columns(self, model: LinearModel) -> np.ndarray:
         """Where a part's inputs stand among those of the whole."""
+        if self._inputs is None and model.input_names:
+            raise InputError("The regressors of a part are not named. Name them, or use fit.")
         return np.array([(self._inputs or ()).index(n) for n in model.input_names or ()], int)
 
     def _spans(self) -> list[slice]:
@@ -117,7 +119,7 @@ class Composite(
                 yield from (indent + line for line in LinearModel.__repr__(model).split("\n")[1:])
 
 
-class Named(NamedTuple):
+class Part(NamedTuple):
     """A part on its way into a composite, with the names that its parameters first had."""
 
     name: str
@@ -125,18 +127,18 @@ class Named(NamedTuple):
     own_names: tuple[str, ...]
 
     @staticmethod
-    def of(name: str, model: LinearModel) -> "Named":
-        return Named(name, model, table_of(model).names)
+    def of(name: str, model: LinearModel) -> "Part":
+        return Part(name, model, table_of(model).names)
 
 
-def with_unique_names(groups: Sequence[Sequence[Named]]) -> list[Named]:
+def with_unique_names(groups: Sequence[Sequence[Part]]) -> list[Part]:
     """The parts, numbered where their names repeat, and with no two parameters alike.
 
     A part keeps its parameters' names unless an earlier part has one of them. Then they all take
     its name in front. Ties reach across the parts of a group, and not beyond.
     """
     taken: set[str] = set()
-    result: list[Named] = []
+    result: list[Part] = []
     for group in groups:
         changes: dict[str, str] = {}
         names: list[str] = []
@@ -151,7 +153,7 @@ def with_unique_names(groups: Sequence[Sequence[Named]]) -> list[Named]:
             changes.update(zip(table_of(part.model).names, new, strict=True))
             names.append(name)
         result += [
-            Named(name, renamed(part.model, changes), part.own_names)
+            Part(name, renamed(part.model, changes), part.own_names)
             for name, part in zip(names, group, strict=True)
         ]
     return result
@@ -174,7 +176,7 @@ def without_scale(model: Tree) -> Tree:
     return map_entries(lambda e: e._replace(role="variance") if e.role == "scale" else e, model)
 
 
-def linear_part(model: Any, what: str) -> LinearModel:
+def linear_part(model: object, what: str) -> LinearModel:
     """An argument that must be a linear Gaussian model."""
     if not isinstance(model, eqx.Module):
         raise InputError(f"{what} is {model!r}. Give a model, such as Irregular().")
@@ -198,7 +200,7 @@ def paired_starts(guesses: Sequence[np.ndarray], most: int = 4) -> np.ndarray:
     """The parts' starts side by side, by rank. A part that has run out gives its first again."""
     count, filled = min(max(each.shape[1] for each in guesses), most), []
     for each in guesses:
-        ranked = each[:, [rank * (rank < each.shape[1]) for rank in range(count)]]
+        ranked = each[:, [rank if rank < each.shape[1] else 0 for rank in range(count)]]
         filled.append(np.where(np.isnan(ranked), each[:, :1], ranked))
     return np.concatenate(filled, axis=2)
 

@@ -29,10 +29,11 @@ from ssjax.core.precision import AnyArray, placed
 from ssjax.core.system import System
 from ssjax.kernels.sample import Block
 from ssjax.models.abilities import HasSpectrum, OpenInputs, register
+from ssjax.models.base import Lowers, Model
 from ssjax.models.components.structural import Regression
 from ssjax.models.composite.base import (
     Composite,
-    Named,
+    Part,
     all_inputs,
     linear_part,
     paired_starts,
@@ -58,7 +59,9 @@ from ssjax.models.state_space.initial import Origin
 
 
 @register
-def nest_inputs(model: Any, input_model: Any, inputs: Sequence[str] | None = None) -> LinearModel:
+def nest_inputs(
+    model: Model | Lowers, input_model: Model | Lowers, inputs: Sequence[str] | None = None
+) -> LinearModel:
     """The joint model of a model's series and its inputs, which follow `input_model`.
 
     The inputs become further columns of `y`, after the model's own, so they may have gaps and are
@@ -80,7 +83,7 @@ def nest_inputs(model: Any, input_model: Any, inputs: Sequence[str] | None = Non
 
 
 @register
-def nest_errors(model: Any, error_model: Any) -> LinearModel:
+def nest_errors(model: Model | Lowers, error_model: Model | Lowers) -> LinearModel:
     """The model with its white noise replaced by the series of `error_model`.
 
     The lag polynomials multiply, so this writes a model as a product of factors, with any number
@@ -95,14 +98,14 @@ def nest_errors(model: Any, error_model: Any) -> LinearModel:
 
 
 def _nodes(model: Any, kind: type) -> list[Any]:
-    found = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in found if isinstance(node, kind)]
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
 
 
 def _from_past(model: Any) -> bool:
     """Whether nothing in the model is given a start of its own."""
     given = (each.mean is not None or each.cov is not None for each in _nodes(model, Origin))
-    return not any(given) and all(each._is_plain for each in _nodes(model, TransferFunction))
+    return not any(given) and all(each._is_steady for each in _nodes(model, TransferFunction))
 
 
 def _summands(model: LinearModel, exog: Float[Array, "time r"]) -> list[System]:
@@ -145,7 +148,7 @@ class NestedInputs(Composite):
         # A coefficient of a random input shapes the variances as well as the mean.
         model = map_entries(lambda e: e._replace(role="") if e.role == "regression" else e, model)
         name = self._nested[0] if len(self._nested) == 1 else "inputs"
-        parts = Named.of("output", without_scale(model)), Named.of(name, without_scale(inner))
+        parts = Part.of("output", without_scale(model)), Part.of(name, without_scale(inner))
         named = with_unique_names([[part] for part in parts])
         self._names, self._models, self._own_names = zip(*named, strict=True)
         check_states(self.count_states())
@@ -207,7 +210,7 @@ class NestedInputs(Composite):
 def _filled(each: Parameter, variance: float, entries: tuple[Entry, ...]) -> Parameter:
     """A variance, or a diagonal covariance, in the place of `each` and with these entries."""
     is_matrix = len(each.shape) == 2
-    value: Any = variance * (np.eye(each.shape[0]) if is_matrix else np.ones(each.shape))
+    value = variance * (np.eye(each.shape[0]) if is_matrix else np.ones(each.shape))
     constraint = Covariance(each.shape[0]) if is_matrix and entries else None
     return Parameter(value, entries, each.shape, constraint, mapped=False)
 
@@ -237,7 +240,7 @@ class NestedErrors(Composite, HasSpectrum, OpenInputs):
             lambda p: _filled(p, 0.0, ()) if next(positions) in silenced else p, model
         )
         inner = inner if _from_past(model) else without_scale(inner)
-        named = with_unique_names([[Named.of("factor", model)], [Named.of("errors", inner)]])
+        named = with_unique_names([[Part.of("factor", model)], [Part.of("errors", inner)]])
         self._names, self._models, self._own_names = zip(*named, strict=True)
         inputs = all_inputs([model.input_names, inner.input_names])
         self._inputs = inputs if inputs or model.input_names is not None else None
@@ -248,11 +251,12 @@ class NestedErrors(Composite, HasSpectrum, OpenInputs):
 
     def _whole_outer(self) -> tuple[LinearModel, Bool[np.ndarray, " k"]]:
         """The outer model as it came, with unit variances; and which of its entries are kept."""
-        waiting, kept = iter(self._silenced), []
+        waiting = iter(self._silenced)
+        kept: list[bool] = []
 
         def restored(each: Parameter) -> Parameter:
             entries = tuple(e._replace(fixed=False, tie=None) for e in next(waiting))
-            kept.extend([not entries] * len(entries or each.entries))
+            kept.extend(not entries for _ in entries or each.entries)
             return _filled(each, 1.0, entries) if entries else each
 
         return map_parameters(restored, self._originals()[0]), np.array(kept, bool)

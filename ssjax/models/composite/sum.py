@@ -18,12 +18,12 @@ from ssjax.core.polynomials import roots_at_one
 from ssjax.core.system import System
 from ssjax.kernels.sample import Block
 from ssjax.models.abilities import Footprint, HasFootprint, HasSpectrum, OpenInputs, register
-from ssjax.models.base import by_structure
+from ssjax.models.base import Lowers, Model, by_structure
 from ssjax.models.components.base import Component
 from ssjax.models.components.structural import Irregular
 from ssjax.models.composite.base import (
     Composite,
-    Named,
+    Part,
     all_inputs,
     linear_part,
     paired_starts,
@@ -67,14 +67,14 @@ class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
         seasonal_2.sigma2  1
     """
 
-    def __init__(self, parts: Sequence[Any], exog: Sequence[str] | None = None) -> None:
+    def __init__(self, parts: Sequence[Model | Lowers], exog: Sequence[str] | None = None) -> None:
         models = [linear_part(each, "A part of a sum") for each in parts]
         if not models:
             raise InputError("A sum has no parts. Give one or more models.")
         width = max(model.n_series for model in models)
         self._assemble([_group(model, width) for model in models], exog)
 
-    def _assemble(self, groups: Sequence[Sequence[Named]], exog: Sequence[str] | None) -> None:
+    def _assemble(self, groups: Sequence[Sequence[Part]], exog: Sequence[str] | None) -> None:
         named = with_unique_names(groups)
         width = max(each.model.n_series for each in named)
         for name, model, _ in named:
@@ -87,8 +87,8 @@ class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
         self._names, self._models, self._own_names = zip(*named, strict=True)
         check_states(self.count_states())
         inputs = all_inputs(model.input_names for model in self._models)
-        taker = self._taker()
-        is_open = taker is not None and (not inputs or _wants_inputs(self._models[taker]))
+        open_part = self._open_part()
+        is_open = open_part is not None and (not inputs or _wants_inputs(self._models[open_part]))
         self._inputs = None if is_open else inputs
         if exog is not None:
             if sorted(exog) != sorted(inputs):
@@ -99,7 +99,7 @@ class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
     def n_series(self) -> int:
         return self._models[0].n_series
 
-    def _taker(self) -> int | None:
+    def _open_part(self) -> int | None:
         """The part for the regressors that none names: a regression, or the first that is open."""
         waiting = [at for at, model in enumerate(self._models) if model.input_names is None]
         return max(waiting, key=lambda at: _wants_inputs(self._models[at]), default=None)
@@ -109,13 +109,13 @@ class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
         for part, model in self.parts:
             if absent := [name for name in model.input_names or () if name not in names]:
                 raise InputError(f"The part {part!r} needs {absent}, but exog has {list(names)}.")
-        at, rest = self._taker(), tuple(name for name in names if name not in claimed)
+        at, rest = self._open_part(), tuple(name for name in names if name not in claimed)
         assert at is not None
-        group = list(map(Named, self._names, self._models, self._own_names))
+        group = list(map(Part, self._names, self._models, self._own_names))
         own = dict(zip(table_of(group[at].model).names, group[at].own_names, strict=True))
         filled = with_inputs(group[at].model, rest)
         original = tuple(own.get(name, name) for name in table_of(filled).names)
-        group[at] = Named(group[at].name, filled, original)
+        group[at] = Part(group[at].name, filled, original)
         _, models, own_names = zip(*with_unique_names([group]), strict=True)
         inputs = all_inputs(model.input_names for model in models)
         return self._replaced(
@@ -123,11 +123,6 @@ class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
             _own_names=own_names,
             _inputs=names if set(inputs) == set(names) else inputs,
         )
-
-    def _columns(self, model: LinearModel) -> np.ndarray:
-        if self._inputs is None and model.input_names:
-            raise InputError("The regressors of a part are not named. Name them, or use fit.")
-        return super()._columns(model)
 
     def _terms(self, exog: Float[Array, "time r"]) -> list[System]:
         """Each part's own system, on all the inputs."""
@@ -182,6 +177,7 @@ class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
 
     def _absorbed_mean(self) -> str | None:
         """A mean that another part's own mean, or its further difference, leaves nothing to do."""
+        # A mean adds a polynomial in time of some degree; a diffuse start adds all lower ones.
         claims: dict[int, list[tuple[int, bool, str, str]]] = {}
         for part, model in self.parts:
             means = {e.mean_of: e.name for e in table_of(model).entries if not e.is_held}
@@ -190,12 +186,13 @@ class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
                 claims.setdefault(series, []).append((degree - 1, True, part, "unknown start"))
                 if mean := means.get(series):
                     claims[series].append((degree, False, part, mean))
-        for found in claims.values():
-            for (degree, is_start, part, name), other in itertools.permutations(found, 2):
-                if not is_start and (other[0] >= degree if other[1] else other[0] == degree):
+        for rivals in claims.values():
+            for claim, other in itertools.permutations(rivals, 2):
+                (degree, is_start, part, name), (reach, of_start, owner, rival) = claim, other
+                if not is_start and (reach >= degree if of_start else reach == degree):
                     return (
-                        f"{name!r} of the part {part!r} cannot be told apart from the {other[3]} "
-                        f"of {other[2]!r}. Give mean=False."
+                        f"{name!r} of the part {part!r} cannot be told apart from the {rival} "
+                        f"of {owner!r}. Give mean=False."
                     )
         return None
 
@@ -224,12 +221,12 @@ def _wants_inputs(model: LinearModel) -> bool:
     return isinstance(model, Component) and model._wants_inputs
 
 
-def _group(model: LinearModel, width: int) -> list[Named]:
+def _group(model: LinearModel, width: int) -> list[Part]:
     """The parts that one term of a sum brings."""
     if type(model) is not Sum:
-        return [Named.of(_kind(model), without_scale(_widened(model, width)))]
+        return [Part.of(_kind(model), without_scale(_widened(model, width)))]
     return [
-        Named(_kind(part), _widened(part, width), table_of(_widened(original, width)).names)
+        Part(_kind(part), _widened(part, width), table_of(_widened(original, width)).names)
         for part, original in zip(model._models, model._originals(), strict=True)
     ]
 

@@ -15,18 +15,18 @@ from ssjax.core.limits import check_states
 from ssjax.core.matrices.linalg import delay as delayed
 from ssjax.core.parameters import Parameter, map_entries, parameter, renamed, table_of
 from ssjax.core.polynomials import integrated, spread
-from ssjax.core.precision import as_leaf
 from ssjax.core.system import Start, System, observer_system
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.filters import Kalman
 from ssjax.kernels.linear.propagation import mean_path
 from ssjax.kernels.sample import Sample
 from ssjax.models.abilities import CountsDynamics, HasNotes, register
-from ssjax.models.arima.factors import Factor, lag_list, largest_lag
+from ssjax.models.arguments import Numbers, Order, as_order, as_vector, lag_list, largest_lag
+from ssjax.models.arima.factors import Factor
 from ssjax.models.arima.sarima import SARIMA
-from ssjax.models.base import Model
+from ssjax.models.base import Lowers, Model
 from ssjax.models.components.base import Component, part_name
-from ssjax.models.composite.base import Named, linear_part
+from ssjax.models.composite.base import Part, linear_part
 from ssjax.models.composite.sum import Sum
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import dynamic_count
@@ -71,34 +71,33 @@ class Input(Component, HasNotes):
         name: str | None = None,
         *,
         delay: int = 0,
-        numerator: int | Sequence[int] | None = None,
-        denominator: int | Sequence[int] | None = None,
-        omega: Any = None,
-        delta: Any = None,
+        numerator: Order | None = None,
+        denominator: Order | None = None,
+        omega: Numbers | None = None,
+        delta: Numbers | None = None,
     ) -> None:
         self._is_named = name is not None
         self._name = name = "x1" if name is None else part_name(name)
         self.delay = whole_number(delay, f"The delay of {name}")
-        omega = None if omega is None else as_leaf(omega, f"{name}.omega").reshape(-1)
-        delta = None if delta is None else as_leaf(delta, f"{name}.delta").reshape(-1)
+        weights, decays = as_vector(omega, f"{name}.omega"), as_vector(delta, f"{name}.delta")
         if numerator is None:
-            numerator = 0 if omega is None else len(omega) - 1
+            numerator = 0 if omega is None else len(weights) - 1
         if denominator is None:
-            denominator = 0 if delta is None else len(delta)
+            denominator = 0 if delta is None else len(decays)
         check_states(max(self.delay + largest_lag(numerator), largest_lag(denominator)))
-        self._lags = _numerator_lags(numerator, f"The numerator of {name}")
+        self._lags = lag_list(numerator, f"The numerator of {name}", first=0)
         below = lag_list(denominator, f"The denominator of {name}")
         names = [f"{name}.omega.L{lag}" for lag in self._lags]
-        omega = np.zeros(len(names)) if omega is None else omega
-        self._omega = parameter(omega, names, role="regression")
-        self._delta = Factor.build(f"{name}.delta", below, 1, -1, delta)
+        weights = np.zeros(len(names)) if omega is None else weights
+        self._omega = parameter(weights, names, role="regression")
+        self._delta = Factor.build(f"{name}.delta", below, 1, -1, decays)
 
     @property
     def input_names(self) -> tuple[str, ...]:
         return (self._name,)
 
     @property
-    def gain(self) -> Any:
+    def gain(self) -> float:
         """The final effect of a lasting unit step in the input."""
         gain = self._omega.value.sum() / (1 - self._delta.coefficients.value.sum())
         return gain.item() if isinstance(gain, np.generic) else gain
@@ -147,8 +146,7 @@ class Input(Component, HasNotes):
         return SpectralForm((1.0,), lambda values, z: np.zeros(len(z)), terms, denominators=moving)
 
     def _keywords(self) -> dict[str, Any]:
-        whole = self._lags[-1] + 1 == len(self._lags)
-        numerator = self._lags[-1] if whole else list(self._lags)
+        numerator = as_order(self._lags, first=0)
         return {"delay": self.delay, "numerator": numerator, "denominator": self._delta.order}
 
     def title(self) -> str:
@@ -165,15 +163,6 @@ class Input(Component, HasNotes):
                 "does not die away. Use the input's running sum instead."
             )
         return [note]
-
-
-def _numerator_lags(order: Any, what: str) -> tuple[int, ...]:
-    if np.ndim(order) == 0:
-        return tuple(range(whole_number(order, what) + 1))
-    lags = tuple(whole_number(lag, f"{what} has a lag that") for lag in order)
-    if not lags or list(lags) != sorted(set(lags)):
-        raise InputError(f"{what} is {list(lags)}. List each lag once, in increasing order.")
-    return lags
 
 
 @register
@@ -204,7 +193,11 @@ class TransferFunction(Sum, CountsDynamics):
     _is_unnamed: bool = eqx.field(static=True)
 
     def __init__(
-        self, inputs: Input | Sequence[Input], noise: Any = None, *, presample: str = "steady"
+        self,
+        inputs: Input | Sequence[Input],
+        noise: Model | Lowers | None = None,
+        *,
+        presample: str = "steady",
     ) -> None:
         given: list[Any] = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
         if not given or not all(isinstance(each, Input) for each in given):
@@ -221,8 +214,8 @@ class TransferFunction(Sum, CountsDynamics):
         given = [e if e._is_named else e._called(f"x{at + 1}") for at, e in enumerate(given)]
         self.presample = presample
         # The effects have no noise, so a variance that scales the noise model scales the whole.
-        effects = [[Named.of(each._name, each)] for each in given]
-        self._assemble([*effects, [Named.of("noise", noise)]], None)
+        effects = [[Part.of(each._name, each)] for each in given]
+        self._assemble([*effects, [Part.of("noise", noise)]], None)
 
     def with_inputs(self, names: tuple[str, ...]) -> Self:
         if self.input_names is None:
@@ -244,7 +237,7 @@ class TransferFunction(Sum, CountsDynamics):
         return map_entries(lambda entry: known[entry.name], filled)
 
     @property
-    def _is_plain(self) -> bool:
+    def _is_steady(self) -> bool:
         return self.presample == "steady"
 
     @property
@@ -253,7 +246,7 @@ class TransferFunction(Sum, CountsDynamics):
 
     def _part_system(self, model: LinearModel, exog: Float[Array, "time r"]) -> System:
         system = super()._part_system(model, exog)
-        if not isinstance(model, Input) or self._is_plain:
+        if not isinstance(model, Input) or self._is_steady:
             return system
         if self.presample == "zero" and system.n_states:
             x = exog[:, self._columns(model)[0]]
@@ -285,7 +278,7 @@ class TransferFunction(Sum, CountsDynamics):
 
     def notes(self) -> list[str]:
         notes = super().notes()
-        if self._is_plain and any(each._has_memory for each in self._effects):
+        if self._is_steady and any(each._has_memory for each in self._effects):
             notes.append(
                 "Before the sample each input is taken to have stood at its first value; "
                 "presample='diffuse' assumes nothing."
@@ -297,7 +290,7 @@ class TransferFunction(Sum, CountsDynamics):
 
     def title(self) -> str:
         *inputs, noise = (model.title() for model in self._models)
-        start = "" if self._is_plain else f", presample={self.presample!r}"
+        start = "" if self._is_steady else f", presample={self.presample!r}"
         return f"TransferFunction({', '.join(inputs)}, noise={noise}{start})"
 
     def recipe(self) -> tuple[str, dict[str, Any]]:

@@ -102,9 +102,8 @@ class Chain:
     def from_values(self, values: Float[Array, " named"]) -> Float[Array, "k k"]:
         """The transition matrix that has these parameter values."""
         xp = namespace(values)
-        placed = _named_columns(self.regimes, self.independent)[..., None] == np.arange(
-            self.regimes
-        )
+        columns = _named_columns(self.regimes, self.independent)
+        placed = columns[..., None] == np.arange(self.regimes)
         named = values.reshape(*placed.shape[:2], 1)
         rest = 1 - named.sum(axis=1)
         rest = xp.where((rest < 0) & (rest > -_ROUNDING), 0.0, rest)

@@ -18,11 +18,7 @@ from ssjax.core.parameters import Parameter, parameter, table_of, values_of, wit
 from ssjax.core.precision import AnyArray, as_leaf, namespace
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.regimes.filters import Hamilton
-from ssjax.kernels.regimes.hamilton import (
-    Switching,
-    has_inner_gap,
-    recurrent_regimes,
-)
+from ssjax.kernels.regimes.hamilton import Switching, has_inner_gap, recurrent_regimes
 from ssjax.models.abilities import (
     ChecksSample,
     ChecksValues,
@@ -39,6 +35,7 @@ from ssjax.models.abilities import (
     UsesUpData,
     register,
 )
+from ssjax.models.arguments import Numbers
 from ssjax.models.base import Model
 from ssjax.models.queries import check_constraints
 from ssjax.models.regimes.chain import Chain
@@ -111,25 +108,24 @@ class MarkovSwitching(
         switching: Sequence[str] = ("mean",),
         independent: bool = False,
         exog: int | Sequence[str] | None = None,
-        transition: Any = None,
-        mean: Any = None,
-        beta: Any = None,
-        ar: Any = None,
-        sigma2: Any = 1.0,
+        transition: Numbers | None = None,
+        mean: bool | Numbers | None = None,
+        beta: Numbers | None = None,
+        ar: Numbers | None = None,
+        sigma2: Numbers = 1.0,
     ) -> None:
         regimes, order = whole_number(n_regimes, "n_regimes", 1), whole_number(order, "order")
         self.switching = _checked_parts(switching, regimes)
         _check_size(regimes, order, self.switching)
         self._chain = Chain.build(regimes, bool(independent), transition)
 
-        is_flag = mean is None or isinstance(mean, bool | np.bool_)
-        means = ["mean"] * (not is_flag or mean is None or bool(mean))
+        is_flag = isinstance(mean, bool | np.bool_)
+        means = [] if is_flag and not mean else ["mean"]
         self._mean = self._part("mean", "mean", means, None if is_flag else mean)
         self._inputs = input_spec(exog)
         if exog is None and beta is not None:
-            beta = as_leaf(beta, "beta")
             copies = regimes if "exog" in self.switching else 1
-            self._inputs = default_names(max(beta.size // copies, 1))
+            self._inputs = default_names(max(as_leaf(beta, "beta").size // copies, 1))
         self._beta = self._part("exog", "beta", self._inputs or (), beta)
         lags = tuple(range(1, order + 1))
         # One regime may be explosive in a process that is stationary as a whole.
@@ -192,7 +188,7 @@ class MarkovSwitching(
 
     def title(self) -> str:
         kind = "independent regimes" if self._chain.independent else "regimes"
-        switching = f", switching {' and '.join(self.switching)}" * bool(self.switching)
+        switching = f", switching {' and '.join(self.switching)}" if self.switching else ""
         return f"MarkovSwitching({self.n_regimes} {kind}, order {self.order}{switching})"
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
@@ -274,9 +270,9 @@ class MarkovSwitching(
         free = np.flatnonzero(~held.reshape(self._shapes()[1]).any(axis=0))
         has_mean = bool(self._mean.entries) and not any(each.fixed for each in self._mean.entries)
         names = tuple(names[at] for at in free)
-        found = collinear_regressors(seen, exog[..., free], names, (1.0,), has_mean)
+        reasons = collinear_regressors(seen, exog[..., free], names, (1.0,), has_mean)
         gaps = np.flatnonzero(has_inner_gap(seen)).tolist() if self.order else []
-        return found | dict.fromkeys(gaps, _GAP)
+        return reasons | dict.fromkeys(gaps, _GAP)
 
     def _packed(self, estimate: RegimeValues) -> Any:
         rows = zip(estimate[1:], self._shapes(), strict=True)
@@ -323,16 +319,18 @@ class MarkovSwitching(
 
     def _renumbered(self, values: Any) -> Any:
         """The values, traced or not, with the regimes in their conventional order."""
-        xp, found, regimes = namespace(values), self._unpacked(values), np.arange(self.n_regimes)
+        xp, given, regimes = namespace(values), self._unpacked(values), np.arange(self.n_regimes)
         # Comparing pairs, from the last key to the first, leaves no sort in a compiled search.
         precedes = regimes[:, None] < regimes
-        for key in xp.concatenate([found.mean, found.sigma2, found.beta, found.ar], axis=1).T[::-1]:
+        for key in xp.concatenate([given.mean, given.sigma2, given.beta, given.ar], axis=1).T[::-1]:
             precedes = (key[:, None] < key) | (precedes & ~(key[:, None] > key))
         order = xp.argmax(precedes.sum(axis=0) == regimes[:, None], axis=1)
-        return self._packed(found.reordered(order))
+        return self._packed(given.reordered(order))
 
     def notes(self) -> list[str]:
-        notes = [f"The likelihood is conditional on the first {self.order} values."][: self.order]
+        notes = []
+        if self.order:
+            notes.append(f"The likelihood is conditional on the first {self.order} values.")
         variances = np.asarray(values_of(self._sigma2))
         if variances.min() < 1e-3 * variances.max():
             notes.append(

@@ -34,9 +34,12 @@ def _regress_by_regime(
     own = np.kron(np.eye(regimes), design[:, switches])
     stacked = np.concatenate([np.tile(design[:, ~switches], (regimes, 1)), own], axis=1)
     root = np.sqrt(weights).ravel()
-    found = regress((np.tile(y, regimes) * root)[None], (stacked * root[:, None])[None])[0][0]
+    solution = regress((np.tile(y, regimes) * root)[None], (stacked * root[:, None])[None])[0][0]
     table = np.zeros((regimes, len(switches)))
-    table[:, ~switches], table[:, switches] = found[:shared], found[shared:].reshape(regimes, -1)
+    table[:, ~switches], table[:, switches] = (
+        solution[:shared],
+        solution[shared:].reshape(regimes, -1),
+    )
     return table
 
 

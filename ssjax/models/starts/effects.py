@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ssjax.core.node import Node
 from ssjax.core.parameters import parameters_of, table_of, values_of, with_values
 from ssjax.models.starts.regression import (
     arma_from_correlations,
@@ -22,15 +23,15 @@ _MOST_KNOTS = 200
 
 def stationary_part(difference: Sequence[float], series: np.ndarray) -> np.ndarray:
     """The differences, with lines drawn across the gaps if they would leave too few."""
-    found = differences(difference, series[None])
-    if 2 * (~np.isnan(found)).sum() < found.size:
-        found = differences(difference, interpolated(series[None]))
-    return found[0]
+    changes = differences(difference, series[None])
+    if 2 * (~np.isnan(changes)).sum() < changes.size:
+        changes = differences(difference, interpolated(series[None]))
+    return changes[0]
 
 
-def is_stable(model: Any, values: Float[np.ndarray, " k"]) -> bool:
+def is_stable(model: Node, values: Float[np.ndarray, " k"]) -> bool:
     """Whether the autoregressions are stationary at these values, with a little to spare."""
-    spare: Any = np.where(table_of(model).fixed, values, 1.002 * values)
+    spare = np.where(table_of(model).fixed, values, 1.002 * values)
     for each in parameters_of(with_values(model, spare)):
         if each.constraint and each.constraint.violation(np.asarray(each.value)):
             return False
@@ -59,7 +60,7 @@ def _step_variance(knots: np.ndarray, rows: int) -> float:
 class Effects:
     """The regression of one series on the terms of a form, after a filter that whitens it."""
 
-    def __init__(self, model: Any, form: SpectralForm, y: np.ndarray, exog: np.ndarray) -> None:
+    def __init__(self, model: Node, form: SpectralForm, y: np.ndarray, exog: np.ndarray) -> None:
         self.model, self.form, self.table = model, form, table_of(model)
         self.y, self.exog, self.filter = y, exog, form.difference
         self.moving = [at for lags in form.denominators for at in lags if at in self.table.free]
@@ -76,10 +77,10 @@ class Effects:
             return values, y
         blocks = [t.column[:, None] * (_tents(len(y)) if t.varying else 1.0) for t in estimated]
         design, changes = np.hstack(blocks), stationary_part(self.filter, y)
-        found = regress(changes[None], differences(self.filter, design[None]))[0][0]
-        rest = y - design @ found
+        coefficients = regress(changes[None], differences(self.filter, design[None]))[0][0]
+        rest = y - design @ coefficients
         ends = np.cumsum([block.shape[1] for block in blocks])
-        for term, own in zip(estimated, np.split(found, ends[:-1]), strict=True):
+        for term, own in zip(estimated, np.split(coefficients, ends[:-1]), strict=True):
             if term.position is not None and not self.table.fixed[term.position]:
                 values[term.position] = _step_variance(own, len(y)) if term.varying else own[0]
         return values, rest
@@ -91,7 +92,7 @@ class Effects:
         return (self._errors(values) ** 2).sum() if is_stable(self.model, values) else np.inf
 
     def _with(self, values: np.ndarray, at: Sequence[int], new: Any) -> np.ndarray:
-        moved = self.table.expand(values, at, np.array(new, float))  # type: ignore[arg-type]
+        moved = self.table.expand(values, at, np.array(new, float))
         return np.clip(moved, self.table.lower, self.table.upper)
 
     def _decaying(self, values: np.ndarray, lags: Sequence[int], rate: float) -> np.ndarray:

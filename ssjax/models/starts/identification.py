@@ -34,6 +34,7 @@ def spectral_problems(
         values[list(lags)] = np.where(table.fixed[list(lags)], values[list(lags)], rates)
     values = values[table.source]
     terms = form.terms(exog[0], values)
+    # The verdict on the spectrum does not depend on the data, so it is kept for the next fit.
     key = (jax.tree.structure(model), values_of(model)[table.fixed].tobytes(), *labels)
     if key not in _verdicts:
         if len(_verdicts) > 1024:
@@ -43,13 +44,13 @@ def spectral_problems(
         return dict.fromkeys(range(len(y)), problem)
     if not any(term.position is not None for term in terms):
         return {}
-    found = (
+    reasons = (
         _regression_problem(
             model, form, ~np.isnan(series[:, 0]), form.terms(inputs, values), labels
         )
         for series, inputs in zip(y, exog, strict=True)
     )
-    return {at: problem for at, problem in enumerate(found) if problem}
+    return {at: problem for at, problem in enumerate(reasons) if problem}
 
 
 def _dependence(design: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
@@ -94,6 +95,7 @@ def _spectral_problem(
             form.spectrum(values + k * nudge, z) - form.spectrum(values - k * nudge, z)
             for k in (1, 2)
         )
+        # A five-point difference, whose error stays below the tolerance on the rank.
         return 8 * near - far
 
     level = form.spectrum(values, z)
@@ -153,6 +155,7 @@ def collinear_regressors(
     names: Sequence[str],
     difference: Sequence[float],
     has_mean: bool,
+    mean_label: str = "the mean",
 ) -> dict[int, str]:
     """The series in which some coefficient cannot be estimated, and why.
 
@@ -168,11 +171,11 @@ def collinear_regressors(
         design = np.concatenate([np.ones((*design.shape[:2], 1)), design], axis=2)
         size = np.concatenate([np.ones((len(size), 1)), size], axis=1)
     suspects = dependent_columns(design * complete[..., None], size, 1e-8).any(axis=1)
-    found = {
-        int(at): _explain(seen[at], exog[at], names, difference, has_mean)
+    reasons = {
+        int(at): _explain(seen[at], exog[at], names, difference, has_mean, mean_label)
         for at in np.flatnonzero(suspects)
     }
-    return {at: reason for at, reason in found.items() if reason}
+    return {at: reason for at, reason in reasons.items() if reason}
 
 
 def _explain(
@@ -181,6 +184,7 @@ def _explain(
     names: Sequence[str],
     difference: Sequence[float],
     has_mean: bool,
+    mean_label: str,
 ) -> str | None:
     degree = len(difference) - 1
     sources = np.concatenate(
@@ -202,8 +206,9 @@ def _explain(
     elif depends([*range(degree), column])[-1]:
         cause = "vanishes on differencing"
     elif depends([*range(first), column])[-1]:
-        cause = "is collinear with the mean" + " after differencing" * (degree > 0)
+        cause = f"is collinear with {mean_label}" + (" after differencing" if degree else "")
     else:
-        earlier = ["the mean"] * has_mean + [repr(name) for name in names[: faulty[0]]]
+        earlier = [mean_label] if has_mean else []
+        earlier += map(repr, names[: faulty[0]])
         cause = f"is collinear with {', '.join(earlier)}"
     return f"The regressor {names[faulty[0]]!r} {cause}, so it has no estimate. Drop that column."

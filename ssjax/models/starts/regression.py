@@ -32,6 +32,7 @@ def interpolated(block: Float[np.ndarray, "batch time"]) -> Float[np.ndarray, "b
 
 
 def _solve_normal(gram: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:
+    """Scaled to a unit diagonal, so that the ridge does not depend on the regressors' units."""
     scale = np.sqrt(np.abs(np.diagonal(gram, axis1=-2, axis2=-1))) + _TINY**0.25
     scaled = gram / scale[..., None] / scale[..., None, :] + ridge * np.eye(gram.shape[-1])
     return np.linalg.solve(scaled, (right / scale)[..., None])[..., 0] / scale
@@ -67,14 +68,14 @@ def dependent_columns(
     design: Float[np.ndarray, "*batch time k"], size: Float[np.ndarray, "*batch k"], share: float
 ) -> np.ndarray:
     """Which columns keep no more than `share` of their `size` beyond the span of earlier ones."""
-    rest, found = design.copy(), np.zeros(size.shape, bool)
+    rest, dependent = design.copy(), np.zeros(size.shape, bool)
     for column in range(design.shape[-1]):
         norm = np.linalg.norm(rest[..., column], axis=-1)
-        found[..., column] = norm <= share * size[..., column]
-        unit = rest[..., column] / np.where(found[..., column], np.inf, norm)[..., None]
+        dependent[..., column] = norm <= share * size[..., column]
+        unit = rest[..., column] / np.where(dependent[..., column], np.inf, norm)[..., None]
         later = rest[..., column + 1 :]
         later -= unit[..., None] * (unit[..., None, :] @ later)
-    return found
+    return dependent
 
 
 def _lagged_sums(block: Float[np.ndarray, "batch time"], lags: Sequence[int]) -> np.ndarray:
@@ -89,14 +90,10 @@ def autocovariances(block: Float[np.ndarray, "batch time"], lags: Sequence[int])
 
 def autocorrelations(block: Float[np.ndarray, "batch time"], step: int, count: int) -> np.ndarray:
     """The autocorrelations at lags 0, `step`, ..., `count * step`."""
-    found = _lagged_sums(block, range(0, (count + 1) * step, step))
-    found[:, 1:] /= found[:, :1] + _TINY
-    found[:, 0] = 1.0
-    return found
-
-
-def _within(values: np.ndarray, size: float) -> np.ndarray:
-    return np.minimum(np.maximum(values, -size), size)
+    rho = _lagged_sums(block, range(0, (count + 1) * step, step))
+    rho[:, 1:] /= rho[:, :1] + _TINY
+    rho[:, 0] = 1.0
+    return rho
 
 
 def long_order(ar_lags: Sequence[int], ma_lags: Sequence[int]) -> int:
@@ -114,7 +111,8 @@ def arma_from_correlations(
     of a long autoregression, written in the autocorrelations so that gaps do not matter.
     """
     if not len(ar_lags) and list(ma_lags) in ([], [1]):
-        first = _within(rho[:, 1 : 1 + len(ma_lags)], 0.49)
+        # An MA(1) in closed form: its first autocorrelation cannot pass 1/2.
+        first = rho[:, 1 : 1 + len(ma_lags)].clip(-0.49, 0.49)
         return rho[:, :0], first / (0.5 + np.sqrt(0.25 - first * first))
     ar, ma = np.array(ar_lags, dtype=int), np.array(ma_lags, dtype=int)
     gram, right = rho[:, np.abs(ar[:, None] - ar)], rho[:, ar]
@@ -138,7 +136,7 @@ def shrink_roots(
 ) -> Float[np.ndarray, "batch k"]:
     """Damp `1 - sum c B^lags` until its inverse roots are within `radius`."""
     if len(lags) <= 1:
-        return _within(coefficients, radius) if lags else coefficients
+        return coefficients.clip(-radius, radius)
     full = np.zeros((len(coefficients), max(lags)))
     full[:, np.array(lags) - 1] = coefficients
     largest = np.abs(inverse_roots(full)).max(axis=1, keepdims=True)

@@ -4,11 +4,10 @@ They maximise Whittle's likelihood with the spectrum replaced by the expectation
 periodogram (Sykulski et al. 2019), which allows for gaps and for spectra that touch zero.
 """
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
+from ssjax.core.node import Node
 from ssjax.core.parameters import table_of
 from ssjax.kernels.sample import Block
 from ssjax.models.starts.effects import Effects, is_stable, knot_spacing, stationary_part
@@ -21,13 +20,13 @@ _LEAST_SHARE = 0.05
 
 
 def spectral_starts(
-    model: Any, form: SpectralForm, block: Block
+    model: Node, form: SpectralForm, block: Block
 ) -> Float[np.ndarray, "batch starts k"]:
     """Starts for each series of a block, the likeliest first."""
     return stacked_starts([_starts(model, form, y[:, 0], exog) for y, exog in block.each()])
 
 
-def _starts(model: Any, form: SpectralForm, y: np.ndarray, exog: np.ndarray) -> np.ndarray:
+def _starts(model: Node, form: SpectralForm, y: np.ndarray, exog: np.ndarray) -> np.ndarray:
     (values, series), *others = Effects(model, form, y, exog).estimates()
     table, terms = table_of(model), form.terms(exog, values)
     changes = stationary_part(form.difference, series)
@@ -44,7 +43,7 @@ def _starts(model: Any, form: SpectralForm, y: np.ndarray, exog: np.ndarray) -> 
     fits = sorted((problem.with_variances(each) for each in candidates), key=lambda fit: fit[0])
     if problem.shapes:
         fits = problem.distinct([problem.refined(fit[1]) for fit in fits[: 2 * _MOST_REFINED]])
-    starts = [problem.lifted(fit[1], _LEAST_SHARE) for fit in fits[:_MOST_REFINED]]
+    starts = [problem.lifted(fit[1]) for fit in fits[:_MOST_REFINED]]
     of_noise = np.isin(table.source, problem.shapes + problem.variances)
     starts += [np.where(of_noise, starts[0], other) for other, _ in others]
     return np.array(starts + problem.alternatives(fits[0][1]))
@@ -54,7 +53,7 @@ class _Whittle:
     """The objective for one series, and Fisher scoring on it."""
 
     def __init__(
-        self, model: Any, form: SpectralForm, changes: np.ndarray, terms: list[Term]
+        self, model: Node, form: SpectralForm, changes: np.ndarray, terms: list[Term]
     ) -> None:
         self.model, self.form, self.table = model, form, table_of(model)
         self.z, seen = grid(len(changes)), ~np.isnan(changes)
@@ -81,22 +80,22 @@ class _Whittle:
         spectra = np.array([self.form.spectrum(values, self.z) for values in rows])
         for position, spread in self.varying:
             spectra += rows[:, position, None] * spread
-        found = np.fft.rfft(np.fft.irfft(spectra) * self.overlap).real
-        return np.maximum(found, 1e-14 * found.max(axis=1, keepdims=True))
+        expected = np.fft.rfft(np.fft.irfft(spectra) * self.overlap).real
+        return np.maximum(expected, 1e-14 * expected.max(axis=1, keepdims=True))
 
     def _by_variance(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the other variances give, and what a unit of each of those sought does."""
         units = self.table.source == np.array(self.variances, int)[:, None]
         rows = np.vstack([values * ~units.any(axis=0), units])
-        found = self.expected(np.where(self.is_variance, rows, values))
-        return found[0], found[1:]
+        expected = self.expected(np.where(self.is_variance, rows, values))
+        return expected[0], expected[1:]
 
     def loss(self, expected: np.ndarray) -> float:
         terms = np.log(expected) + self.periodogram / expected
         return 0.5 * self.count * terms.mean()
 
     def _moved(self, values: np.ndarray, at: list[int], new: np.ndarray) -> np.ndarray:
-        return np.array(self.table.expand(values, at, new))  # type: ignore[arg-type]
+        return np.array(self.table.expand(values, at, new))
 
     def _step(self, slopes: np.ndarray, expected: np.ndarray, least: np.ndarray) -> np.ndarray:
         """The scoring step, with any element that would fall below `least` held there."""
@@ -117,11 +116,11 @@ class _Whittle:
         known, units = self._by_variance(values)
         if not self.variances:
             return (self.loss(known) if known.all() else 0.0), values
-        found = 1 / (units.mean(axis=1) * len(units)) * self.periodogram.mean()
+        variances = 1 / (units.mean(axis=1) * len(units)) * self.periodogram.mean()
         for _ in range(8):
-            step = self._step(units, known + found @ units, -0.95 * found)
-            found = found + step
-        return self.loss(known + found @ units), self._moved(values, self.variances, found)
+            step = self._step(units, known + variances @ units, -0.95 * variances)
+            variances = variances + step
+        return self.loss(known + variances @ units), self._moved(values, self.variances, variances)
 
     def inside(self, values: np.ndarray) -> np.ndarray:
         """The values with the shapes kept a little within their bounds."""
@@ -138,20 +137,24 @@ class _Whittle:
         loss, is_variance = self.loss(expected), self.is_variance[at]
         for _ in range(12):
             nudges = np.where(is_variance, values[at], 1e-6 * np.maximum(np.abs(values[at]), 1))
-            slopes = (self.expected(values + nudges[:, None] * directions) - expected) / nudges[
-                :, None
-            ]
+            nudged = self.expected(values + nudges[:, None] * directions)
+            slopes = (nudged - expected) / nudges[:, None]
             step = self._step(slopes, expected, np.where(is_variance, -0.9 * values[at], -1e3))
             reach = np.abs(step) / (0.3 * np.maximum(np.abs(values[at]), 1))
             step /= max(reach[~is_variance].max(), 1.0)
             for share in (1.0, 0.4, 0.1):
                 trial = self.inside(self._moved(values, at, values[at] + share * step))
-                found = self.expected(trial[None])[0]
-                if self.loss(found) < loss and is_stable(self.model, trial):
+                at_trial = self.expected(trial[None])[0]
+                if self.loss(at_trial) < loss and is_stable(self.model, trial):
                     break
             else:
                 break
-            values, expected, gain, loss = trial, found, loss - self.loss(found), self.loss(found)
+            values, expected, gain, loss = (
+                trial,
+                at_trial,
+                loss - self.loss(at_trial),
+                self.loss(at_trial),
+            )
             if gain < 0.02:
                 break
         return loss, values
@@ -171,24 +174,25 @@ class _Whittle:
         known, units = self._by_variance(values)
         return ((known + values[self.variances] @ units) / units).min(axis=1)
 
-    def lifted(self, values: np.ndarray, share: float) -> np.ndarray:
+    def lifted(self, values: np.ndarray) -> np.ndarray:
+        """The values with no variance too small for a search to move it."""
         if not self.variances:
             return values
-        found = np.maximum(values[self.variances], share * self._ceilings(values))
-        return self._moved(values, self.variances, found)
+        variances = np.maximum(values[self.variances], _LEAST_SHARE * self._ceilings(values))
+        return self._moved(values, self.variances, variances)
 
     def alternatives(self, values: np.ndarray) -> list[np.ndarray]:
         """Starts for the other optima, in which a different variance explains the same swings."""
         if len(self.variances) < 2:
             return []
-        found, ceilings = values[self.variances], self._ceilings(values)
-        small = found < 0.3 * ceilings
-        swapped = np.where(small, 10 * ceilings, 0.01 * found)
-        if len(found) == 2 or self.shapes:
+        variances, ceilings = values[self.variances], self._ceilings(values)
+        small = variances < 0.3 * ceilings
+        swapped = np.where(small, 10 * ceilings, 0.01 * variances)
+        if len(variances) == 2 or self.shapes:
             return [self._moved(values, self.variances, swapped)]
         units = self._by_variance(values)[1]
-        shares = found * (units / (found @ units)).mean(axis=1)
+        shares = variances * (units / (variances @ units)).mean(axis=1)
         calmer = np.where(
-            shares == shares.max(), found, np.where(small, 3 * ceilings, 1e-3 * found)
+            shares == shares.max(), variances, np.where(small, 3 * ceilings, 1e-3 * variances)
         )
         return [self._moved(values, self.variances, each) for each in (swapped, calmer)]

@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError, warn
 from ssjax.core.matrices.linalg import matmul, sandwich, solve
 from ssjax.core.matrices.lyapunov import solve_lyapunov
@@ -21,6 +20,7 @@ from ssjax.core.node import Node
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.core.system import Start, System
 from ssjax.models.abilities import Saveable, register
+from ssjax.models.arguments import Numbers, check_covariance
 
 _are_roots_known = contextvars.ContextVar("are_roots_known", default=False)
 
@@ -50,9 +50,9 @@ class Initial(Saveable):
     >>> start = sj.Initial(diffuse=[True, False])
     """
 
-    mean: Any = None
-    cov: Any = None
-    diffuse: Any = None
+    mean: Numbers | None = None
+    cov: Numbers | None = None
+    diffuse: Numbers | None = None
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
         return "Initial", dict(vars(self))
@@ -77,8 +77,8 @@ class Origin(Node):
         initial, size = initial or Initial(), transition.shape[-1]
         mean = None if initial.mean is None else _sized(initial.mean, "mean", (size,))
         cov = None if initial.cov is None else _sized(initial.cov, "cov", (size, size))
-        if cov is not None and not is_traced(cov) and (problem := covariance_violation(cov)):
-            raise InputError(f"The initial cov: {problem}.")
+        if cov is not None:
+            check_covariance(cov, "The initial cov")
         if initial.diffuse is None and cov is None:
             return Origin(mean, None, *_from_roots(transition, free))
         flags = np.asarray(False if initial.diffuse is None else initial.diffuse)

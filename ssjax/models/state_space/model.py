@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.core.arguments import input_spec
-from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_states
 from ssjax.core.matrices.linalg import block_diagonal, from_lower, is_semidefinite
@@ -32,6 +31,7 @@ from ssjax.models.abilities import (
     Saveable,
     register,
 )
+from ssjax.models.arguments import Numbers, check_covariance, mirrored
 from ssjax.models.linear import LinearModel
 from ssjax.models.state_space.initial import Initial, Origin
 
@@ -94,20 +94,20 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
     def __init__(
         self,
         *,
-        transition: Any,
-        observation: Any,
-        state_cov: Any,
-        obs_cov: Any = None,
-        selection: Any = None,
-        obs_selection: Any = None,
-        cross_cov: Any = None,
-        state_input: Any = None,
-        obs_input: Any = None,
-        state_intercept: Any = None,
-        obs_intercept: Any = None,
+        transition: Numbers,
+        observation: Numbers,
+        state_cov: Numbers,
+        obs_cov: Numbers | None = None,
+        selection: Numbers | None = None,
+        obs_selection: Numbers | None = None,
+        cross_cov: Numbers | None = None,
+        state_input: Numbers | None = None,
+        obs_input: Numbers | None = None,
+        state_intercept: Numbers | None = None,
+        obs_intercept: Numbers | None = None,
         initial: Initial | None = None,
         exog: Sequence[str] | None = None,
-        free: Sequence[str] | Mapping[str, Any] = (),
+        free: Sequence[str] | Mapping[str, Numbers] = (),
     ) -> None:
         arguments = locals()
         arrays, sizes = _shaped(
@@ -125,13 +125,13 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
             )
         self._origin = Origin.build(initial, arrays["transition"], masks.get("transition"))
         for name in _COVARIANCES:
-            if name in arrays and not is_traced(arrays[name]):
-                _check_covariance(name, arrays[name])
+            if name in arrays:
+                check_covariance(arrays[name], name)
         if not is_traced(self._arrays):
             self._check_noise()
 
     @property
-    def matrices(self) -> dict[str, Any]:
+    def matrices(self) -> dict[str, np.ndarray]:
         """The arrays by the constructor's names; in a gradient, the derivatives for each.
 
         The derivatives for a covariance are in its lower triangle, from which it is read.
@@ -180,14 +180,12 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
         return system.replace(start=self._origin.start(system, exog))
 
     def title(self) -> str:
-        states = self._arrays[0].shape[-1]
-        return (
-            f"StateSpace({self.n_series} series, {states} states, {self._origin.n_diffuse} diffuse)"
-        )
+        states, diffuse = self._arrays[0].shape[-1], self._origin.n_diffuse
+        return f"StateSpace({self.n_series} series, {states} states, {diffuse} diffuse)"
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
         arrays = {
-            name: _mirrored(value) if name in _COVARIANCES else value
+            name: mirrored(value) if name in _COVARIANCES else value
             for name, value in self.matrices.items()
         }
         free = {
@@ -213,9 +211,9 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
 
     def _check_noise(self) -> None:
         arrays = {name: np.asarray(value) for name, value in self.matrices.items()}
-        covs = {name: _mirrored(arrays[name]) for name in _COVARIANCES if name in arrays}
+        covs = {name: mirrored(arrays[name]) for name in _COVARIANCES if name in arrays}
         for name, cov in covs.items():
-            _check_covariance(name, cov)
+            check_covariance(cov, name)
         if "cross_cov" in arrays:
             parts = [covs["state_cov"], arrays["cross_cov"], covs["obs_cov"]]
             dates = min((len(part) for part in parts if part.ndim == 3), default=1)
@@ -223,9 +221,8 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
                 np.broadcast_to(p[:dates] if p.ndim == 3 else p, (dates, *p.shape[-2:]))
                 for p in parts
             )
-            _check_covariance(
-                "state_cov, obs_cov and cross_cov together", np.block([[q, s], [s.mT, r]])
-            )
+            joint = np.block([[q, s], [s.mT, r]])
+            check_covariance(joint, "state_cov, obs_cov and cross_cov together")
 
     def check_values(self) -> None:
         self._check_noise()
@@ -254,15 +251,6 @@ def _on_rows(array: Array, rows: int) -> Array:
     return (
         array[:rows] if len(array) >= rows else array[np.minimum(np.arange(rows), len(array) - 1)]
     )
-
-
-def _mirrored(cov: np.ndarray) -> np.ndarray:
-    return np.tril(cov) + np.tril(cov, -1).mT
-
-
-def _check_covariance(name: str, cov: np.ndarray) -> None:
-    if problem := covariance_violation(cov):
-        raise InputError(f"{name}: {problem}.")
 
 
 def _shaped(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, int]]:
@@ -309,9 +297,8 @@ def _masks(
             raise InputError(f"{name} varies over time, so it cannot be free. Write a model class.")
         mask = masks.setdefault(name, np.zeros(shape, bool))
         try:
-            mask[tuple(map(int, match[2].split(","))) if match[2] else ...] |= np.asarray(
-                marks, bool
-            )
+            cell = tuple(map(int, match[2].split(","))) if match[2] else ...
+            mask[cell] |= np.asarray(marks, bool)
         except (IndexError, ValueError):
             raise InputError(
                 f"free marks {item!r}, which does not fit its shape {shape}."

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from ssjax.core.arguments import whole_number
-from ssjax.core.constraints import covariance_violation
+from ssjax.core.constraints import Constraint
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_coefficients, check_states
-from ssjax.core.parameters import Entry, Parameter
+from ssjax.core.parameters import Entry, Parameter, Role
 from ssjax.core.polynomials import difference_polynomial
 from ssjax.core.precision import as_leaf, is_traced, namespace
-from ssjax.models.arima.factors import largest_lag
+from ssjax.models.arguments import as_order, check_covariance, has_every_lag, lag_list, largest_lag
 from ssjax.models.arima.sarima import parse_orders
 from ssjax.models.vector.stationarity import StationaryVectors
 
@@ -44,7 +44,8 @@ class Orders(NamedTuple):
             zip(*regular, strict=True),
             zip(*seasonal, strict=True),
         )
-        orders = Orders(p[0], q[0], big_p[0], big_q[0], d, big_d, s[0], _input_lags(exog_lags))
+        inputs = lag_list(exog_lags, "exog_lags", first=0)
+        orders = Orders(p[0], q[0], big_p[0], big_q[0], d, big_d, s[0], inputs)
         check_states(orders.n_states)
         check_coefficients(size**2 * (1 + sum(map(len, orders[:4]))))
         return orders
@@ -71,20 +72,12 @@ class Orders(NamedTuple):
     def arguments(self) -> tuple[tuple, tuple | None]:
         """`order` and `seasonal_order` as a constructor takes them."""
 
-        def lags(each: tuple[int, ...]) -> Any:
-            return len(each) if is_whole(each) else list(each)
-
         def degrees(each: tuple[int, ...]) -> Any:
             return each[0] if len(set(each)) == 1 else list(each)
 
-        seasonal = lags(self.seasonal_ar), degrees(self.seasonal_d), lags(self.seasonal_ma)
-        regular = lags(self.ar), degrees(self.d), lags(self.ma)
+        seasonal = as_order(self.seasonal_ar), degrees(self.seasonal_d), as_order(self.seasonal_ma)
+        regular = as_order(self.ar), degrees(self.d), as_order(self.ma)
         return regular, None if self.period == 1 else (*seasonal, self.period)
-
-
-def is_whole(lags: Sequence[int]) -> bool:
-    """Whether no lag is left out."""
-    return list(lags) == list(range(1, len(lags) + 1))
 
 
 def _by_series(order: Any, size: int, name: str) -> list[Any]:
@@ -97,15 +90,6 @@ def _by_series(order: Any, size: int, name: str) -> list[Any]:
     return [(order[0], degree, *order[2:]) for degree in order[1]]
 
 
-def _input_lags(lags: Any) -> tuple[int, ...]:
-    if np.ndim(lags) == 0:
-        return tuple(range(whole_number(lags, "exog_lags") + 1))
-    found = tuple(whole_number(lag, "A lag in exog_lags") for lag in lags)
-    if not found or list(found) != sorted(set(found)):
-        raise InputError(f"exog_lags is {list(found)}. List each lag once, in increasing order.")
-    return found
-
-
 def shaped(value: Any, name: str, default: np.ndarray, meaning: str) -> Any:
     """An argument in the shape of its default. Axes of length one may be left out."""
     if value is None:
@@ -115,12 +99,8 @@ def shaped(value: Any, name: str, default: np.ndarray, meaning: str) -> Any:
         return default
     if array.ndim > default.ndim or array.squeeze().shape != default.squeeze().shape:
         raise InputError(f"{name} has shape {array.shape}, but must be {meaning}, {default.shape}.")
-    if (
-        name == "cov"
-        and not is_traced(array)
-        and (problem := covariance_violation(array.reshape(default.shape)))
-    ):
-        raise InputError(f"cov: {problem}.")
+    if name == "cov":
+        check_covariance(array.reshape(default.shape), name)
     return array.reshape(default.shape)
 
 
@@ -142,7 +122,7 @@ def masks_of(
         except (TypeError, ValueError):
             marks = np.full(1, np.nan)
         if not np.isin(marks, (0, 1)).all():
-            cure = " Name the inputs with exog= first." * (name == "beta" and not shape[-1])
+            cure = " Name the inputs with exog= first." if name == "beta" and not shape[-1] else ""
             raise InputError(
                 f"free[{name!r}] is {given!r}. Give booleans of shape {shape}, or 'diagonal' for a "
                 f"square matrix.{cure}"
@@ -158,17 +138,25 @@ def stacked(arrays: Sequence[Any]) -> Any:
 
 
 def matrix_parameter(
-    value: Any, mask: Bool[np.ndarray, "lags m m"], labels: Sequence[str], **fields: Any
+    value: Any,
+    mask: Bool[np.ndarray, "lags m m"],
+    labels: Sequence[str],
+    diagonal: Role = "",
+    constraint: Constraint | None = None,
 ) -> Parameter:
-    """A stack of matrices whose marked entries are called `label[i,j]`."""
+    """A stack of matrices whose marked entries are called `label[i,j]`.
+
+    `diagonal` is the role of the entries on the diagonals.
+    """
 
     def entry(position: int) -> Entry:
         at, i, j = map(int, np.unravel_index(position, mask.shape))
-        named = Entry(f"{labels[at]}[{i},{j}]", position)
         # Off the diagonal a coefficient has units, and no step is small in all of them.
-        return named._replace(role="lag") if i == j and labels[at].startswith("ma") else named
+        return Entry(f"{labels[at]}[{i},{j}]", position, diagonal if i == j else "")
 
-    return Parameter(value, tuple(map(entry, np.flatnonzero(mask).tolist())), mask.shape, **fields)
+    return Parameter(
+        value, tuple(map(entry, np.flatnonzero(mask).tolist())), mask.shape, constraint
+    )
 
 
 def factor_labels(orders: Orders, kind: str) -> list[str]:
@@ -185,7 +173,9 @@ def autoregression(
     Unless `is_reduced`, the regular one's stationarity depends on another matrix too.
     """
     names = ("ar", "seasonal_ar")
-    whole = {name: is_whole(getattr(orders, name)) and bool(masks[name].all()) for name in names}
+    whole = {
+        name: has_every_lag(getattr(orders, name)) and bool(masks[name].all()) for name in names
+    }
     whole["ar"] &= is_reduced
     factors = tuple((int(masks[name].sum()), whole[name]) for name in names)
     mapped = any(count and is_mapped for count, is_mapped in factors)

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.core.arguments import default_names, input_spec
-from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_coefficients
 from ssjax.core.matrices.linalg import from_lower, matmul, solve
@@ -38,6 +37,7 @@ from ssjax.models.abilities import (
     OpenInputs,
     Saveable,
 )
+from ssjax.models.arguments import StatedOrder, check_covariance, mirrored
 from ssjax.models.arima.factors import BOUNDARY
 from ssjax.models.linear import LinearModel
 from ssjax.models.vector.arrays import (
@@ -87,15 +87,15 @@ class VectorModel(
     _inputs: tuple[str, ...] | None = eqx.field(static=True)
     _dependent: tuple[int, ...] | None = eqx.field(static=True)
 
-    def _fields(
+    def _build(
         self,
         orders: Orders,
         given: Mapping[str, Any],
         exog: Any,
         free: Mapping[str, Any] | None,
         dependent: tuple[int, ...] | None = None,
-    ) -> dict[str, Any]:
-        """The fields for a constructor's arguments."""
+    ) -> None:
+        """Set the fields from a constructor's arguments."""
         size, level = len(orders.d), self._level_name
         inputs = input_spec(exog)
         if inputs is None and given["beta"] is not None:
@@ -120,10 +120,10 @@ class VectorModel(
         arrays[level], defaults[level] = level_argument(given[level], level, undifferenced)
         masks = masks_of(free, defaults)
 
-        simultaneous = parameter(np.zeros((0, size, size)), [])
+        self._simultaneous = parameter(np.zeros((0, size, size)), [])
         if dependent is not None:
             own = np.eye(size, dtype=bool)[list(dependent)]
-            simultaneous = matrix_parameter(
+            self._simultaneous = matrix_parameter(
                 stacked([arrays["contemporaneous"] * ~own, arrays["impact"]]),
                 stacked([masks["contemporaneous"] & ~own, masks["impact"]]),
                 ["ar.L0", "impact"],
@@ -132,21 +132,17 @@ class VectorModel(
             Entry(f"{level}[{i}]", i, "regression", mean_of=i if dependent is None else None)
             for i in np.flatnonzero(masks[level]).tolist()
         )
-        return {
-            "_simultaneous": simultaneous,
-            "_level": Parameter(arrays[level], tuple(levels), (size,)),
-            "_beta": input_parameter(arrays["beta"], masks["beta"], inputs or (), orders.inputs),
-            "_ma": matrix_parameter(
-                stacked([arrays["ma"], arrays["seasonal_ma"]]),
-                stacked([masks["ma"], masks["seasonal_ma"]]),
-                factor_labels(orders, "ma"),
-            ),
-            "_ar": autoregression(arrays, masks, orders, dependent is None),
-            "_cov": covariance_parameter(arrays["cov"], "cov", masks["cov"]),
-            "_orders": orders,
-            "_inputs": inputs,
-            "_dependent": dependent,
-        }
+        self._level = Parameter(arrays[level], tuple(levels), (size,))
+        self._beta = input_parameter(arrays["beta"], masks["beta"], inputs or (), orders.inputs)
+        self._ma = matrix_parameter(
+            stacked([arrays["ma"], arrays["seasonal_ma"]]),
+            stacked([masks["ma"], masks["seasonal_ma"]]),
+            factor_labels(orders, "ma"),
+            diagonal="lag",
+        )
+        self._ar = autoregression(arrays, masks, orders, dependent is None)
+        self._cov = covariance_parameter(arrays["cov"], "cov", masks["cov"])
+        self._orders, self._inputs, self._dependent = orders, inputs, dependent
 
     @property
     def n_series(self) -> int:
@@ -157,28 +153,28 @@ class VectorModel(
         return self._inputs
 
     @property
-    def order(self) -> tuple[Any, Any, Any]:
+    def order(self) -> tuple[StatedOrder, StatedOrder, StatedOrder]:
         """`(p, d, q)`."""
         return self._orders.arguments()[0]
 
     @property
-    def seasonal_order(self) -> tuple[Any, Any, Any, int] | None:
+    def seasonal_order(self) -> tuple[StatedOrder, StatedOrder, StatedOrder, int] | None:
         """`(P, D, Q, s)`, or None for a model with no period."""
         return self._orders.arguments()[1]
 
     @property
-    def matrices(self) -> dict[str, Any]:
+    def matrices(self) -> dict[str, np.ndarray]:
         """The coefficients as arrays, by the constructor's names."""
         arrays = self._unstacked([each.value for each in self._stacks()])
         cov = arrays["cov"]
-        arrays["cov"] = from_lower(cov) if is_traced(cov) else np.tril(cov) + np.tril(cov, -1).T
+        arrays["cov"] = from_lower(cov) if is_traced(cov) else mirrored(cov)
         return arrays
 
     def count_states(self) -> int:
         return self._orders.n_states
 
     def season(self) -> int | None:
-        return self.seasonal_order and self.seasonal_order[3]
+        return self.seasonal_order[3] if self.seasonal_order else None
 
     def _stacks(self) -> tuple[Parameter, ...]:
         return self._simultaneous, self._level, self._beta, self._ma, self._ar, self._cov
@@ -253,7 +249,9 @@ class VectorModel(
 
     def title(self) -> str:
         orders = "".join(str(each).replace(" ", "") for each in self._orders.arguments() if each)
-        extras = [self._level_name] * bool(self._level.entries) + ["inputs"] * bool(self._inputs)
+        extras = [self._level_name] if self._level.entries else []
+        if self._inputs:
+            extras.append("inputs")
         title = f"{type(self).__name__}{orders} for {self.n_series} series"
         return title + (f" with {' and '.join(extras)}" if extras else "")
 
@@ -273,8 +271,7 @@ class VectorModel(
 
     def check_values(self) -> None:
         arrays = {name: np.asarray(each, float) for name, each in self.matrices.items()}
-        if problem := covariance_violation(arrays["cov"]):
-            raise InputError(f"cov: {problem}.")
+        check_covariance(arrays["cov"], "cov")
         for name in ("ar", "seasonal_ar"):
             roots = factor_roots(arrays, name, self._orders, self._dependent)
             if not (largest := np.abs(roots).max(initial=0.0)) < 1:
@@ -289,12 +286,12 @@ class VectorModel(
         untied = np.array([not entry.is_held for entry in table.entries] + [False])
         masks = untied[slots[self._level_name]], untied[slots["beta"]]
         has_roots = bool(untied[slots["ar"]].any())
-        found = {
+        reasons = {
             at: (explosion(self._orders, *data) if has_roots else None)
             or data_problem(self._orders, *masks, self._inputs or (), *data)
             for at, data in enumerate(zip(y, exog, strict=True))
         }
-        return {at: problem for at, problem in found.items() if problem}
+        return {at: problem for at, problem in reasons.items() if problem}
 
     def guess(
         self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]

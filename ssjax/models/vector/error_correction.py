@@ -12,6 +12,7 @@ from ssjax.core.matrices.linalg import from_lower, matmul
 from ssjax.core.parameters import Parameter, covariance_parameter, parameter
 from ssjax.core.system import Start, System, observer_system
 from ssjax.models.abilities import Saveable, register
+from ssjax.models.arguments import mirrored
 from ssjax.models.linear import LinearModel
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ class ErrorCorrection(LinearModel, Saveable):
             "short_run": self._short_run.value,
             "constant": constant,
             "slope": slope,
-            "cov": np.tril(self._cov.value) + np.tril(self._cov.value, -1).T,
+            "cov": mirrored(self._cov.value),
             "deterministic": self._deterministic,
         }
 

@@ -1,7 +1,7 @@
 """Dynamic simultaneous equations: a VARMAX with relations among the present values."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +10,7 @@ from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import table_of
 from ssjax.models.abilities import register
+from ssjax.models.arguments import Numbers, Order, mirrored
 from ssjax.models.vector.arrays import Orders
 from ssjax.models.vector.base import VectorModel
 from ssjax.models.vector.roots import Arrays, simultaneity
@@ -48,22 +49,22 @@ class SimultaneousEquations(VectorModel):
     def __init__(
         self,
         n_series: int,
-        order: Sequence[Any] = (0, 0, 0),
-        seasonal_order: Sequence[Any] | None = None,
+        order: Sequence[Order] = (0, 0, 0),
+        seasonal_order: Sequence[Order] | None = None,
         *,
         dependent: Sequence[int] | None = None,
-        constant: Any = None,
-        contemporaneous: Any = None,
-        impact: Any = None,
-        ar: Any = None,
-        ma: Any = None,
-        cov: Any = None,
-        seasonal_ar: Any = None,
-        seasonal_ma: Any = None,
+        constant: Numbers | None = None,
+        contemporaneous: Numbers | None = None,
+        impact: Numbers | None = None,
+        ar: Numbers | None = None,
+        ma: Numbers | None = None,
+        cov: Numbers | None = None,
+        seasonal_ar: Numbers | None = None,
+        seasonal_ma: Numbers | None = None,
         exog: int | Sequence[str] | None = None,
-        exog_lags: int | Sequence[int] = 0,
-        beta: Any = None,
-        free: Mapping[str, Any] | None = None,
+        exog_lags: Order = 0,
+        beta: Numbers | None = None,
+        free: Mapping[str, Numbers | str] | None = None,
     ) -> None:
         given = dict(locals())
         orders = Orders.parse(n_series, order, seasonal_order, exog_lags)
@@ -74,8 +75,7 @@ class SimultaneousEquations(VectorModel):
                 f"dependent is {dependent!r}. Give one series, from 0 to {n_series - 1}, for each "
                 f"of the {n_series} equations."
             )
-        for name, value in self._fields(orders, given, exog, free, left).items():
-            setattr(self, name, value)
+        self._build(orders, given, exog, free, left)
 
     def check_values(self) -> None:
         left = np.asarray(simultaneity(self.matrices, self._dependent), float)
@@ -107,7 +107,7 @@ class SimultaneousEquations(VectorModel):
             name: np.where(estimated[name], drawn[slots[name]], value)
             for name, value in self.matrices.items()
         }
-        arrays["cov"] = np.tril(arrays["cov"]) + np.tril(arrays["cov"], -1).T
+        arrays["cov"] = mirrored(arrays["cov"])
         left = simultaneity(arrays, self._dependent)
         if _is_singular(left):
             return (
@@ -175,7 +175,7 @@ def _is_singular(matrix: Float[np.ndarray, "m m"]) -> bool:
 def _explanation(mixed: np.ndarray) -> str:
     faulty = np.flatnonzero(mixed.any(axis=1)).tolist()
     others = [str(j) for j in np.flatnonzero(mixed[faulty[0]]) if j != faulty[0]]
-    more = f" Nor are these equations: {', '.join(map(str, faulty[1:]))}." * (len(faulty) > 1)
+    more = f" Nor are these equations: {', '.join(map(str, faulty[1:]))}." if faulty[1:] else ""
     return (
         f"Equation {faulty[0]} is not identified: it keeps its restrictions when mixed with "
         f"equation {' or '.join(others) or faulty[0]}. Leave out of it a series, lag or input that "

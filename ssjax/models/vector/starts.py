@@ -29,18 +29,18 @@ def differenced(orders: Orders, y: Float[np.ndarray, "time m"]) -> Float[np.ndar
     """Each series' differences by date. If gaps spoil most of them, the gaps are interpolated."""
     result = np.full(y.shape, np.nan)
     for column, levels, polynomial in zip(result.T, y.T, orders.difference, strict=True):
-        found = differences(polynomial, levels[None])
-        if 2 * (~np.isnan(found)).sum() < (~np.isnan(levels)).sum() - len(polynomial):
-            found = differences(polynomial, interpolated(levels[None]))
-        column[len(polynomial) - 1 :] = found[0]
+        changes = differences(polynomial, levels[None])
+        if 2 * (~np.isnan(changes)).sum() < (~np.isnan(levels)).sum() - len(polynomial):
+            changes = differences(polynomial, interpolated(levels[None]))
+        column[len(polynomial) - 1 :] = changes[0]
     return result
 
 
 def _lagged(series: np.ndarray, lags: Sequence[int], hold: bool = False) -> np.ndarray:
     """Time by lag and column. Before the sample are zeros, or with `hold` the first values."""
     dates = np.arange(len(series))[:, None] - np.array(lags, int)
-    found = series[np.maximum(dates, 0)] * (hold | (dates >= 0))[..., None]
-    return found.reshape(len(series), len(lags) * series.shape[1])
+    shifted = series[np.maximum(dates, 0)] * (hold | (dates >= 0))[..., None]
+    return shifted.reshape(len(series), len(lags) * series.shape[1])
 
 
 def _least_squares(y: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,12 +89,8 @@ class _Regressions:
         y: np.ndarray,
         exog: np.ndarray,
     ) -> None:
-        self.arrays, self.estimated, self.orders, self.dependent = (
-            arrays,
-            estimated,
-            orders,
-            dependent,
-        )
+        self.arrays, self.estimated = arrays, estimated
+        self.orders, self.dependent = orders, dependent
         self.level = "mean" if dependent is None else "constant"
         w, inputs = differenced(orders, y), _lagged(exog, orders.inputs, hold=True)
         self.mean, self.input_mean = _mean(w), _mean(inputs[~np.isnan(w).all(axis=1)])
@@ -105,19 +101,20 @@ class _Regressions:
         first = orders.reach("ar") + max(map(len, orders.difference)) - 1
         self.w[: first if 3 * first < rows else 0] = np.nan
         # Inverting a moving average spreads the inputs over the past, as it does the series.
-        spread = bool(orders.ma or orders.seasonal_ma)
+        has_ma = bool(orders.ma or orders.seasonal_ma)
         usable = max(int((~np.isnan(self.w)).sum()) // size, 1)
-        lags = _long_lags(orders, usable, size + spread * exog.shape[1])
+        lags = _long_lags(orders, usable, size + exog.shape[1] if has_ma else size)
         further = {lag + own for lag in lags for own in orders.inputs} - {*orders.inputs}
-        earlier = _lagged(exog - exog.mean(axis=0), sorted(further) * spread, hold=True)
+        earlier = _lagged(exog - exog.mean(axis=0), sorted(further) if has_ma else [], hold=True)
         design = np.hstack([np.ones((rows, 1)), self.inputs, earlier, _lagged(self.filled, lags)])
         self.innovations = np.nan_to_num([_least_squares(each, design)[1] for each in self.w.T]).T
+        # The effective observations behind the worst-determined combination of coefficients.
         self.strength = math.inf
 
     def solve(self, errors: np.ndarray, masks: Arrays) -> dict[str, np.ndarray]:
         """The estimates given the errors, of the entries in `masks`."""
         orders, size = self.orders, self.w.shape[1]
-        found = {name: each.copy() for name, each in self.arrays.items()}
+        estimates = {name: each.copy() for name, each in self.arrays.items()}
         terms = {
             name: _lagged(self.filled if name.endswith("ar") else errors, orders.lags(name))
             for name in FACTORS
@@ -130,21 +127,24 @@ class _Regressions:
         residuals = np.empty(self.w.shape)
         for i in range(size):
             free = np.concatenate([masks[name][..., i, :].ravel() for name in terms])
-            values = np.concatenate([found[name][..., i, :].ravel() for name in terms]) * 1.0
+            values = np.concatenate([estimates[name][..., i, :].ravel() for name in terms]) * 1.0
             values[free] = 0.0
             values[free], residuals[:, i] = self._equation(i, design, values, free, errors)
             for name, part in zip(terms, np.split(values, ends[:-1]), strict=True):
-                found[name][..., i, :] = part.reshape(found[name][..., i, :].shape)
+                estimates[name][..., i, :] = part.reshape(estimates[name][..., i, :].shape)
         if self.dependent is not None:
             # The regressions gave the seasonal coefficients times the matrices of lag 0.
             leading = {
-                "seasonal_ar": simultaneity(found, self.dependent),
-                "seasonal_ma": found["impact"],
+                "seasonal_ar": simultaneity(estimates, self.dependent),
+                "seasonal_ma": estimates["impact"],
             }
             for name, matrix in leading.items():
-                found[name] = np.where(masks[name], _divided(matrix, found[name]), found[name])
-            residuals = _divided(found["impact"], np.nan_to_num(residuals).T).T + 0 * residuals
-        return self._completed(found, _covariance(residuals))
+                estimates[name] = np.where(
+                    masks[name], _divided(matrix, estimates[name]), estimates[name]
+                )
+            structural = _divided(estimates["impact"], np.nan_to_num(residuals).T).T
+            residuals = np.where(np.isnan(residuals), np.nan, structural)
+        return self._completed(estimates, _covariance(residuals))
 
     def _equation(
         self, i: int, design: np.ndarray, known: np.ndarray, free: np.ndarray, errors: np.ndarray
@@ -173,29 +173,35 @@ class _Regressions:
             self.strength = min(self.strength, least * (~np.isnan(target)).sum())
         return coefficients[: free.sum()], residuals
 
-    def _completed(self, found: dict[str, np.ndarray], cov: np.ndarray) -> dict[str, np.ndarray]:
+    def _completed(
+        self, estimates: dict[str, np.ndarray], cov: np.ndarray
+    ) -> dict[str, np.ndarray]:
         """The estimates made feasible, with their covariance and level."""
         for name in FACTORS:
-            found[name] = self._damped(found, name)
-        found["cov"] = _feasible(cov, self.arrays["cov"], self.estimated["cov"])
-        left, size = simultaneity(found, self.dependent), len(cov)
-        gain = (left - found["ar"].sum(axis=0)) @ (np.eye(size) - found["seasonal_ar"].sum(axis=0))
-        push = found["beta"].transpose(1, 0, 2).reshape(size, -1) @ self.input_mean
+            estimates[name] = self._damped(estimates, name)
+        estimates["cov"] = _feasible(cov, self.arrays["cov"], self.estimated["cov"])
+        left, size = simultaneity(estimates, self.dependent), len(cov)
+        gain = (left - estimates["ar"].sum(axis=0)) @ (
+            np.eye(size) - estimates["seasonal_ar"].sum(axis=0)
+        )
+        push = estimates["beta"].transpose(1, 0, 2).reshape(size, -1) @ self.input_mean
         level = gain @ self.mean - push if self.dependent else self.mean - _divided(gain, push)
-        found[self.level] = np.where(self.estimated[self.level], level, found[self.level])
-        return found
+        estimates[self.level] = np.where(self.estimated[self.level], level, estimates[self.level])
+        return estimates
 
-    def _damped(self, found: Arrays, name: str) -> np.ndarray:
+    def _damped(self, estimates: Arrays, name: str) -> np.ndarray:
         """A factor with its estimates shrunk until its roots are within the radius."""
         powers = np.array(getattr(self.orders, name))[:, None, None]
-        trial, damping, best = found[name], 1.0, (math.inf, found[name])
+        trial, damping, best = estimates[name], 1.0, (math.inf, estimates[name])
         for attempt in range(20):
-            roots = factor_roots({**found, name: trial}, name, self.orders, self.dependent)
+            roots = factor_roots({**estimates, name: trial}, name, self.orders, self.dependent)
             if (largest := np.abs(roots).max(initial=0.0)) <= _RADIUS[name] * (1 + 1e-9):
                 return trial
             best = min(best, (largest, trial), key=lambda pair: pair[0])
             damping *= _RADIUS[name] / largest * 0.97**attempt
-            trial = np.where(self.estimated[name], found[name] * damping**powers, found[name])
+            trial = np.where(
+                self.estimated[name], estimates[name] * damping**powers, estimates[name]
+            )
         return best[1]
 
 
@@ -277,11 +283,13 @@ def data_problem(
 ) -> str | None:
     """Why the model has no estimates on these data, if it has none."""
     w, inputs = differenced(orders, y), _lagged(exog, orders.inputs, hold=True)
-    labels = [repr(name) + f" at lag {lag}" * (lag > 0) for lag in orders.inputs for name in names]
+    labels = [
+        f"{name!r} at lag {lag}" if lag else repr(name) for lag in orders.inputs for name in names
+    ]
     seen = ~np.isnan(w)
     for i, rows in enumerate(seen.T):
         if not rows.any():
-            after = " after differencing" * (len(orders.difference[i]) > 1)
+            after = " after differencing" if len(orders.difference[i]) > 1 else ""
             return f"Series {i} has no observed value{after}. Give more data, or drop it."
         used = np.flatnonzero(np.r_[has_level[i], has_input[:, i].ravel()])
         design = np.hstack([np.ones((len(w), 1)), inputs])[rows][:, used]

@@ -1,9 +1,10 @@
 """Vector autoregressions with moving-average errors and inputs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from ssjax.models.abilities import register
+from ssjax.models.arguments import Numbers, Order
 from ssjax.models.vector.arrays import Orders
 from ssjax.models.vector.base import VectorModel
 
@@ -46,21 +47,20 @@ class VARMAX(VectorModel):
     def __init__(
         self,
         n_series: int,
-        order: Sequence[Any],
-        seasonal_order: Sequence[Any] | None = None,
+        order: Sequence[Order],
+        seasonal_order: Sequence[Order] | None = None,
         *,
-        mean: Any = None,
-        ar: Any = None,
-        ma: Any = None,
-        cov: Any = None,
-        seasonal_ar: Any = None,
-        seasonal_ma: Any = None,
+        mean: Numbers | None = None,
+        ar: Numbers | None = None,
+        ma: Numbers | None = None,
+        cov: Numbers | None = None,
+        seasonal_ar: Numbers | None = None,
+        seasonal_ma: Numbers | None = None,
         exog: int | Sequence[str] | None = None,
-        exog_lags: int | Sequence[int] = 0,
-        beta: Any = None,
-        free: Mapping[str, Any] | None = None,
+        exog_lags: Order = 0,
+        beta: Numbers | None = None,
+        free: Mapping[str, Numbers | str] | None = None,
     ) -> None:
         given = dict(locals())
         orders = Orders.parse(n_series, order, seasonal_order, exog_lags)
-        for name, value in self._fields(orders, given, exog, free).items():
-            setattr(self, name, value)
+        self._build(orders, given, exog, free)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ssjax.core.arguments import choice
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_size
@@ -32,7 +33,7 @@ from ssjax.models.abilities import (
     Saveable,
     UsesUpData,
 )
-from ssjax.models.arima.factors import lag_list, largest_lag
+from ssjax.models.arguments import Numbers, Order, as_order, as_vector, lag_list, largest_lag
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel, outline_of
 from ssjax.models.queries import (
@@ -48,10 +49,16 @@ from ssjax.models.queries import (
     with_inputs,
 )
 from ssjax.models.starts.identification import collinear_regressors
-from ssjax.models.volatility.constraints import Freedom
+from ssjax.models.volatility.constraints import DegreesOfFreedom
 from ssjax.models.volatility.mean import Mean
-from ssjax.models.volatility.starts import volatility_starts
 
+# Total weights of past errors and past variances. Most returns are close to the first pair.
+_WEIGHTS = [(0.09, 0.86), (0.02, 0.97), (0.15, 0.45), (0.15, 0.02)]
+_VECTOR_WEIGHTS = [(0.05, 0.9), (0.15, 0.6)]
+_ARCH_WEIGHTS = [(0.4, 0.0), (0.9, 0.0)]
+# The evidence of clustering, in standard errors, past which the likelihood has one peak.
+_CLEAR = 6.0
+_WINDOW = 16
 _LONGEST_LAG = 1_000
 PRESAMPLE_RULES = {
     "sample": "the mean square of the residuals",
@@ -59,37 +66,6 @@ PRESAMPLE_RULES = {
     "unconditional": "the unconditional variance",
     "condition": "the mean square of the residuals, and the first dates only supply lags",
 }
-
-
-def shared_fields(
-    mean: Mean, arch: Any, garch: Any, dist: Any, nu: Any, presample: Any
-) -> dict[str, Any]:
-    """The fields of a `VolatilityModel`, all but `_variance`."""
-    if not isinstance(dist, str) or dist not in ("normal", "t"):
-        raise InputError(f"dist is {dist!r}. Choose from 'normal', 't'.")
-    if dist == "normal" and nu is not None:
-        raise InputError("nu was given for normal errors. Add dist='t', or leave it out.")
-    for name, order in (("arch", arch), ("garch", garch)):
-        cure = f"Give lags of up to {_LONGEST_LAG:,}."
-        check_size(largest_lag(order), _LONGEST_LAG, name + " is {}", cure)
-    lags = lag_list(arch, "arch"), lag_list(garch, "garch")
-    if not lags[0]:
-        raise InputError(f"arch is {arch!r}, so no error would move the variance. Give 1 or more.")
-    freedom = as_leaf([] if dist == "normal" else 8.0 if nu is None else nu, "nu").reshape(-1)
-    rule = presample if isinstance(presample, str) else None
-    if rule is not None and rule not in PRESAMPLE_RULES:
-        rules = ", ".join(map(repr, PRESAMPLE_RULES))
-        raise InputError(f"presample is {rule!r}. Give a variance or one of {rules}.")
-    return {
-        "_mean": mean,
-        "_delta": parameter([], []),
-        "_variance_inputs": (),
-        "_nu": parameter(freedom, ["nu"] * (dist == "t"), lower=2.0, constraint=Freedom()),
-        "_before": None if rule else _given_presample(presample, mean.model.n_series),
-        "_rule": rule,
-        "_arch": lags[0],
-        "_garch": lags[1],
-    }
 
 
 def _given_presample(value: Any, size: int) -> Float[Array, "m m"]:
@@ -129,6 +105,38 @@ class VolatilityModel(
     _rule: str | None = eqx.field(static=True)
     _arch: tuple[int, ...] = eqx.field(static=True)
     _garch: tuple[int, ...] = eqx.field(static=True)
+
+    def _build_shared(
+        self,
+        mean: Mean,
+        arch: Order,
+        garch: Order,
+        dist: str,
+        nu: Numbers | None,
+        presample: Numbers | str,
+    ) -> None:
+        """Set every field but `_variance`, `_delta` and `_variance_inputs`."""
+        choice(dist, "dist", ("normal", "t"))
+        if dist == "normal" and nu is not None:
+            raise InputError("nu was given for normal errors. Add dist='t', or leave it out.")
+        for name, order in (("arch", arch), ("garch", garch)):
+            cure = f"Give lags of up to {_LONGEST_LAG:,}."
+            check_size(largest_lag(order), _LONGEST_LAG, name + " is {}", cure)
+        self._arch, self._garch = lag_list(arch, "arch"), lag_list(garch, "garch")
+        if not self._arch:
+            raise InputError(
+                f"arch is {arch!r}, so no error would move the variance. Give 1 or more."
+            )
+        self._nu = parameter([], [])
+        if dist == "t":
+            freedom = as_vector(8.0 if nu is None else nu, "nu")
+            self._nu = parameter(freedom, "nu", lower=2.0, constraint=DegreesOfFreedom())
+        rule = presample if isinstance(presample, str) else None
+        if rule is not None and rule not in PRESAMPLE_RULES:
+            rules = ", ".join(map(repr, PRESAMPLE_RULES))
+            raise InputError(f"presample is {rule!r}. Give a variance or one of {rules}.")
+        self._mean, self._rule = mean, rule
+        self._before = None if rule else _given_presample(presample, mean.model.n_series)
 
     @abc.abstractmethod
     def _recursion(self) -> Recursion:
@@ -179,12 +187,9 @@ class VolatilityModel(
 
     def _described(self, name: str) -> str:
         """The title of a family with this name."""
-        orders = [
-            len(lags) if max(lags, default=0) == len(lags) else list(lags)
-            for lags in (self._arch, self._garch)
-        ]
-        title = f"{name}({orders[0]},{orders[1]})".replace(", ", ",")
-        title += " with Student t errors" * (not self._is_gaussian)
+        title = f"{name}({as_order(self._arch)},{as_order(self._garch)})".replace(", ", ",")
+        if not self._is_gaussian:
+            title += " with Student t errors"
         if not self._mean.is_constant:
             return f"{title}; mean: {self.mean.title()}"
         return title + ("; constant mean" if self._mean.linear else "; zero mean")
@@ -228,19 +233,21 @@ class VolatilityModel(
         return [*notes, f"Before the sample, variances and squared errors are {rule}."]
 
     def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
-        found: dict[int, str] = {}
+        reasons: dict[int, str] = {}
         free = [not entry.is_held for entry in self._delta.entries]
         if any(free):
             names = np.array(self._variance_inputs)[free].tolist()
             columns = exog[..., np.array(self._variance_columns())[free]]
             has_omega = not self._variance[0].entries[0].fixed
-            faults = collinear_regressors(~np.isnan(y[..., 0]), columns, names, (1.0,), has_omega)
-            found = {at: text.replace("the mean", "omega") for at, text in faults.items()}
-        if not self._mean.is_constant:
-            found |= problems_of(self.mean, y, exog[..., : len(self._mean.model.input_names or ())])
+            seen = ~np.isnan(y[..., 0])
+            reasons = collinear_regressors(seen, columns, names, (1.0,), has_omega, "omega")
+        # Even a constant mean of several series checks that none is a function of the others.
+        if self.n_series > 1 or not self._mean.is_constant:
+            own = exog[..., : len(self._mean.model.input_names or ())]
+            reasons |= problems_of(self.mean, y, own)
         flat = ~(np.fmax.reduce(y, axis=1) > np.fmin.reduce(y, axis=1))
         reason = "A series is constant, so it has no variance to model. Give data that vary."
-        return found | dict.fromkeys(np.flatnonzero(flat.any(axis=1)).tolist(), reason)
+        return reasons | dict.fromkeys(np.flatnonzero(flat.any(axis=1)).tolist(), reason)
 
     def remembered_inputs(self) -> Bool[Array, " inputs"]:
         own, count = remembered_inputs(self._mean.model), len(self.input_names or ())
@@ -266,4 +273,67 @@ class VolatilityModel(
         )
 
     def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
-        return volatility_starts(self, block)
+        """Usual weights with the residuals' covariance, and more starts where peaks may be several.
+
+        That is so when the clustering is faint, when there are several lags, and when the mean has
+        dynamics: least squares follows the turbulent dates, and the likelihood the calm ones.
+        """
+        y, mean, counts = block.y, self._mean, (~np.isnan(block.y)).sum(axis=1)
+        means = mean.starts(block)
+        errors = mean.errors_at(means[:, 0], block)
+        scaled = errors / np.sqrt(counts[:, None])
+        cov = np.vecdot(scaled.mT[:, None], scaled.mT[:, :, None])
+        cov = cov + np.finfo(float).tiny ** 0.5 * np.eye(self.n_series)
+        rest = [
+            np.zeros((len(y), len(self._delta.entries))),
+            np.full((len(y), len(self._nu.entries)), 8.0),
+        ]
+
+        def start(level: np.ndarray, arch: float, garch: float, late: bool = False) -> np.ndarray:
+            return np.hstack([level, self._variance_starts(cov, arch, garch, late), *rest])
+
+        first = means[:, 0]
+        weights = _WEIGHTS if self.n_series == 1 else _VECTOR_WEIGHTS
+        usual, *others = weights if self._garch else _ARCH_WEIGHTS
+        starts = [start(first, *usual)]
+        faint = ~np.all(
+            [_clustering(errors[..., at], counts[:, at]) > _CLEAR for at in range(self.n_series)],
+            axis=0,
+        )
+        if faint.any():
+            starts += [np.where(faint[:, None], start(first, *each), np.nan) for each in others]
+        if max(len(self._arch), len(self._garch)) > 1:
+            starts.append(start(first, *usual, late=True))
+        if not mean.is_constant:
+            calm = mean.starts(block._replace(y=_calm_dates(y, errors)))[:, 0]
+            starts += [start(level, *usual) for level in (*means.swapaxes(0, 1)[1:], calm)]
+        return np.stack(starts, axis=1)
+
+
+def lag_shares(lags: tuple[int, ...], late: bool = False) -> Float[np.ndarray, " lags"]:
+    """Weights that add up to one and fall with the lag, or rise if `late`."""
+    weights = 1 / (1.0 + np.arange(len(lags))) ** 2
+    return (weights[::-1] if late else weights) / max(weights.sum(), 1.0)
+
+
+def _clustering(errors: Float[np.ndarray, "batch time"], counts: np.ndarray) -> np.ndarray:
+    """How far the mean size of an error varies between windows, as a normal deviate."""
+    windows = errors.shape[1] // _WINDOW
+    sizes = np.abs(errors[:, : windows * _WINDOW])
+    mean = sizes.sum(axis=1, keepdims=True) / counts[:, None]
+    sizes = np.where(sizes > 0, sizes - mean, 0.0)
+    sums = sizes.reshape(len(sizes), windows, _WINDOW) @ np.ones(_WINDOW)
+    ratio = np.vecdot(sums, sums) / np.vecdot(sizes, sizes)
+    return (ratio - 1) * np.sqrt(counts / (2 * _WINDOW))
+
+
+def _calm_dates(y: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The data with the more turbulent half of their windows left out."""
+    sizes = np.abs(errors) / np.abs(errors).sum(axis=1, keepdims=True)
+    edges = np.arange(0, y.shape[1], _WINDOW)
+    counts = np.add.reduceat((sizes > 0).sum(axis=2), edges, axis=1)
+    typical = np.add.reduceat(sizes.sum(axis=2), edges, axis=1) / counts
+    ordered = np.sort(typical, axis=1)
+    median = ordered[np.arange(len(y)), ((counts > 0).sum(axis=1) - 1) // 2]
+    calm = np.repeat(typical <= median[:, None], _WINDOW, axis=1)[:, : y.shape[1]]
+    return np.where(calm[..., None], y, np.nan)

@@ -39,7 +39,7 @@ class Threshold(Constraint):
 
 
 @dataclasses.dataclass(frozen=True)
-class Shares(Constraint):
+class StickBreaking(Constraint):
     """Values of at least 0 that add up to at most 1. Each is a share of what the others leave."""
 
     def constrain(self, free: Float[Array, " k"], bijective: bool) -> Float[Array, " k"]:
@@ -65,7 +65,7 @@ class Shares(Constraint):
 
 
 @dataclasses.dataclass(frozen=True)
-class Freedom(Constraint):
+class DegreesOfFreedom(Constraint):
     """Degrees of freedom, searched from 2.01 to a million through their reciprocal.
 
     The likelihood is smooth in that up to the normal limit, which is then an ordinary boundary.

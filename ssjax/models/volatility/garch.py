@@ -1,5 +1,6 @@
 """The GARCH family for one series."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -9,33 +10,32 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.core.arguments import input_spec
+from ssjax.core.constraints import Constraint
 from ssjax.core.errors import InputError
-from ssjax.core.parameters import Parameter, parameter, table_of
+from ssjax.core.parameters import Parameter, parameter, table_of, values_of
 from ssjax.core.precision import AnyArray, as_leaf, namespace, placed
 from ssjax.kernels.volatility.recursions import Exponential, Quadratic, Recursion, by_lag
 from ssjax.kernels.volatility.student import mean_size
 from ssjax.models.abilities import HasTwins, register
+from ssjax.models.arguments import Numbers, Order, as_vector
 from ssjax.models.arima.sarima import SARIMA
 from ssjax.models.base import Model
-from ssjax.models.volatility.base import VolatilityModel, shared_fields
-from ssjax.models.volatility.constraints import Shares, Threshold
+from ssjax.models.volatility.base import VolatilityModel, lag_shares
+from ssjax.models.volatility.constraints import StickBreaking, Threshold
 from ssjax.models.volatility.mean import Mean
-from ssjax.models.volatility.starts import lag_shares, with_fixed
-
-Order = int | Sequence[int]
 
 
 def lagged(name: str, lags: tuple[int, ...], value: Any, total: float, **options: Any) -> Parameter:
     """A coefficient for each lag, which by default share `total`."""
-    value = total * lag_shares(lags) if value is None else as_leaf(value, name).reshape(-1)
+    value = total * lag_shares(lags) if value is None else as_vector(value, name)
     return parameter(value, [f"{name}.L{lag}" for lag in lags], role="lag", **options)
 
 
 def intercept(value: Any, **options: Any) -> Parameter:
-    return parameter(as_leaf(value, "omega").reshape(-1), "omega", **options)
+    return parameter(as_vector(value, "omega"), "omega", **options)
 
 
-def joined(parts: Sequence[Parameter], constraint: Any) -> Parameter:
+def joined(parts: Sequence[Parameter], constraint: Constraint) -> Parameter:
     """Coefficients as one array, under a constraint on them all."""
     entries = [entry for part in parts for entry in part.entries]
     value = as_leaf([each for part in parts for each in part.value], entries[0].name)
@@ -56,25 +56,23 @@ class UnivariateModel(VolatilityModel):
         else:
             mean = Mean.unchecked(SARIMA((0, 0, 0), mean=mean))
         shared = (given[name] for name in ("arch", "garch", "dist", "nu", "presample"))
-        fields = shared_fields(mean, *shared)
+        self._build_shared(mean, *shared)
         inputs, delta = given["variance_exog"], given["delta"]
-        delta = None if delta is None else as_leaf(delta, "delta").reshape(-1)
+        delta = as_vector(delta, "delta")
         inputs = len(delta) if inputs is None and delta is not None else inputs
         names = input_spec(inputs) or ()
         if isinstance(inputs, int | np.integer):
             first = len(mean.model.input_names or ())
             names = tuple(f"x{first + at + 1}" for at in range(len(names)))
-        fields["_delta"] = parameter(
+        self._delta = parameter(
             np.zeros(len(names)) if delta is None else delta, [f"delta.{name}" for name in names]
         )
-        fields["_variance_inputs"] = names
-        for name, value in fields.items():
-            setattr(self, name, value)
+        self._variance_inputs = names
 
     def _split(self, values: Any) -> tuple[Any, Any, Any, Any]:
         """`omega`, `alpha`, `gamma` and `beta` from the values of `_variance`."""
         first = 1 + len(self._arch)
-        second = first + len(self._arch) * self._has_gamma
+        second = first + len(self._arch) if self._has_gamma else first
         return values[0], values[1:first], values[first:second], values[second:]
 
     def _coefficients(self) -> tuple[Array, Array, Array, Array]:
@@ -87,12 +85,16 @@ class UnivariateModel(VolatilityModel):
         alpha, beta = by_lag(alpha, self._arch, longest), by_lag(beta, self._garch, longest)
         return omega, alpha, by_lag(gamma, self._arch if gamma else (), longest), beta
 
+    def _with_fixed(self, starts: np.ndarray) -> np.ndarray:
+        """Starts for `_variance`, with the values that are fixed put back."""
+        return np.where(table_of(self._variance).fixed, values_of(self._variance), starts)
+
     def _weights(self, arch: float, garch: float, late: bool) -> np.ndarray:
         """Starting values with `omega` still to be set."""
-        gamma = np.zeros(len(self._arch) * self._has_gamma)
+        gamma = np.zeros(len(self._arch) if self._has_gamma else 0)
         alpha, beta = arch * lag_shares(self._arch, late), garch * lag_shares(self._garch, late)
         values = np.concatenate([[0.0], alpha, gamma, beta])
-        return with_fixed(self, values[: len(table_of(self._variance).names)])
+        return self._with_fixed(values[: len(table_of(self._variance).names)])
 
     def _variance_starts(
         self, cov: Float[np.ndarray, "batch 1 1"], arch: float, garch: float, late: bool
@@ -116,15 +118,13 @@ class UnivariateModel(VolatilityModel):
         return [*super().notes(), note]
 
     def _named(self) -> tuple[Any, Any, Any, Any]:
-        params = self.params
-        values = [params[name] for name in table_of(self._variance).names]
-        return self._split(as_leaf(values, "A coefficient"))
+        """The present `omega`, `alpha`, `gamma` and `beta`, without those that are implied."""
+        return self._split(values_of(self._variance))
 
     @property
-    def persistence(self) -> Any:
+    @abc.abstractmethod
+    def persistence(self) -> float:
         """The sum of the variance's autoregressive coefficients. It is stationary below 1."""
-        _, alpha, _, beta = self._named()
-        return alpha.sum() + beta.sum()
 
 
 @register
@@ -165,16 +165,16 @@ class GARCH(UnivariateModel):
         arch: Order = 1,
         garch: Order = 1,
         *,
-        mean: Any = None,
+        mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
         integrated: bool = False,
         variance_exog: int | Sequence[str] | None = None,
-        presample: Any = "sample",
-        omega: Any = 0.1,
-        alpha: Any = None,
-        beta: Any = None,
-        delta: Any = None,
-        nu: Any = None,
+        presample: str | Numbers = "sample",
+        omega: Numbers = 0.1,
+        alpha: Numbers | None = None,
+        beta: Numbers | None = None,
+        delta: Numbers | None = None,
+        nu: Numbers | None = None,
     ) -> None:
         self._build(locals())
         self._integrated = bool(integrated)
@@ -191,7 +191,7 @@ class GARCH(UnivariateModel):
             lagged("beta", lags, beta, 0.8, **limits),
         ]
         if integrated and len(self._arch + lags) > 1:
-            weights = [joined(weights, Shares())]
+            weights = [joined(weights, StickBreaking())]
         self._variance = (intercept(omega, lower=0.0), *weights)
 
     def _recursion(self) -> Recursion:
@@ -208,9 +208,10 @@ class GARCH(UnivariateModel):
         return starts
 
     @property
-    def persistence(self) -> Any:
+    def persistence(self) -> float:
         r"""$\sum \alpha + \sum \beta$. The variance is stationary if that is below 1."""
-        return 1.0 if self._integrated else super().persistence
+        _, alpha, _, beta = self._named()
+        return 1.0 if self._integrated else alpha.sum() + beta.sum()
 
     def title(self) -> str:
         return self._described("IGARCH" if self._integrated else "GARCH")
@@ -246,16 +247,16 @@ class GJR(UnivariateModel):
         arch: Order = 1,
         garch: Order = 1,
         *,
-        mean: Any = None,
+        mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
         variance_exog: int | Sequence[str] | None = None,
-        presample: Any = "sample",
-        omega: Any = 0.1,
-        alpha: Any = None,
-        gamma: Any = None,
-        beta: Any = None,
-        delta: Any = None,
-        nu: Any = None,
+        presample: str | Numbers = "sample",
+        omega: Numbers = 0.1,
+        alpha: Numbers | None = None,
+        gamma: Numbers | None = None,
+        beta: Numbers | None = None,
+        delta: Numbers | None = None,
+        nu: Numbers | None = None,
     ) -> None:
         self._build(locals())
         news = (
@@ -277,15 +278,16 @@ class GJR(UnivariateModel):
         _, alpha, gamma, _ = self._split(values)
         # Whichever of the two is fixed, the other keeps their sum clear of its bound.
         alpha += np.maximum(-gamma, 0.0)
-        values = with_fixed(self, values)
+        values = self._with_fixed(values)
         _, alpha, gamma, _ = self._split(values)
-        gamma += (alpha == 0) * arch / len(alpha)
-        return with_fixed(self, values)
+        gamma[alpha == 0] += arch / len(alpha)
+        return self._with_fixed(values)
 
     @property
-    def persistence(self) -> Any:
+    def persistence(self) -> float:
         r"""$\sum \alpha + \sum \gamma / 2 + \sum \beta$. The variance is stationary below 1."""
-        return super().persistence + self._named()[2].sum() / 2
+        _, alpha, gamma, beta = self._named()
+        return alpha.sum() + beta.sum() + gamma.sum() / 2
 
 
 @register
@@ -311,16 +313,16 @@ class AGARCH(UnivariateModel, HasTwins):
         garch: Order = 1,
         *,
         kind: int | str = 1,
-        mean: Any = None,
+        mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
         variance_exog: int | Sequence[str] | None = None,
-        presample: Any = "sample",
-        omega: Any = 0.1,
-        alpha: Any = None,
-        gamma: Any = None,
-        beta: Any = None,
-        delta: Any = None,
-        nu: Any = None,
+        presample: str | Numbers = "sample",
+        omega: Numbers = 0.1,
+        alpha: Numbers | None = None,
+        gamma: Numbers | None = None,
+        beta: Numbers | None = None,
+        delta: Numbers | None = None,
+        nu: Numbers | None = None,
     ) -> None:
         self._build(locals())
         if not isinstance(kind, int | np.integer | str) or kind not in (1, 2, "I", "II"):
@@ -352,13 +354,14 @@ class AGARCH(UnivariateModel, HasTwins):
         return placed(values, gamma, values[:, gamma] / square)
 
     @property
-    def persistence(self) -> Any:
+    def persistence(self) -> float:
         r"""$\sum \alpha + \sum \beta$, plus $\sum \alpha \gamma^2$ for type II."""
-        _, alpha, gamma, _ = self._named()
-        return super().persistence + (self._kind == 2) * (alpha * gamma**2).sum()
+        _, alpha, gamma, beta = self._named()
+        asymmetry = (alpha * gamma**2).sum() if self._kind == 2 else 0.0
+        return alpha.sum() + beta.sum() + asymmetry
 
     def title(self) -> str:
-        return self._described(f"Type {'I' * self._kind} AGARCH")
+        return self._described("Type I AGARCH" if self._kind == 1 else "Type II AGARCH")
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
         return "AGARCH", super().recipe()[1] | {"kind": self._kind}
@@ -385,16 +388,16 @@ class EGARCH(UnivariateModel):
         arch: Order = 1,
         garch: Order = 1,
         *,
-        mean: Any = None,
+        mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
         variance_exog: int | Sequence[str] | None = None,
-        presample: Any = "sample",
-        omega: Any = 0.0,
-        alpha: Any = None,
-        gamma: Any = None,
-        beta: Any = None,
-        delta: Any = None,
-        nu: Any = None,
+        presample: str | Numbers = "sample",
+        omega: Numbers = 0.0,
+        alpha: Numbers | None = None,
+        gamma: Numbers | None = None,
+        beta: Numbers | None = None,
+        delta: Numbers | None = None,
+        nu: Numbers | None = None,
     ) -> None:
         self._build(locals())
         self._variance = (
@@ -419,6 +422,6 @@ class EGARCH(UnivariateModel):
         return starts
 
     @property
-    def persistence(self) -> Any:
+    def persistence(self) -> float:
         r"""$\sum \beta$, the sum of the autoregressive coefficients of $\log h$."""
         return self._named()[3].sum()

@@ -70,7 +70,7 @@ class Mean(Node):
     linear: tuple[str, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(model: Any, n_series: int) -> "Mean":
+    def of(model: object, n_series: int) -> "Mean":
         """Check that a model can be the mean of this many series."""
         if not isinstance(model, LinearModel):
             raise InputError(
@@ -119,11 +119,9 @@ class Mean(Node):
                 return each
             value = (cov if len(each.shape) == 2 else cov.diagonal()).reshape(each.shape)
             each = dataclasses.replace(each, value=value)
-            return (
-                dataclasses.replace(each, entries=record[0], constraint=record[1])
-                if named
-                else each
-            )
+            if named:
+                each = dataclasses.replace(each, entries=record[0], constraint=record[1])
+            return each
 
         return map_parameters(restored, self.model)
 
@@ -155,11 +153,8 @@ class Mean(Node):
     @property
     def is_constant(self) -> bool:
         """Whether it is just a level for each series, or nothing."""
-        table = table_of(self.model)
-        has_levels = len(table.names) == len(self.linear) and len(self.linear) in (
-            0,
-            self.model.n_series,
-        )
+        count = len(table_of(self.model).names)
+        has_levels = count == len(self.linear) and count in (0, self.model.n_series)
         return has_levels and not self.model.input_names and not outline_of(self.model).n_states
 
     def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
@@ -169,12 +164,12 @@ class Mean(Node):
             return np.zeros((len(y), 1, 0))
         if self.is_constant:
             seen = ~np.isnan(y)
-            found = (np.where(seen, y, 0.0).sum(axis=1) / seen.sum(axis=1))[:, None]
+            starts = (np.where(seen, y, 0.0).sum(axis=1) / seen.sum(axis=1))[:, None]
         else:
             whole = self.whole()
-            found = starts_of(whole, Block(y, exog[..., : len(whole.input_names or ())], lengths))
-            found = found[..., table_of(whole).positions(table.names)]
-        return np.where(table.fixed, values_of(self.model), found[..., table.source])
+            starts = starts_of(whole, Block(y, exog[..., : len(whole.input_names or ())], lengths))
+            starts = starts[..., table_of(whole).positions(table.names)]
+        return np.where(table.fixed, values_of(self.model), starts[..., table.source])
 
     def errors_at(
         self, values: Float[np.ndarray, "batch k"], block: Block

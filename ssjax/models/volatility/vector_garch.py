@@ -1,19 +1,20 @@
 """Conditional covariances of several series."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.core.arguments import whole_number
+from ssjax.core.arguments import choice, whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_coefficients, check_numbers
 from ssjax.core.parameters import (
     Entry,
     Parameter,
+    Role,
     check_bounds,
     covariance_parameter,
     parameter,
@@ -30,14 +31,12 @@ from ssjax.kernels.volatility.recursions import (
     vech_indices,
 )
 from ssjax.models.abilities import HasTwins, register
-from ssjax.models.arima.factors import largest_lag
+from ssjax.models.arguments import Numbers, Order, largest_lag
 from ssjax.models.base import Model
-from ssjax.models.queries import problems_of
 from ssjax.models.vector.varmax import VARMAX
-from ssjax.models.volatility.base import VolatilityModel, shared_fields
-from ssjax.models.volatility.constraints import Correlation, Shares
+from ssjax.models.volatility.base import VolatilityModel, lag_shares
+from ssjax.models.volatility.constraints import Correlation, StickBreaking
 from ssjax.models.volatility.mean import Mean
-from ssjax.models.volatility.starts import lag_shares
 
 _FORMS = {
     "diagonal": "Diagonal vech GARCH",
@@ -73,7 +72,9 @@ def _check_symmetric(value: Any, name: str) -> None:
         )
 
 
-def _named(value: Any, stems: Sequence[str], symmetric: bool, bounded: bool) -> Parameter:
+def _named(
+    value: Any, stems: Sequence[str], role: Role, symmetric: bool, bounded: bool
+) -> Parameter:
     """A vector or matrix for each stem. If `bounded`, its diagonal is at least zero."""
     shape = value.shape[1:]
     cells = list(zip(*vech_indices(shape[0]), strict=True) if symmetric else np.ndindex(shape))
@@ -81,15 +82,12 @@ def _named(value: Any, stems: Sequence[str], symmetric: bool, bounded: bool) -> 
         Entry(
             f"{stem}[{','.join(map(str, cell))}]",
             int(np.ravel_multi_index((at, *cell), value.shape)),
-            "" if stem == "omega" else "lag",
+            role,
             0.0 if bounded and cell[0] == cell[-1] else -np.inf,
         )
         for at, stem in enumerate(stems)
         for cell in cells
     )
-    if not symmetric and len(shape) == 2:
-        # Off the diagonal these have the units of ratios of the series.
-        entries = tuple(entry._replace(role="") for entry in entries)
     built = Parameter(value, entries, value.shape)
     if symmetric:
         _check_symmetric(value, stems[0] if stems else "")
@@ -150,33 +148,32 @@ class VectorGARCH(VolatilityModel, HasTwins):
     def __init__(
         self,
         n_series: int,
-        arch: int | Sequence[int] = 1,
-        garch: int | Sequence[int] = 1,
+        arch: Order = 1,
+        garch: Order = 1,
         *,
         form: str = "diagonal",
-        mean: Any = None,
+        mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
-        presample: Any = "sample",
-        omega: Any = 0.1,
-        alpha: Any = None,
-        beta: Any = None,
-        corr: Any = None,
-        dcc: Any = None,
-        nu: Any = None,
+        presample: str | Numbers = "sample",
+        omega: Numbers = 0.1,
+        alpha: Numbers | None = None,
+        beta: Numbers | None = None,
+        corr: Numbers | None = None,
+        dcc: Numbers | None = None,
+        nu: Numbers | None = None,
     ) -> None:
         size = whole_number(n_series, "n_series", 2)
-        if not isinstance(form, str) or form not in _FORMS:
-            raise InputError(f"form is {form!r}. Choose from {', '.join(map(repr, _FORMS))}.")
+        choice(form, "form", list(_FORMS))
         if (corr is not None and form not in ("ccc", "dcc")) or (dcc is not None and form != "dcc"):
             name = "corr" if dcc is None or form == "dcc" else "dcc"
             raise InputError(f"{name} was given, but the form {form!r} has none. Leave it out.")
         _check_size(size, form, max(largest_lag(arch), largest_lag(garch)))
         if isinstance(mean, Model | str):
-            mean = Mean.of(mean, size)
+            checked = Mean.of(mean, size)
         else:
-            mean = Mean.unchecked(VARMAX(size, (0, 0, 0), mean=mean))
-        for name, value in shared_fields(mean, arch, garch, dist, nu, presample).items():
-            setattr(self, name, value)
+            checked = Mean.unchecked(VARMAX(size, (0, 0, 0), mean=mean))
+        self._build_shared(checked, arch, garch, dist, nu, presample)
+        self._delta, self._variance_inputs = parameter([], []), ()
         self._form = form
         self._variance = self._arrays(omega, alpha, beta, corr, dcc)
 
@@ -191,9 +188,11 @@ class VectorGARCH(VolatilityModel, HasTwins):
             _check_symmetric(omega, "omega")
             arrays = [covariance_parameter(omega, "omega")]
         else:
-            arrays = [_named(omega[None], ["omega"], not by_series, form != "full")]
+            arrays = [_named(omega[None], ["omega"], "", not by_series, form != "full")]
         if form in ("diagonal", "full"):
             unit = np.ones((size, size)) if form == "diagonal" else np.eye(size * (size + 1) // 2)
+        # Off its diagonal a dense matrix has the units of ratios of the series, unlike a "lag".
+        is_dense = form in ("full", "bekk")
         for name, lags, value, total in (
             ("alpha", self._arch, alpha, 0.1),
             ("beta", self._garch, beta, 0.8),
@@ -201,7 +200,9 @@ class VectorGARCH(VolatilityModel, HasTwins):
             units = np.multiply.outer(lag_shares(lags, late) ** power, unit)
             value = _array(total**power if value is None else value, name, units.shape, units)
             stems = [f"{name}.L{lag}" for lag in lags]
-            arrays.append(_named(value, stems, form == "diagonal", form not in ("full", "bekk")))
+            arrays.append(
+                _named(value, stems, "" if is_dense else "lag", form == "diagonal", not is_dense)
+            )
         if by_series:
             corr = as_leaf(0.0 if corr is None else corr, "corr")
             if corr.ndim:
@@ -219,12 +220,12 @@ class VectorGARCH(VolatilityModel, HasTwins):
         if form == "dcc":
             dcc, names = (0.03, 0.92) if dcc is None else dcc, ["dcc.alpha", "dcc.beta"]
             arrays.append(
-                parameter(dcc, names, role="lag", lower=0.0, upper=1.0, constraint=Shares())
+                parameter(dcc, names, role="lag", lower=0.0, upper=1.0, constraint=StickBreaking())
             )
         return tuple(arrays)
 
     @classmethod
-    def from_varma(cls, cov: Any, ar: Any, ma: Any = (), **options: Any) -> "VectorGARCH":
+    def from_varma(cls, cov: Numbers, ar: Numbers, ma: Numbers = (), **options: Any) -> Self:
         r"""The vech model whose squared errors follow a VARMA process; see `to_varma`.
 
         The form is "diagonal" if every matrix is, unless `form="full"`. `options` are those of the
@@ -235,32 +236,32 @@ class VectorGARCH(VolatilityModel, HasTwins):
         >>> [model.params[f"{name}[1,1]"] for name in ("omega", "alpha.L1", "beta.L1")]
         [0.25, 0.25, 0.5]
         """
-        cov = as_leaf(cov, "cov")
-        if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
-            raise InputError(f"cov has shape {cov.shape}. Give a square matrix.")
-        _check_symmetric(cov, "cov")
-        count, stacks = len(vech(cov)), []
+        level = as_leaf(cov, "cov")
+        if level.ndim != 2 or level.shape[0] != level.shape[1]:
+            raise InputError(f"cov has shape {level.shape}. Give a square matrix.")
+        _check_symmetric(level, "cov")
+        count, stacks = len(vech(level)), []
         for name, value in (("ar", as_leaf(ar, "ar")), ("ma", as_leaf(ma, "ma"))):
             if value.size and value.shape[-2:] != (count, count):
                 raise InputError(
                     f"{name} has shape {value.shape}. Give lags by {count} by {count}."
                 )
             stacks.append(value.reshape(-1, count, count))
-        ar, ma = stacks
-        alpha = np.zeros((max(len(ar), len(ma)), count, count))
-        alpha[: len(ar)] += ar
-        alpha[: len(ma)] += ma
+        phi, theta = stacks
+        alpha = np.zeros((max(len(phi), len(theta)), count, count))
+        alpha[: len(phi)] += phi
+        alpha[: len(theta)] += theta
         while len(alpha) > 1 and not alpha[-1].any():
             alpha = alpha[:-1]
         is_diagonal = not (np.concatenate(stacks) * (1 - np.eye(count))).any()
         form = options.pop("form", "diagonal" if is_diagonal else "full")
         if form != "full" and not (form == "diagonal" and is_diagonal):
             raise InputError(f"These matrices do not have the form {form!r}. Use form='full'.")
-        omega, beta = unvech(vech(cov) - ar.sum(axis=0) @ vech(cov)), -ma
+        omega, beta = unvech(vech(level) - phi.sum(axis=0) @ vech(level)), -theta
         if form == "diagonal":
             alpha, beta = (unvech(each.diagonal(axis1=1, axis2=2)) for each in (alpha, beta))
         values = {"omega": omega, "alpha": alpha, "beta": beta}
-        return cls(len(cov), len(alpha), len(beta), form=form, **values, **options)
+        return cls(len(level), len(alpha), len(beta), form=form, **values, **options)
 
     def to_varma(self) -> SquaresVARMA:
         r"""The VARMA process of $\text{vech}(e_t e_t')$, whose noise is its surprise.
@@ -292,7 +293,7 @@ class VectorGARCH(VolatilityModel, HasTwins):
         return SquaresVARMA(cov, ar, -beta[: max(self._garch, default=0)])
 
     @property
-    def matrices(self) -> dict[str, Any]:
+    def matrices(self) -> dict[str, np.ndarray]:
         """The coefficients as arrays, by the constructor's names."""
         omega, alpha, beta, *rest = (each.value for each in self._variance)
         if self._form in ("ccc", "dcc"):
@@ -352,9 +353,6 @@ class VectorGARCH(VolatilityModel, HasTwins):
                 sign = namespace(values).where(values[:, at[:1]] < 0, -1.0, 1.0)
                 values = placed(values, at, sign * values[:, at])
         return values
-
-    def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
-        return problems_of(self.mean, y, exog) | super().problems(y, exog)
 
     def title(self) -> str:
         return self._described(_FORMS[self._form])
