@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,11 @@ from ssjax.core.errors import InputError
 from ssjax.core.limits import check_steps
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.precision import is_traced, warn_if_single
-from ssjax.estimation.options import Options
+from ssjax.estimation.options import Method, Options, Starts
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
 from ssjax.models.composite.transfer import sought_inputs
-from ssjax.models.custom import as_model
+from ssjax.models.custom import Lowers, as_model
 from ssjax.models.queries import (
     check_sample,
     check_values,
@@ -34,6 +34,27 @@ from ssjax.series.needs import Needs
 from ssjax.series.observations import Observations, input_table, observations
 from ssjax.series.panel import Panel
 from ssjax.series.panel import panel as as_panel
+from ssjax.series.types import Labelled
+
+ModelLike: TypeAlias = Model | Lowers
+"""A model, or an equinox module whose `lower()` returns one."""
+
+Key: TypeAlias = PRNGKeyArray | int | np.integer
+"""A JAX random key, or the seed of one."""
+
+
+class FitOptions(TypedDict, total=False):
+    """The keywords of `fit`, for the procedures that pass them on."""
+
+    method: Method
+    objective: str
+    algorithm: str
+    covariance: str | None
+    start: Starts | None
+    max_starts: int | None
+    tolerance: float
+    max_iterations: int | None
+    trace: bool
 
 
 def with_regressors(model: Model, names: Sequence[str] | None, count: int) -> Model:
@@ -85,7 +106,9 @@ def check_width(model: Model, shape: tuple[int, ...]) -> None:
         )
 
 
-def bind(model: Any, y: Any, exog: Any, fill_inputs: bool = False) -> tuple[Model, Observations]:
+def bind(
+    model: ModelLike, y: Any, exog: Any, fill_inputs: bool = False
+) -> tuple[Model, Observations]:
     """A checked model and concrete data. With `fill_inputs`, open regressors are filled in."""
     model = as_model(model)
     names = _input_names(model, exog, fill_inputs)
@@ -117,7 +140,7 @@ def bind_panel(
     return model, data
 
 
-def fit_options(procedure: str, options: dict[str, Any]) -> Options:
+def fit_options(procedure: str, options: FitOptions) -> Options:
     """The keywords of `fit` that another procedure passes on."""
     known = [field.name for field in dataclasses.fields(Options)]
     if unknown := [name for name in options if name not in known]:
@@ -154,7 +177,7 @@ def input_rows(model: Model, exog: Any, rows: int, what: str = "exog") -> Float[
     return values
 
 
-def traced_sample(model: Any, y: Any, exog: Any) -> tuple[Model, Sample, bool]:
+def traced_sample(model: ModelLike, y: Any, exog: Any) -> tuple[Model, Sample, bool]:
     """The arguments under a caller's transformation, and whether `y` has a series axis."""
     warn_if_single()
     if not is_traced(y, exog):
@@ -200,7 +223,7 @@ def as_key(key: Any) -> PRNGKeyArray:
     return key
 
 
-def labelled(values: np.ndarray, data: Observations, index: pd.Index | None = None) -> Any:
+def labelled(values: np.ndarray, data: Observations, index: pd.Index | None = None) -> Labelled:
     """Values by date and series, in the form that the data came in."""
     if not data.is_labelled:
         return values if data.is_vector else values[:, 0]

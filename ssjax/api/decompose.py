@@ -1,7 +1,7 @@
 """Trend, seasonal, cycle, input effect and irregular, with their standard errors."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from ssjax.api.binding import ModelLike
 from ssjax.api.linear_sample import LinearSample
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
@@ -20,15 +21,21 @@ from ssjax.kernels.linear.propagation import state_path
 from ssjax.kernels.linear.smoothed import Reading, smoothed_reading
 from ssjax.kernels.sample import Sample
 from ssjax.models.abilities import OneComponent
-from ssjax.models.base import Model
 from ssjax.models.composite.aggregation import Aggregated
 from ssjax.models.composite.sum import Share, Sum
 from ssjax.models.linear import LinearModel, no_inputs
 from ssjax.models.queries import seasons_of, unwrapped
 from ssjax.runtime.compilation import compiled
+from ssjax.series.types import Data, Labelled, Values
+
+if TYPE_CHECKING:
+    from ssjax.plot._types import ComponentsOptions, Drawn, Where
 
 KINDS = ("trend", "seasonal", "cycle", "input_effect", "irregular")
 _TREND, _SEASONAL, _, _INPUT, _IRREGULAR = range(len(KINDS))
+
+Periods: TypeAlias = float | Values
+"""The length of a season in rows, or of several."""
 
 
 class Shares(NamedTuple):
@@ -125,7 +132,7 @@ def _by_roots(model: LinearModel, periods: Sequence[float] | None) -> tuple:
     if intercept is not None and intercept.ndim == 1:
         rest = np.eye(len(transition)) - split.get("trend", 0.0)
         steady = np.linalg.solve(np.eye(len(transition)) - transition @ rest, rest @ intercept)
-    settled = stationary_projector(transition) if driven else 0 * transition
+    settled = stationary_projector(transition) if driven else np.zeros_like(transition)
     return split, steady, settled, loading.any(axis=tuple(range(loading.ndim - 1)))
 
 
@@ -192,13 +199,13 @@ def decompose_program(model: LinearModel, sample: Sample, shares: Shares) -> tup
 class StandardErrors(NamedTuple):
     """The standard error of each estimate in a `Decomposition`, for known parameters."""
 
-    trend: Any
-    seasonal: Any
-    cycle: Any
-    input_effect: Any
-    irregular: Any
-    adjusted: Any
-    parts: dict[str, Any]
+    trend: Labelled
+    seasonal: Labelled
+    cycle: Labelled
+    input_effect: Labelled
+    irregular: Labelled
+    adjusted: Labelled
+    parts: dict[str, Labelled]
 
 
 class Decomposition(NamedTuple):
@@ -208,15 +215,15 @@ class Decomposition(NamedTuple):
     the seasonal. For a sum of models, `parts` has each one's contribution by name.
     """
 
-    trend: Any
-    seasonal: Any
-    cycle: Any
-    input_effect: Any
-    irregular: Any
-    adjusted: Any
-    parts: dict[str, Any]
+    trend: Labelled
+    seasonal: Labelled
+    cycle: Labelled
+    input_effect: Labelled
+    irregular: Labelled
+    adjusted: Labelled
+    parts: dict[str, Labelled]
     stderr: StandardErrors
-    observed: Any
+    observed: Labelled
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each date. For several series the columns have two levels, the series first."""
@@ -233,14 +240,16 @@ class Decomposition(NamedTuple):
     def _repr_html_(self) -> str:
         return self.to_frame().to_html(max_rows=20, max_cols=28, escape=True)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "Where" = None, **options: "Unpack[ComponentsOptions]") -> "Drawn":
         """Draw the data and each component; see `ssjax.plot.components`."""
         from ssjax import plot
 
         return plot.components(self, ax=ax, **options)
 
 
-def decompose(model: Model, y: Any, exog: Any = None, *, period: Any = None) -> Decomposition:
+def decompose(
+    model: ModelLike, y: Data, exog: Data | None = None, *, period: Periods | None = None
+) -> Decomposition:
     """Split the data into trend, seasonal, cycle, input effect and irregular.
 
     A sum of components gives its own. Any other model is split by the roots of its transition
@@ -258,22 +267,22 @@ def decompose(model: Model, y: Any, exog: Any = None, *, period: Any = None) -> 
     return decomposed(LinearSample.of("decompose", model, y, exog), period)
 
 
-def decomposed(bound: LinearSample, period: Any) -> Decomposition:
-    bound = bound.with_room()
-    mean, var, errors = bound.run(
-        decompose_program, shares_of(bound.model, _checked_periods(period))
+def decomposed(linear: LinearSample, period: Any) -> Decomposition:
+    linear = linear.with_room()
+    mean, var, errors = linear.run(
+        decompose_program, shares_of(linear.model, _checked_periods(period))
     )
-    bound.check_finite(errors)
-    bound.warn_if_unknown(mean[:, : len(KINDS)], "components' values")
+    linear.check_finite(errors)
+    linear.warn_if_unknown(mean[:, : len(KINDS)], "components' values")
     xp = namespace(var)
     stderr = xp.where(var == 0, 0.0, xp.sqrt(xp.where(var == 0, 1.0, var)))
-    names, first = [part.name for part in parts_of(bound.model)], len(KINDS) + 1
+    names, first = [part.name for part in parts_of(linear.model)], len(KINDS) + 1
 
     def fields(values: Any) -> list[Any]:
-        series = [bound.by_series(values[:, at]) for at in range(values.shape[1])]
+        series = [linear.by_series(values[:, at]) for at in range(values.shape[1])]
         return [*series[:first], dict(zip(names, series[first:], strict=True))]
 
-    observed = bound.by_series(bound.sample.y[: bound.rows])
+    observed = linear.by_series(linear.sample.y[: linear.rows])
     return Decomposition._make([*fields(mean), StandardErrors(*fields(stderr)), observed])
 
 

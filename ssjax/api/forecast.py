@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from html import escape
 from statistics import NormalDist
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack
 
 import equinox as eqx
 import jax
@@ -25,13 +25,17 @@ from ssjax.kernels.sample import Block, Sample, padded_length
 from ssjax.models.base import Model
 from ssjax.models.queries import check_dates, check_sample
 from ssjax.series.observations import Observations, future_inputs, with_open_days
+from ssjax.series.types import Labelled, Values
+
+if TYPE_CHECKING:
+    from ssjax.plot._types import Drawn, ForecastOptions, Where
 
 
 class Interval(NamedTuple):
     """The ends of a prediction interval, each shaped like the forecast."""
 
-    lower: Any
-    upper: Any
+    lower: Labelled
+    upper: Labelled
 
 
 def normal_quantile(level: float) -> float:
@@ -44,8 +48,8 @@ def normal_quantile(level: float) -> float:
 class Transformed(NamedTuple):
     """The normal forecast that a back-transformed one came from, and the transform."""
 
-    mean: Any
-    stderr: Any
+    mean: Labelled
+    stderr: Labelled
     power: np.ndarray
     shift: np.ndarray
 
@@ -57,10 +61,10 @@ class Forecast(eqx.Module):
     `back_transform`, `point` says whether `mean` holds means or medians.
     """
 
-    mean: Any
-    stderr: Any
+    mean: Labelled
+    stderr: Labelled
     cov: Float[Array, "steps m m"]
-    history: Any = None
+    history: Labelled = None
     _transformed: Transformed | None = eqx.field(default=None, kw_only=True)
     point: str = eqx.field(default="mean", static=True, kw_only=True)
 
@@ -76,9 +80,11 @@ class Forecast(eqx.Module):
         ends = source.mean - half, source.mean + half
         if self._transformed is None:
             return Interval(*ends)
-        return Interval(*(_original(end, *self._transformed[2:]) for end in ends))
+        return Interval(*(original_scale(end, *self._transformed[2:]) for end in ends))
 
-    def back_transform(self, power: Any = 0.0, *, shift: Any = 0.0, point: str = "median") -> Self:
+    def back_transform(
+        self, power: float | Values = 0.0, *, shift: float | Values = 0.0, point: str = "median"
+    ) -> Self:
         r"""The forecast of $y$, from one of $((y + s)^\lambda - 1) / \lambda$ or $\log(y + s)$.
 
         `power` is $\lambda$, with 0 for logs, and `shift` is $s$: one number, or one for each
@@ -92,11 +98,11 @@ class Forecast(eqx.Module):
         choice(point, "point", ("median", "mean"))
         if self._transformed is not None:
             raise InputError("This forecast is already back-transformed. Start from the original.")
-        power, shift = self._for_each(power, "power"), self._for_each(shift, "shift")
-        mean, stderr = inverse_moments(_values(self.mean), _values(self.stderr), power)
-        centre = _original(self.mean, power, shift)
+        powers, shifts = self._for_each(power, "power"), self._for_each(shift, "shift")
+        mean, stderr = inverse_moments(_values(self.mean), _values(self.stderr), powers)
+        centre = original_scale(self.mean, powers, shifts)
         if point == "mean":
-            centre = _like(self.mean, mean - shift)
+            centre = _like(self.mean, mean - shifts)
         if not is_traced(centre) and (count := np.isinf(_values(centre)).sum()):
             warn(
                 f"{count} of the back-transformed {point}s are infinite: the forecasts come too "
@@ -106,8 +112,8 @@ class Forecast(eqx.Module):
             self,
             mean=centre,
             stderr=_like(self.stderr, stderr),
-            history=None if self.history is None else _original(self.history, power, shift),
-            _transformed=Transformed(self.mean, self.stderr, power, shift),
+            history=None if self.history is None else original_scale(self.history, powers, shifts),
+            _transformed=Transformed(self.mean, self.stderr, powers, shifts),
             point=point,
         )
 
@@ -133,8 +139,8 @@ class Forecast(eqx.Module):
         Several levels give `lower_80`, `upper_80` and so on, and None gives no interval. For
         several series the columns have two levels, the series first.
 
-        >>> found = sj.Forecast(np.array([5.0]), np.array([1.0]), np.ones((1, 1, 1)))
-        >>> found.to_frame().round(2).to_dict("list")
+        >>> forecast = sj.Forecast(np.array([5.0]), np.array([1.0]), np.ones((1, 1, 1)))
+        >>> forecast.to_frame().round(2).to_dict("list")
         {'mean': [5.0], 'stderr': [1.0], 'lower': [3.04], 'upper': [6.96]}
         """
         parts = {self.point: self.mean, "stderr": self.stderr}
@@ -182,7 +188,7 @@ class Forecast(eqx.Module):
         table = self.to_frame().to_html(max_rows=60, max_cols=24, escape=True)
         return f"<div><h4>{escape(self._heading())}</h4>{table}</div>"
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "Where" = None, **options: "Unpack[ForecastOptions]") -> "Drawn":
         """Draw the data and a fan of intervals; see `ssjax.plot.forecast`."""
         from ssjax import plot
 
@@ -201,7 +207,7 @@ def _like(template: Any, values: Any) -> Any:
     return values
 
 
-def _original(part: Any, power: np.ndarray, shift: np.ndarray) -> Any:
+def original_scale(part: Any, power: np.ndarray, shift: np.ndarray) -> Any:
     return _like(part, inverse(_values(part), power) - shift)
 
 
@@ -209,11 +215,11 @@ def moments(prediction: Prediction) -> tuple[Any, Any]:
     """The mean and standard error: NaN and infinity where the data say nothing."""
     xp = namespace(prediction)
     variance = xp.diagonal(prediction.cov, axis1=-2, axis2=-1)
+    # The inner `where` keeps the derivative of the root finite at a variance of zero.
     empty = variance <= 0
     stderr = xp.where(empty, 0.0, xp.sqrt(xp.where(empty, 1.0, variance)))
-    return xp.where(prediction.known, prediction.mean, np.nan), xp.where(
-        prediction.known, stderr, np.inf
-    )
+    known = prediction.known
+    return xp.where(known, prediction.mean, np.nan), xp.where(known, stderr, np.inf)
 
 
 def extended_block(
@@ -249,8 +255,8 @@ def forecast_from(model: Model, data: Observations, steps: Any, future_exog: Any
 
 def forecast_of(model: Model, block: Block, steps: int, data: Observations) -> Forecast:
     """Forecasts from a block of one series that ends where `data` do."""
-    found = forecast_block(model, np.asarray(values_of(model))[None], block, steps)
-    return labelled_forecast(Prediction(*(part[0] for part in found)), data)
+    prediction = forecast_block(model, np.asarray(values_of(model))[None], block, steps)
+    return labelled_forecast(Prediction(*(part[0] for part in prediction)), data)
 
 
 def labelled_forecast(prediction: Prediction, data: Observations) -> Forecast:

@@ -1,6 +1,6 @@
 """The Hessenberg forms of a time-invariant system."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +11,7 @@ from ssjax.core.matrices.linalg import matmul, sandwich
 from ssjax.core.matrices.orthogonal import controller_basis
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.runtime.compilation import compiled
+from ssjax.series.types import Values
 
 
 class Hessenberg(NamedTuple):
@@ -34,7 +35,7 @@ def _controller_form(transition: Array, loading: Array) -> Hessenberg:
     )
 
 
-def hessenberg(transition: Any, matrix: Any, *, form: str = "observer") -> Hessenberg:
+def hessenberg(transition: Values, matrix: Values, *, form: str = "observer") -> Hessenberg:
     """Condense a pair of matrices by an orthogonal change of basis `U`.
 
     With `form="observer"`, `matrix` is `C`, series by states, and `[C U'; U A U']` is lower
@@ -47,13 +48,19 @@ def hessenberg(transition: Any, matrix: Any, *, form: str = "observer") -> Hesse
     is_observer = choice(form, "form", ("observer", "controller")) == "observer"
     if is_traced(transition, matrix):
         raise InputError("hessenberg needs concrete matrices. Call it outside jit, grad and vmap.")
-    transition, matrix = as_leaf(transition, "transition"), as_leaf(matrix, "matrix")
-    square, other = (transition.T, matrix.T) if is_observer else (transition, matrix)
+    square, other = as_leaf(transition, "transition"), as_leaf(matrix, "matrix")
+    shapes = f"{square.shape} and {other.shape}"
+    if is_observer:
+        square, other = square.T, other.T
     if other.ndim != 2 or not other.size or square.shape != (len(other),) * 2:
         wanted = "series by states" if is_observer else "states by inputs"
         raise InputError(
-            f"The shapes are {transition.shape} and {matrix.shape}. Give a square transition, and "
+            f"The shapes are {shapes}. Give a square transition, and "
             f"for the {form} form a matrix of {wanted}."
         )
-    found = _controller_form(square, other)
-    return Hessenberg(found.basis, found.transition.T, found.matrix.T) if is_observer else found
+    condensed = _controller_form(square, other)
+    return (
+        Hessenberg(condensed.basis, condensed.transition.T, condensed.matrix.T)
+        if is_observer
+        else condensed
+    )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ssjax.api.binding import bind, labelled, traced_sample
+from ssjax.api.binding import ModelLike, bind, labelled, traced_sample
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import SPARE_NUMBERS, check_numbers
 from ssjax.core.precision import is_traced
@@ -19,9 +19,10 @@ from ssjax.models.custom import as_model
 from ssjax.models.linear import LinearModel, outline_of
 from ssjax.models.queries import check_dates, count_states, unwrapped
 from ssjax.series.observations import Observations
+from ssjax.series.types import Labelled
 
 
-def linear_model(model: Any, procedure: str) -> LinearModel:
+def linear_model(model: ModelLike, procedure: str) -> LinearModel:
     """The argument of a procedure that needs a linear Gaussian system."""
     if not isinstance(model := as_model(model), LinearModel):
         raise InputError(
@@ -40,7 +41,7 @@ class LinearSample(NamedTuple):
     data: Observations | None
 
     @staticmethod
-    def of(procedure: str, model: Any, y: Any, exog: Any) -> "LinearSample":
+    def of(procedure: str, model: ModelLike, y: Any, exog: Any) -> "LinearSample":
         model = linear_model(model, procedure)
         if not is_traced(model, y, exog):
             return LinearSample.concrete(procedure, *bind(model, y, exog))
@@ -60,16 +61,16 @@ class LinearSample(NamedTuple):
 
     def run(self, program: Callable, *arguments: Any, **static: Any) -> Any:
         """A program's arrays, without their padding."""
-        found = program(self.model, self.sample, *arguments, **static)
-        return jax.tree.map(lambda part: part[: self.rows], found)
+        padded = program(self.model, self.sample, *arguments, **static)
+        return jax.tree.map(lambda part: part[: self.rows], padded)
 
-    def by_series(self, values: Any) -> Any:
+    def by_series(self, values: Any) -> Labelled:
         """Values by date and series, in the form that `y` came in."""
         if self.data is not None:
             return labelled(np.array(values), self.data)
         return values if self.is_vector else values[:, 0]
 
-    def by_date(self, values: Any) -> Any:
+    def by_date(self, values: Any) -> Labelled:
         """Values by date and by state or noise."""
         if self.data is None or not self.data.is_labelled or values.ndim > 2:
             return values
@@ -78,15 +79,18 @@ class LinearSample(NamedTuple):
     def with_room(self, full_cov: bool = False, *, smoother: bool = True) -> "LinearSample":
         """Checked for size, and without its padding if that would waste much memory."""
         cure = "Pass full_cov=False for the variances."
-        check_numbers(self.rows * count_states(self.model) ** 2 * full_cov, "state_cov", cure)
+        covariances = self.rows if full_cov else 0
+        # The model's own count of its states comes first, as lowering a huge one is costly.
+        check_numbers(covariances * count_states(self.model) ** 2, "state_cov", cure)
         check_dates(self.model, padded := len(self.sample.y))
         states, diffuse, noises, *_ = outline_of(self.model)
-        check_numbers(self.rows * states**2 * full_cov, "state_cov", cure)
+        check_numbers(covariances * states**2, "state_cov", cure)
         # Moments for every date; the smoother also keeps the filter's state at 2 sqrt(T) dates.
         kept = 2 * padded * (states + noises)
-        kept += smoother * 2 * math.isqrt(padded) * states * (states + diffuse)
+        if smoother:
+            kept += 2 * math.isqrt(padded) * states * (states + diffuse)
         check_numbers(kept, "The estimates of the states", "Use fewer dates or a smaller model.")
-        if (padded - self.rows) * states**2 * full_cov <= SPARE_NUMBERS:
+        if not full_cov or (padded - self.rows) * states**2 <= SPARE_NUMBERS:
             return self
         y, exog = self.sample.y[: self.rows], self.sample.exog[: self.rows]
         return self._replace(sample=self.sample.replace(y=y, exog=exog))

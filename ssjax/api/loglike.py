@@ -4,13 +4,22 @@ On concrete arguments they run in float64 and return NumPy or pandas objects. Un
 `jacfwd`, `hessian` or `vmap` they join the caller's computation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.api.binding import as_key, bind, checked_steps, input_rows, path_count, traced_sample
+from ssjax.api.binding import (
+    Key,
+    ModelLike,
+    as_key,
+    bind,
+    checked_steps,
+    input_rows,
+    path_count,
+    traced_sample,
+)
 from ssjax.api.forecast import Forecast, extended_sample, forecast_from, moments
 from ssjax.api.linear_sample import LinearSample
 from ssjax.core.arguments import choice
@@ -32,17 +41,17 @@ from ssjax.kernels.linear.filters import StateFilter
 from ssjax.kernels.linear.recursion import Filtered
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Block, Sample
-from ssjax.models.base import Model
 from ssjax.models.custom import as_model
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import check_sample, check_values, fewest_observations
 from ssjax.runtime.compilation import compiled
+from ssjax.series.types import Data, Labelled
 
 
 def loglike(
-    model: Model,
-    y: Any,
-    exog: Any = None,
+    model: ModelLike,
+    y: Data,
+    exog: Data | None = None,
     *,
     convention: str = "conditional",
     algorithm: str = "auto",
@@ -95,10 +104,10 @@ class FilterResult(NamedTuple):
     had no finite prediction. For pandas data, all but the stacks of matrices carry their dates.
     """
 
-    state_mean: Any
-    state_cov: Any
-    state_diffuse: Any
-    innovations: Any
+    state_mean: Labelled
+    state_cov: Labelled
+    state_diffuse: Labelled
+    innovations: Labelled
     innovation_cov: Float[Array, "time m m"]
     loglike: Float[Array, ""]
 
@@ -111,7 +120,12 @@ def _states(
 
 
 def filter(
-    model: Model, y: Any, exog: Any = None, *, full_cov: bool = True, algorithm: str = "auto"
+    model: ModelLike,
+    y: Data,
+    exog: Data | None = None,
+    *,
+    full_cov: bool = True,
+    algorithm: str = "auto",
 ) -> FilterResult:
     r"""The Kalman filter: $E[x_t \mid y_1, \dots, y_t]$ and its covariance, from an exact start.
 
@@ -123,24 +137,24 @@ def filter(
     >>> sj.filter(level, [1.0, 3.0, 8.0]).state_mean.ravel().round(6)  # the running mean
     array([1., 2., 4.])
     """
-    bound, full_cov = LinearSample.of("filter", model, y, exog), bool(full_cov)
-    chosen = choose_filter(bound.model, None, choice(algorithm, "algorithm", ALGORITHMS))
-    bound = bound.with_room(full_cov, smoother=False)
-    found, states = bound.run(_states, full_cov=full_cov, filter=chosen)
-    total, traced = found.terms.sum(), bound.data is None
+    linear, full_cov = LinearSample.of("filter", model, y, exog), bool(full_cov)
+    chosen = choose_filter(linear.model, None, choice(algorithm, "algorithm", ALGORITHMS))
+    linear = linear.with_room(full_cov, smoother=False)
+    innovations, states = linear.run(_states, full_cov=full_cov, filter=chosen)
+    total, traced = innovations.terms.sum(), linear.data is None
     if not traced and not np.isfinite(total):
-        explain_refusal(bound.model, bound.sample, chosen)
+        explain_refusal(linear.model, linear.sample, chosen)
         raise InputError(
             "The model gives an observation no variance, so it cannot be filtered. Add noise."
         )
     xp = jnp if traced else np
-    errors = xp.where(found.known, bound.sample.y[: bound.rows] - found.mean, np.nan)
-    mean, cov, diffuse = map(bound.by_date, (states.mean, states.cov, states.diffuse))
-    return FilterResult(mean, cov, diffuse, bound.by_series(errors), found.cov, total)
+    errors = xp.where(innovations.known, linear.sample.y[: linear.rows] - innovations.mean, np.nan)
+    mean, cov, diffuse = map(linear.by_date, (states.mean, states.cov, states.diffuse))
+    return FilterResult(mean, cov, diffuse, linear.by_series(errors), innovations.cov, total)
 
 
 def forecast(
-    model: Model, y: Any, steps: int, exog: Any = None, future_exog: Any = None
+    model: ModelLike, y: Data, steps: int, exog: Data | None = None, future_exog: Data | None = None
 ) -> Forecast:
     r"""$E[y_{T+h} \mid y_1, \dots, y_T]$ and its standard error for `h` = 1 to `steps`.
 
@@ -159,7 +173,7 @@ def forecast(
 
 
 def simulate(
-    model: Model, key: Any, steps: int, exog: Any = None, *, paths: int | None = None
+    model: ModelLike, key: Key, steps: int, exog: Data | None = None, *, paths: int | None = None
 ) -> Float[Array, "steps *paths"]:
     """A random sample from the model.
 

@@ -1,15 +1,15 @@
 """Which regime a switching model was in, and how long regimes last."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from ssjax.api.binding import bind, traced_sample
+from ssjax.api.binding import ModelLike, bind, traced_sample
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
 from ssjax.core.precision import is_traced
@@ -22,6 +22,10 @@ from ssjax.models.regimes.markov import MarkovSwitching
 from ssjax.report import Content, Report, Table
 from ssjax.runtime.compilation import compiled
 from ssjax.series.observations import Observations
+from ssjax.series.types import Data, Labelled
+
+if TYPE_CHECKING:
+    from ssjax.plot._types import Drawn, RegimesOptions, Where
 
 
 @jax.tree_util.register_dataclass
@@ -37,14 +41,14 @@ class Regimes(Report):
         ergodic: the long-run probabilities.
     """
 
-    filtered: Any
-    smoothed: Any
-    transition: Any
-    durations: Any
-    ergodic: Any
-    loglike: Any
+    filtered: Labelled
+    smoothed: Labelled
+    transition: Labelled
+    durations: Labelled
+    ergodic: Labelled
+    loglike: Float[Array, ""]
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "Where" = None, **options: "Unpack[RegimesOptions]") -> "Drawn":
         """Draw each regime's probability, under the data if `y=`; see `ssjax.plot.regimes`."""
         from ssjax import plot
 
@@ -88,7 +92,7 @@ def _switching_model(model: Any) -> MarkovSwitching:
     return model
 
 
-def regimes(model: Model, y: Any, exog: Any = None) -> Regimes:
+def regimes(model: ModelLike, y: Data, exog: Data | None = None) -> Regimes:
     r"""$P(s_t = j \mid y_1, \dots, y_t)$ and $P(s_t = j \mid y_1, \dots, y_T)$ for every date.
 
     The first `order` values are conditioned on, so their filtered probabilities are the long-run
@@ -108,9 +112,9 @@ def regimes(model: Model, y: Any, exog: Any = None) -> Regimes:
 def regimes_of(model: Model, data: Observations) -> Regimes:
     """`regimes` for concrete data, labelled as they were."""
     check_sample(model := _switching_model(model), len(data.y), data.y)
-    found = _program(model, Block.of(data.y, data.exog).sample(early_exit=False))
-    filtered, smoothed = (np.clip(part[: len(data.y)], 0.0, 1.0) for part in found[:2])
-    transition, durations, long_run, loglike = found[2:]
+    sample = Block.of(data.y, data.exog).sample(early_exit=False)
+    *probabilities, transition, durations, long_run, loglike = _program(model, sample)
+    filtered, smoothed = (np.clip(part[: len(data.y)], 0.0, 1.0) for part in probabilities)
     if not (np.isfinite(loglike) and np.isfinite(smoothed).all()):
         raise InputError("No regime gives the data a density. Check the variances and the units.")
     if not data.is_labelled:

@@ -1,12 +1,13 @@
 """Estimates that use the whole sample: smoothing, outliers and the simulation smoother."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from ssjax.api.binding import as_key, path_count
+from ssjax.api.binding import Key, ModelLike, as_key, path_count
 from ssjax.api.linear_sample import LinearSample
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
@@ -20,13 +21,13 @@ from ssjax.kernels.linear.smoothed import (
     smoothed_shocks,
 )
 from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model
 from ssjax.models.composite.aggregation import Aggregated
 from ssjax.models.linear import LinearModel, outline_of
 from ssjax.models.queries import unwrapped
 from ssjax.report import Content, Summary, Table
 from ssjax.runtime.compilation import compiled
 from ssjax.series.calendars.dates import show
+from ssjax.series.types import Data, Labelled
 
 _BY_SERIES = ("signal", "interpolated", "obs_disturbance", "disaggregated")
 _THRESHOLD = 3.0
@@ -56,7 +57,9 @@ def _shocks(model: LinearModel, sample: Sample) -> tuple[list[tuple[Array, Array
     return smoothed_shocks(model.system(sample.exog), sample)
 
 
-def smooth(model: Model, y: Any, exog: Any = None, *, full_cov: bool = True) -> Smoothed:
+def smooth(
+    model: ModelLike, y: Data, exog: Data | None = None, *, full_cov: bool = True
+) -> Smoothed:
     r"""The exact smoother: $E[x_t \mid y_1, \dots, y_T]$ and its covariance, at every date.
 
     The result also has the signal, the interpolated values and the disturbances, each with its
@@ -70,23 +73,23 @@ def smooth(model: Model, y: Any, exog: Any = None, *, full_cov: bool = True) -> 
     return smoothed(LinearSample.of("smooth", model, y, exog), full_cov)
 
 
-def smoothed(bound: LinearSample, full_cov: bool) -> Smoothed:
-    bound = bound.with_room(full_cov := bool(full_cov))
-    found = bound.run(_moments, full_cov=full_cov)
-    bound.check_finite(found.noise)
-    series = found.interpolated if found.disaggregated is None else found.disaggregated
-    bound.warn_if_unknown(series, "missing values")
+def smoothed(linear: LinearSample, full_cov: bool) -> Smoothed:
+    linear = linear.with_room(full_cov := bool(full_cov))
+    moments = linear.run(_moments, full_cov=full_cov)
+    linear.check_finite(moments.noise)
+    series = moments.interpolated if moments.disaggregated is None else moments.disaggregated
+    linear.warn_if_unknown(series, "missing values")
     return Smoothed(
         **{
-            name: (bound.by_series if name.startswith(_BY_SERIES) else bound.by_date)(values)
-            for name, values in found._asdict().items()
+            name: (linear.by_series if name.startswith(_BY_SERIES) else linear.by_date)(values)
+            for name, values in moments._asdict().items()
             if values is not None
         }
     )
 
 
 def simulate_smoothed(
-    model: Model, key: Any, y: Any, exog: Any = None, *, paths: int | None = None
+    model: ModelLike, key: Key, y: Data, exog: Data | None = None, *, paths: int | None = None
 ) -> SmoothedDraws:
     r"""Draws of whole paths from $p(x_1, \dots, x_T \mid y_1, \dots, y_T)$, and of the gaps.
 
@@ -101,35 +104,35 @@ def simulate_smoothed(
     return smoothed_draws(LinearSample.of("simulate_smoothed", model, y, exog), key, paths)
 
 
-def smoothed_draws(bound: LinearSample, key: Any, paths: Any) -> SmoothedDraws:
+def smoothed_draws(linear: LinearSample, key: Any, paths: Any) -> SmoothedDraws:
     count = path_count(paths)
-    outline = outline_of(bound.model)
-    width = outline.n_states + outline.n_noises + bound.model.n_series
-    check_numbers(len(bound.sample.y) * count * width, "The simulation", "Ask for fewer paths.")
+    outline = outline_of(linear.model)
+    width = outline.n_states + outline.n_noises + linear.model.n_series
+    check_numbers(len(linear.sample.y) * count * width, "The simulation", "Ask for fewer paths.")
     if is_traced(key):
         warn_if_single()
-        bound = bound._replace(data=None)
-    found = bound.with_room().run(_draws, as_key(key), paths=count)
-    bound.check_finite(found.noise)
-    series = found.interpolated if found.disaggregated is None else found.disaggregated
-    bound.warn_if_unknown(series[:, 0], "missing values")
+        linear = linear._replace(data=None)
+    draws = linear.with_room().run(_draws, as_key(key), paths=count)
+    linear.check_finite(draws.noise)
+    series = draws.interpolated if draws.disaggregated is None else draws.disaggregated
+    linear.warn_if_unknown(series[:, 0], "missing values")
 
     def shaped(name: str, values: Any) -> Any:
         if paths is None:
-            return (bound.by_series if name in _BY_SERIES else bound.by_date)(values[:, 0])
-        is_one_series = name in _BY_SERIES and not bound.is_vector
-        return bound.by_date(values[..., 0]) if is_one_series else values
+            return (linear.by_series if name in _BY_SERIES else linear.by_date)(values[:, 0])
+        is_one_series = name in _BY_SERIES and not linear.is_vector
+        return linear.by_date(values[..., 0]) if is_one_series else values
 
-    parts = found._asdict().items()
+    parts = draws._asdict().items()
     return SmoothedDraws(**{name: shaped(name, each) for name, each in parts if each is not None})
 
 
 class Shocks(NamedTuple):
     """One kind of shock at each date. It is NaN where the data could not show such a shock."""
 
-    size: Any
-    stderr: Any
-    tvalues: Any
+    size: Labelled
+    stderr: Labelled
+    tvalues: Labelled
 
 
 class Outliers(NamedTuple):
@@ -145,7 +148,7 @@ class Outliers(NamedTuple):
     state: Shocks
 
     def to_frame(
-        self, threshold: float = _THRESHOLD, kinds: Any = ("additive", "level")
+        self, threshold: float = _THRESHOLD, kinds: str | Iterable[str] = ("additive", "level")
     ) -> pd.DataFrame:
         """The shocks whose t-ratio is `threshold` or more in size, the largest first.
 
@@ -173,7 +176,7 @@ class Outliers(NamedTuple):
         table["date"] = [show(date) for date in table["date"]]
         note = "Each shock is estimated alone, so one event can show at several dates or kinds."
         facts = {"Threshold": f"|t| >= {_THRESHOLD:g}", "Found": len(table)}
-        tables = [Table.from_columns(dict(table.items()))] * bool(len(table))  # type: ignore[arg-type]
+        tables = [Table.from_columns(dict(table.items()))] if len(table) else []
         return Summary(Content("Outliers and level shifts", facts, tables, [note]))
 
     def __repr__(self) -> str:
@@ -183,7 +186,7 @@ class Outliers(NamedTuple):
         return self.summary()._repr_html_()
 
 
-def outliers(model: Model, y: Any, exog: Any = None) -> Outliers:
+def outliers(model: ModelLike, y: Data, exog: Data | None = None) -> Outliers:
     """Outliers and breaks at every date, from one pass of the smoother (de Jong and Penzer 1998).
 
     Each size and t-ratio is what generalised least squares gives for that one intervention, with
@@ -196,13 +199,13 @@ def outliers(model: Model, y: Any, exog: Any = None) -> Outliers:
     return shocks_of(LinearSample.of("outliers", model, y, exog))
 
 
-def shocks_of(bound: LinearSample) -> Outliers:
-    found, finite = bound.with_room().run(_shocks)
-    bound.check_finite(finite)
-    labels = (bound.by_series, bound.by_series, bound.by_date, bound.by_date)
+def shocks_of(linear: LinearSample) -> Outliers:
+    shocks, finite = linear.with_room().run(_shocks)
+    linear.check_finite(finite)
+    labels = (linear.by_series, linear.by_series, linear.by_date, linear.by_date)
     return Outliers(
         *(
             Shocks(label(size), label(stderr), label(size / stderr))
-            for label, (size, stderr) in zip(labels, found, strict=True)
+            for label, (size, stderr) in zip(labels, shocks, strict=True)
         )
     )

@@ -1,6 +1,6 @@
 """Conditional variances, in the sample and beyond it."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.api.binding import as_key, bind, checked_steps, labelled, traced_sample
+from ssjax.api.binding import Key, ModelLike, as_key, bind, checked_steps, labelled, traced_sample
 from ssjax.api.forecast import extended_block, extended_sample
 from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError
@@ -22,13 +22,17 @@ from ssjax.models.queries import check_dates, unwrapped
 from ssjax.models.volatility.base import VolatilityModel
 from ssjax.runtime.compilation import compiled
 from ssjax.series.observations import Observations, with_open_days
+from ssjax.series.types import Data, Labelled
+
+if TYPE_CHECKING:
+    from ssjax.plot._types import Drawn, VolatilityOptions, Where
 
 
 class VarianceForecast(NamedTuple):
     """The expected covariance of each future error, given the data, and what follows from it."""
 
-    var: Any
-    std: Any
+    var: Labelled
+    std: Labelled
     cov: Float[Array, "steps m m"]
     correlation: Float[Array, "steps m m"]
 
@@ -42,14 +46,14 @@ class Volatility(eqx.Module):
     unless steps were asked for.
     """
 
-    var: Any
-    std: Any
+    var: Labelled
+    std: Labelled
     cov: Float[Array, "time m m"]
     correlation: Float[Array, "time m m"]
-    standardized: Any
+    standardized: Labelled
     forecast: VarianceForecast | None
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "Where" = None, **options: "Unpack[VolatilityOptions]") -> "Drawn":
         """Draw the standard deviation and any forecast of it; see `ssjax.plot.volatility`."""
         from ssjax import plot
 
@@ -62,10 +66,10 @@ def _program(
 ) -> tuple[Array, Array, Array | None]:
     process = model.process(sample.exog)
     path = process.path(sample)
-    found, valid = process.scored(path.innovations), jnp.cumsum(~path.valid)[:, None] == 0
+    scored, valid = process.scored(path.innovations), jnp.cumsum(~path.valid)[:, None] == 0
     return (
         jnp.where(valid[..., None], path.noise, jnp.nan),
-        jnp.where(found.used & valid, found.errors, jnp.nan),
+        jnp.where(scored.used & valid, scored.errors, jnp.nan),
         process.future_covariances(sample, path, steps, key, paths) if steps else None,
     )
 
@@ -90,13 +94,13 @@ def _parts(cov: Any, label: Any) -> tuple[Any, Any, Any, Any]:
 
 
 def volatility(
-    model: Model,
-    y: Any,
+    model: ModelLike,
+    y: Data,
     steps: int = 0,
-    exog: Any = None,
-    future_exog: Any = None,
+    exog: Data | None = None,
+    future_exog: Data | None = None,
     *,
-    key: Any = None,
+    key: Key | None = None,
     paths: int = FORECAST_PATHS,
 ) -> Volatility:
     r"""The conditional covariances $H_t$ of a volatility model's errors, and $E[H_{T+h} \mid y]$.
@@ -111,8 +115,8 @@ def volatility(
 
     >>> import ssjax as sj
     >>> model = sj.GARCH(mean=False, omega=1.0, alpha=0.25, beta=0.5, presample=4.0)
-    >>> found = sj.volatility(model, [2.0, 4.0], steps=2)
-    >>> found.var.tolist(), found.forecast.var.tolist()
+    >>> result = sj.volatility(model, [2.0, 4.0], steps=2)
+    >>> result.var.tolist(), result.forecast.var.tolist()
     ([4.0, 4.0], [7.0, 6.25])
     """
     model, steps = _checked(model, steps, future_exog)
@@ -140,8 +144,8 @@ def volatility_of(
     check_dates(model, len(data.y))
     room, rows = steps and horizon(steps), len(data.y)
     block = extended_block(model, data, steps, exog, room) if steps else Block.of(data.y, data.exog)
-    found = _program(model, block.sample(), key, steps=room, paths=paths)
-    cov, errors, ahead = jax.tree.map(np.array, found)
+    arrays = _program(model, block.sample(), key, steps=room, paths=paths)
+    cov, errors, ahead = jax.tree.map(np.array, arrays)
     every = np.concatenate([cov[:rows], ahead[:steps]]) if steps else cov[:rows]
     if len(broken := np.flatnonzero(~np.isfinite(every).all(axis=(1, 2)))):
         where = f"row {broken[0]}" if broken[0] < rows else f"step {broken[0] - rows + 1} ahead"

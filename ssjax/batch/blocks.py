@@ -5,8 +5,8 @@ import contextvars
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from ssjax.core.parameters import with_values
 from ssjax.kernels.sample import Block, Sample, sweep_until
 from ssjax.models.base import Model
 from ssjax.runtime.compilation import compiled, fresh
+
+Devices: TypeAlias = Sequence[jax.Device] | jax.Device
 
 _devices: contextvars.ContextVar[tuple] = contextvars.ContextVar("devices", default=())
 
@@ -90,8 +92,8 @@ class over_series:
             def one(_: None, row: tuple) -> tuple[None, Any]:
                 values, block, own = row
                 sample = Sample(block.y, block.exog, block.lengths, early_exit=True)
-                found = function(with_values(model, values), sample, own, shared, **static)
-                return None, _Packed.of(found)
+                result = function(with_values(model, values), sample, own, shared, **static)
+                return None, _Packed.of(result)
 
             return sweep_until(one, None, rows, count)[1]
 
@@ -125,8 +127,8 @@ class over_series:
         repeated = np.arange(share * len(devices)) % count
         rows = jax.tree.map(lambda leaf: leaf[repeated], rows)
         with jax.enable_x64(True):
-            found = self._sharded(devices, **static)(jax.tree.map(fresh, model), rows, shared)
-            return jax.tree.map(lambda leaf: np.array(leaf)[:count], found)
+            result = self._sharded(devices, **static)(jax.tree.map(fresh, model), rows, shared)
+            return jax.tree.map(lambda leaf: np.array(leaf)[:count], result)
 
     def __call__(
         self, model: Model, values: np.ndarray, block: Block, own: Any, shared: Any, **static: Any
@@ -143,9 +145,9 @@ class over_series:
             rows = jax.tree.unflatten(
                 structure, [_filled(leaf[first : first + count], capacity) for leaf in leaves]
             )
-            found = self.program(model, rows, count, shared, **static)
-            results.append(found.numbers[:count])
-        return found.unpack(np.concatenate(results))
+            packed = self.program(model, rows, count, shared, **static)
+            results.append(packed.numbers[:count])
+        return packed.unpack(np.concatenate(results))
 
 
 def _filled(rows: np.ndarray, capacity: int) -> np.ndarray:

@@ -4,7 +4,7 @@ import contextvars
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Int
@@ -69,11 +69,20 @@ def on_threads(work: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
         yield from _as_finished(submit, wait, tasks, 2 * cores())
 
 
-def cluster_threads(client: Any) -> int:
+@runtime_checkable
+class Client(Protocol):
+    """A `dask.distributed.Client`."""
+
+    def submit(self, func: Callable, /, *args: Any, pure: bool) -> Any: ...
+
+    def nthreads(self) -> Any: ...
+
+
+def cluster_threads(client: Client) -> int:
     return max(sum(client.nthreads().values()), 1)
 
 
-def on_cluster(client: Any, work: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
+def on_cluster(client: Client, work: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
     """The same on Dask. A task carries its own data, so a lost worker's tasks are run again."""
     import distributed
 

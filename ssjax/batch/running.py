@@ -3,21 +3,22 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from typing import Any
 
 import numpy as np
 
-from ssjax.batch.blocks import checked_devices, on_devices
+from ssjax.batch.blocks import Devices, checked_devices, on_devices
 from ssjax.batch.checkpoint import Checkpoint, digest
-from ssjax.batch.chunks import Chunk, cluster_threads, on_cluster, on_threads, plan
+from ssjax.batch.chunks import Chunk, Client, cluster_threads, on_cluster, on_threads, plan
 from ssjax.core.errors import InputError
 from ssjax.core.status import Status
 from ssjax.kernels.sample import Block
 from ssjax.runtime.background import cores
 from ssjax.runtime.compilation import job
 from ssjax.series.panel import Panel
+from ssjax.series.types import FilePath
 
 # A job's results. "position" has each series' place in the panel. An array whose name has a dot,
 # such as "problem.text", belongs to a table with any number of rows. The rest have one a series.
@@ -45,18 +46,18 @@ _ORDERS = {
 }
 
 
-def check_stored(found: Mapping[str, np.ndarray], count: int | None, orders: bool = False) -> None:
+def check_stored(arrays: Mapping[str, np.ndarray], count: int | None, orders: bool = False) -> None:
     """Raise a `ValueError` unless arrays from a file are the searches of `count` series, or for
     None those of a single fit, which lack the first axis."""
     rows = () if count is None else (count,)
     wanted = _SEARCH | (_BATCH if rows else {}) | (_ORDERS if orders else {})
     for name, (kinds, axes) in wanted.items():
-        array = found.get(name)
+        array = arrays.get(name)
         if array is None or array.dtype.kind not in kinds or array.ndim != axes - 1 + len(rows):
             raise ValueError(f"the array {name} is absent or of the wrong type")
         if "." not in name and array.shape[: len(rows)] != rows:
             raise ValueError(f"the array {name} does not have a row for each series")
-    if not np.isin(found["status"], list(Status)).all():
+    if not np.isin(arrays["status"], list(Status)).all():
         raise ValueError("a status is unknown")
 
 
@@ -73,15 +74,13 @@ def _check_chunk(total: int, chunk: Arrays) -> None:
 class RunOptions:
     """The keywords of `fit_many` that change where it runs, and never what it finds."""
 
-    client: Any = None
-    devices: Sequence[Any] | None = None
-    checkpoint: Any = None
+    client: Client | None = None
+    devices: Devices | None = None
+    checkpoint: FilePath | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.client is not None and not all(
-            hasattr(self.client, name) for name in ("submit", "nthreads")
-        ):
+        if self.client is not None and not isinstance(self.client, Client):
             raise InputError(f"client is {self.client!r}. Give a dask.distributed.Client.")
         if self.client is not None and self.devices is not None:
             raise InputError("Give client or devices, not both: each worker uses its own devices.")
@@ -91,9 +90,9 @@ def _on_own_devices(
     work: Callable, devices: Any, total: int, positions: np.ndarray, block: Block
 ) -> Arrays:
     with on_devices(checked_devices(devices)), job(total):
-        found = work(block)
-    owners = {name: positions[rows] for name, rows in found.items() if name.endswith(".position")}
-    return found | owners | {"position": positions}
+        arrays = work(block)
+    owners = {name: positions[rows] for name, rows in arrays.items() if name.endswith(".position")}
+    return arrays | owners | {"position": positions}
 
 
 def _compute(

@@ -25,9 +25,9 @@ def as_flags(message: str) -> str:
     message = message.replace("dayfirst=False", "--no-dayfirst")
     pattern = rf"\b({'|'.join(READER_OPTIONS)})=(\S?)"
 
-    def flag(found: re.Match) -> str:
-        gap = " " if found[2] not in ("", ",", ".") else ""
-        return f"--{found[1].replace('_', '-')}{gap}{found[2]}"
+    def flag(match: re.Match) -> str:
+        gap = " " if match[2] not in ("", ",", ".") else ""
+        return f"--{match[1].replace('_', '-')}{gap}{match[2]}"
 
     return re.sub(pattern, flag, message)
 

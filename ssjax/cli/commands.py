@@ -5,7 +5,7 @@ from typing import Any
 
 from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
 from ssjax.api.fitting.fit import Fit, fit
-from ssjax.api.fitting.fit_many import BatchFit, fit_many
+from ssjax.api.fitting.fit_many import BatchFit, contents_of, fit_many
 from ssjax.api.fitting.loading import load_marked, save_marked
 from ssjax.cli import inputs
 from ssjax.cli.output import report_batch, report_fit
@@ -17,7 +17,7 @@ _USUAL_STEPS = 12
 
 def _forecast_of(result: Fit | BatchFit, arguments: Namespace, logged: bool) -> Any:
     """The forecasts on the data's own scale, or None if none are wanted."""
-    model = result.model if isinstance(result, Fit) else result._model
+    model = result.model if isinstance(result, Fit) else contents_of(result).model
     names, steps = model.input_names or (), arguments.steps
     needed = arguments.command == "forecast" or arguments.csv or getattr(arguments, "plot", None)
     if steps is None:
@@ -57,8 +57,9 @@ def _batch(arguments: Namespace) -> None:
         )
     else:
         result = fit_many(model, panel, **layout)
-    if not result._has_estimates.any():
-        raise InputError(f"No series could be fitted. For {result.ids[0]}: {result._reason(0)}")
+    if result.status.isin(["invalid_data", "not_finite"]).all():
+        reason = result.message.iloc[0]
+        raise InputError(f"No series could be fitted. For {result.ids[0]}: {reason}")
     _finish(result, arguments, arguments.log)
 
 

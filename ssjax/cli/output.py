@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssjax.api.fitting.fit import Fit
-from ssjax.api.fitting.fit_many import BatchFit
+from ssjax.api.fitting.fit_many import BatchFit, contents_of
 from ssjax.io.writer import atomic_write, write_csv
 from ssjax.series.calendars.dates import show
 
@@ -65,12 +65,12 @@ def report_fit(fit: Fit, forecast: Any, arguments: Namespace, logged: bool) -> N
     if arguments.plot:
         _draw(forecast, arguments.plot)
     if arguments.json:
-        facts = ("params", *["stderr", "covariance_kind"] * described, "loglike", "aic", "bic")
-        found = {"model": fit.model.title()}
-        found |= {name: getattr(fit, name) for name in (*facts, "nobs", "converged", "message")}
-        found |= _scale(level, logged) | _forecast_fields(forecast, level)
+        uncertainty = ("stderr", "covariance_kind") if described else ()
+        facts = ("params", *uncertainty, "loglike", "aic", "bic", "nobs", "converged", "message")
+        fields = {"model": fit.model.title()} | {name: getattr(fit, name) for name in facts}
+        fields |= _scale(level, logged) | _forecast_fields(forecast, level)
         dates = [] if frame is None else frame.index.tolist()
-        print(json.dumps(_plain(found | {"forecast_dates": dates}), indent=2))
+        print(json.dumps(_plain(fields | {"forecast_dates": dates}), indent=2))
         return
     print(fit.summary() if described else fit.model.title())
     if logged and described:
@@ -89,12 +89,15 @@ def _series_fields(batch: BatchFit, forecast: Any, level: float) -> list[dict[st
             dates.where(dates.notna(), None).to_numpy().reshape(len(batch), -1)
         )
         columns |= ahead
-    if batch._space is not None:
+    if contents_of(batch).space is not None:
         columns["order"] = np.array(batch.orders.to_dict("records"))
-    names, values = list(params), params.to_numpy()
+    names = list(params)
+    estimates = [
+        {name: value for name, value in zip(names, row, strict=True) if not math.isnan(value)}
+        for row in params.to_numpy().tolist()
+    ]
     return [
-        {"id": key, "params": {n: v for n, v in zip(names, values[at], strict=True) if v == v}}
-        | {"forecast": []}
+        {"id": key, "params": estimates[at], "forecast": []}
         | {name: column[at] for name, column in columns.items()}
         for at, key in enumerate(batch.ids.tolist())
     ]
@@ -105,10 +108,12 @@ def report_batch(batch: BatchFit, forecast: Any, arguments: Namespace, logged: b
     if arguments.csv:
         write_csv(forecast.to_frame(level), arguments.csv, index=False)
     if getattr(arguments, "params", None):
-        write_csv(batch.to_frame().rename_axis(batch._panel.id_column), arguments.params)
+        write_csv(
+            batch.to_frame().rename_axis(contents_of(batch).panel.id_column), arguments.params
+        )
     if arguments.json:
-        found = _scale(level, logged) | {"series": _series_fields(batch, forecast, level)}
-        print(json.dumps(_plain(found), indent=2))
+        fields = _scale(level, logged) | {"series": _series_fields(batch, forecast, level)}
+        print(json.dumps(_plain(fields), indent=2))
         return
     table = batch.to_frame()
     print(repr(batch).strip("<>").removeprefix("BatchFit: "))

@@ -8,8 +8,7 @@ from scipy.linalg import null_space, solve_discrete_lyapunov
 from ssjax.core.errors import InputError
 from ssjax.core.matrices.roots import nonstationary_basis
 from ssjax.core.system import System
-from ssjax.implied._process import Subject, lowered
-from ssjax.implied._steady_state import steady_state
+from ssjax.implied._process import LoweredModel, ModelOrFit, innovations_system, lower_at
 from ssjax.models.queries import check_values
 from ssjax.models.state_space.initial import Initial
 from ssjax.models.state_space.model import StateSpace
@@ -19,30 +18,30 @@ _MEANS = ("state_input", "obs_input", "state_intercept", "obs_intercept")
 _BY_STATE = ("transition", "selection", "state_input", "state_intercept")
 
 
-def state_space(model: Any) -> StateSpace:
+def state_space(model: ModelOrFit) -> StateSpace:
     """The model as a `StateSpace` with the same likelihood and forecasts; read its `matrices`.
 
     Differences become states with unit roots. A noise that enters both equations, as an ARIMA
     model's does, is in both `state_cov` and `obs_cov`, and `cross_cov` says that they are one.
 
     >>> import ssjax as sj
-    >>> found = sj.implied.state_space(sj.SARIMA((0, 1, 1), ma=[-0.6])).matrices
-    >>> found["transition"], found["selection"]
+    >>> matrices = sj.implied.state_space(sj.SARIMA((0, 1, 1), ma=[-0.6])).matrices
+    >>> matrices["transition"], matrices["selection"]
     (array([[1.]]), array([[0.4]]))
     """
-    subject = _checked(model, "state_space")
-    system = subject.levels
-    arrays, inputs = _arrays(system), subject.model.input_names or ()
+    lowered = _checked(model, "state_space")
+    system = lowered.levels
+    arrays, inputs = _arrays(system), lowered.model.input_names or ()
     if not system.n_states:
         return StateSpace(**arrays, exog=inputs)
     # The first state's mean is affine in the first inputs, so this many values of them settle it.
     probes = [np.zeros(len(inputs)), *np.eye(len(inputs))]
-    means = np.array([lowered(subject.model, each)[0].start.mean for each in probes])
+    means = np.array([lower_at(lowered.model, each)[0].start.mean for each in probes])
     if _starts_from_the_past(system, means):
         return StateSpace(**arrays, exog=inputs)
     if (means != means[0]).any():
         raise InputError(
-            f"The first state of {subject.model.title()} depends on its inputs in a way that "
+            f"The first state of {lowered.model.title()} depends on its inputs in a way that "
             "Initial cannot describe. Use the model as it is."
         )
     cov, diffuse = np.asarray(system.start.cov), np.asarray(system.start.diffuse)
@@ -57,7 +56,7 @@ def state_space(model: Any) -> StateSpace:
     return StateSpace(**arrays, exog=inputs, initial=Initial(mean=mean, cov=cov, diffuse=flags))
 
 
-def innovations_form(model: Any) -> StateSpace:
+def innovations_form(model: ModelOrFit) -> StateSpace:
     r"""The same process driven by its one-step prediction errors alone.
 
     $$x_{t+1} = \Phi x_t + \Gamma u_t + K a_t, \qquad y_t = H x_t + D u_t + a_t$$
@@ -68,26 +67,25 @@ def innovations_form(model: Any) -> StateSpace:
 
     >>> import ssjax as sj
     >>> level = sj.StateSpace(transition=1.0, observation=1.0, state_cov=1.0, obs_cov=2.0)
-    >>> found = sj.implied.innovations_form(level).matrices
-    >>> found["selection"].round(6), found["obs_cov"].round(6)
+    >>> matrices = sj.implied.innovations_form(level).matrices
+    >>> matrices["selection"].round(6), matrices["obs_cov"].round(6)
     (array([[0.5]]), array([[4.]]))
     """
-    subject = _checked(model, "innovations_form")
-    gain, cov, _ = steady_state(subject.levels)
-    system = subject.levels.replace(state_noise=gain, obs_noise=np.eye(len(cov)), noise_cov=cov)
-    return StateSpace(**_arrays(system, keep_all=True), exog=subject.model.input_names or ())
+    lowered = _checked(model, "innovations_form")
+    system = innovations_system(lowered.levels)
+    return StateSpace(**_arrays(system, keep_all=True), exog=lowered.model.input_names or ())
 
 
-def _checked(model: Any, procedure: str) -> Subject:
-    subject = Subject.of(model, procedure)
-    check_values(subject.model)
+def _checked(model: ModelOrFit, procedure: str) -> LoweredModel:
+    lowered = LoweredModel.of(model, procedure)
+    check_values(lowered.model)
     for name in _MEANS:
-        if np.ndim(getattr(subject.levels, name)) > (2 if name.endswith("input") else 1):
+        if np.ndim(getattr(lowered.levels, name)) > (2 if name.endswith("input") else 1):
             raise InputError(
                 f"{procedure} needs terms that are constant over time, and the mean of "
-                f"{subject.model.title()} varies. Write that as an input."
+                f"{lowered.model.title()} varies. Write that as an input."
             )
-    return subject
+    return lowered
 
 
 def _arrays(system: System, keep_all: bool = False) -> dict[str, Any]:

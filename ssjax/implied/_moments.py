@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,16 @@ from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers, check_steps
 from ssjax.core.precision import as_leaf
-from ssjax.implied._process import Stationary, Subject, differencing_note, model_of, stationary_part
+from ssjax.implied._process import (
+    LoweredModel,
+    ModelOrFit,
+    Stationary,
+    differencing_note,
+    model_of,
+    stationary_part,
+)
 from ssjax.report import Content, Report, Table
+from ssjax.series.types import Values
 from ssjax.stats._multivariate import _whittle
 
 
@@ -61,32 +69,32 @@ class Correlogram(Report):
 
 
 class _Moments(NamedTuple):
-    subject: Subject
+    lowered: LoweredModel
     part: Stationary
     covariances: Float[np.ndarray, "lag m m"]
 
     @staticmethod
-    def of(model: Any, lags: int, procedure: str) -> "_Moments":
+    def of(model: ModelOrFit, lags: int, procedure: str) -> "_Moments":
         check_steps(lags := whole_number(lags, "lags"), "lags")
         size = model_of(model, procedure).n_series
         # A partial autocorrelation needs the coefficients of every order up to its own.
         held = lags * size**2 * (lags if procedure == "pacf" else 2)
         check_numbers(held, "The " + procedure, "Ask for fewer lags.")
-        subject = Subject.of(model, procedure)
-        part = stationary_part(subject)
+        lowered = LoweredModel.of(model, procedure)
+        part = stationary_part(lowered)
         matrix, seen, loading, direct = part.process
         cov = solve_discrete_lyapunov(matrix, loading @ loading.T) if len(matrix) else matrix
         # The autocovariances follow the same recursion as an impulse response.
-        found = part.process._replace(
+        covariances = part.process._replace(
             state_noise=matrix @ cov @ seen.T + loading @ direct.T,
             obs_noise=seen @ cov @ seen.T + direct @ direct.T,
         ).responses(lags)
-        found[0] = (found[0] + found[0].T) / 2
-        return _Moments(subject, part, found)
+        covariances[0] = (covariances[0] + covariances[0].T) / 2
+        return _Moments(lowered, part, covariances)
 
     @property
     def scale(self) -> Float[np.ndarray, " m"]:
-        for name, variance in zip(self.subject.names, np.diag(self.covariances[0]), strict=True):
+        for name, variance in zip(self.lowered.names, np.diag(self.covariances[0]), strict=True):
             if not variance > 0:
                 raise InputError(f"The model gives {name} no variance, so it has no correlations.")
         return np.sqrt(np.diag(self.covariances[0]))
@@ -99,12 +107,12 @@ class _Moments(NamedTuple):
         return self.correlations[0]
 
     def result(self, title: str, values: np.ndarray) -> Correlogram:
-        names, facts = self.subject.names, self.subject.facts()
+        names, facts = self.lowered.names, self.lowered.facts()
         lags = np.arange(len(values))
         return Correlogram(lags, squeezed(values), names, self.part.differences, title, facts)
 
 
-def autocovariances(model: Any, *, lags: int = 20) -> Correlogram:
+def autocovariances(model: ModelOrFit, *, lags: int = 20) -> Correlogram:
     r"""$\Gamma_k = \mathrm{cov}(w_t, w_{t-k})$ for `k` from 0 to `lags`, given the inputs.
 
     $w$ is the series after the differences that the model's unit roots call for.
@@ -113,23 +121,23 @@ def autocovariances(model: Any, *, lags: int = 20) -> Correlogram:
     >>> sj.implied.autocovariances(sj.SARIMA((0, 1, 1), ma=[0.5]), lags=2).values.round(6)
     array([1.25, 0.5 , 0.  ])
     """
-    found = _Moments.of(model, lags, "autocovariances")
-    units = np.outer(found.part.units, found.part.units)
-    return found.result("Implied autocovariances", found.covariances * units)
+    moments = _Moments.of(model, lags, "autocovariances")
+    units = np.outer(moments.part.units, moments.part.units)
+    return moments.result("Implied autocovariances", moments.covariances * units)
 
 
-def acf(model: Any, *, lags: int = 20) -> Correlogram:
+def acf(model: ModelOrFit, *, lags: int = 20) -> Correlogram:
     """The `autocovariances` over the standard deviations.
 
     >>> import ssjax as sj
     >>> sj.implied.acf(sj.SARIMA((1, 0, 0), ar=[0.5]), lags=2).values.round(6)
     array([1.  , 0.5 , 0.25])
     """
-    found = _Moments.of(model, lags, "acf")
-    return found.result("Implied autocorrelations", found.correlations)
+    moments = _Moments.of(model, lags, "acf")
+    return moments.result("Implied autocorrelations", moments.correlations)
 
 
-def pacf(model: Any, *, lags: int = 20) -> Correlogram:
+def pacf(model: ModelOrFit, *, lags: int = 20) -> Correlogram:
     """The last coefficient of the best linear predictor from each number of lags.
 
     For several series these are the partial autoregression matrices of Tiao and Box (1981), which
@@ -139,13 +147,13 @@ def pacf(model: Any, *, lags: int = 20) -> Correlogram:
     >>> sj.implied.pacf(sj.SARIMA((1, 0, 0), ar=[0.5]), lags=1).values.round(6)
     array([1. , 0.5])
     """
-    found = _Moments.of(model, lags, "pacf")
-    size, scale = len(found.scale), found.scale * found.part.units
-    if np.linalg.eigvalsh(found.contemporaneous())[0] < 1e-12:
+    moments = _Moments.of(model, lags, "pacf")
+    size, scale = len(moments.scale), moments.scale * moments.part.units
+    if np.linalg.eigvalsh(moments.contemporaneous())[0] < 1e-12:
         raise InputError("The model makes a series an exact function of the others. Add noise.")
-    steps = _whittle(found)  # type: ignore[arg-type]
+    steps = _whittle(moments)  # type: ignore[arg-type]
     last = np.array([step.forward[-1] if len(step.forward) else np.eye(size) for step in steps])
-    return found.result("Implied partial autocorrelations", last * scale[:, None] / scale)
+    return moments.result("Implied partial autocorrelations", last * scale[:, None] / scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +183,9 @@ class Spectrum(Report):
         return Content("Implied spectrum", self._facts, [table], [self._note])
 
 
-def spectrum(model: Any, frequencies: Any = 241, *, differenced: bool = True) -> Spectrum:
+def spectrum(
+    model: ModelOrFit, frequencies: int | Values = 241, *, differenced: bool = True
+) -> Spectrum:
     r"""$f(\omega) = \frac{1}{2\pi} \sum_k \Gamma_k e^{-i \omega k}$, as in `stats.spectrum`.
 
     Args:
@@ -187,16 +197,15 @@ def spectrum(model: Any, frequencies: Any = 241, *, differenced: bool = True) ->
     >>> (2 * np.pi * sj.implied.spectrum(sj.SARIMA((1, 0, 0), ar=[0.5]), [0.0]).density).round(6)
     array([4.])
     """
-    if np.ndim(frequencies) == 0:
-        check_steps(
-            count := whole_number(frequencies, "The number of frequencies", 2), "frequencies"
-        )
+    if np.ndim(frequencies) == 0:  # type: ignore[arg-type]
+        count = whole_number(frequencies, "The number of frequencies", 2)
+        check_steps(count, "frequencies")
         frequencies = np.linspace(0, np.pi, count)
     omega = as_leaf(frequencies, "frequencies").ravel()
     size, cure = model_of(model, "spectrum").n_series, "Ask for fewer frequencies."
     check_numbers(6 * len(omega) * size**2, "The spectrum", cure)
-    subject = Subject.of(model, "spectrum")
-    (matrix, seen, loading, direct), units, differences = stationary_part(subject)
+    lowered = LoweredModel.of(model, "spectrum")
+    (matrix, seen, loading, direct), units, differences = stationary_part(lowered)
     check_numbers(4 * len(omega) * direct.size, "The response to each noise", cure)
     response = np.tile(direct + 0j, (len(omega), 1, 1))
     if len(matrix):
@@ -205,7 +214,7 @@ def spectrum(model: Any, frequencies: Any = 241, *, differenced: bool = True) ->
         for row, point in zip(response, np.exp(1j * omega), strict=True):
             row += left @ solve_triangular(point * identity - upper, right, check_finite=False)
     response *= units[:, None]
-    poles, note = np.zeros(response.shape[:2], bool), differencing_note(subject.names, differences)
+    poles, note = np.zeros(response.shape[:2], bool), differencing_note(lowered.names, differences)
     if not differenced and max(map(len, differences)) > 1:
         gains = np.array([np.polyval(each[::-1], np.exp(-1j * omega)) for each in differences]).T
         rounding = [
@@ -218,4 +227,4 @@ def spectrum(model: Any, frequencies: Any = 241, *, differenced: bool = True) ->
     density = response @ response.conj().mT / (2 * np.pi)
     density[poles[:, None, :] | poles[:, :, None]] = np.inf
     values = density if len(units) > 1 else density[:, 0, 0].real
-    return Spectrum(omega, values, subject.names, differences, note, subject.facts())
+    return Spectrum(omega, values, lowered.names, differences, note, lowered.facts())

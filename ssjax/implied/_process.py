@@ -1,18 +1,19 @@
 """A model as NumPy matrices: in levels, and with its unit roots differenced away."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import schur
 
+from ssjax.api.binding import ModelLike
 from ssjax.api.fitting.fit import Fit
 from ssjax.api.linear_sample import linear_model
 from ssjax.core.constraints import Covariance
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
-from ssjax.core.matrices.riccati import cholesky, natural_units, reachable
+from ssjax.core.matrices.riccati import cholesky, natural_units, reachable, solve_riccati
 from ssjax.core.matrices.roots import on_circle
 from ssjax.core.parameters import parameters_of
 from ssjax.core.polynomials import by_series
@@ -21,9 +22,13 @@ from ssjax.core.system import Dense, System
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import check_values
 from ssjax.runtime.compilation import compiled
+from ssjax.series.observations import data_of
+
+ModelOrFit: TypeAlias = ModelLike | Fit
+"""A model, or a fit, which stands for the model at its estimates."""
 
 
-class Process(NamedTuple):
+class Realisation(NamedTuple):
     """`x' = transition x + state_noise e` and `y = observation x + obs_noise e`."""
 
     transition: Float[np.ndarray, "n n"]
@@ -32,31 +37,44 @@ class Process(NamedTuple):
     obs_noise: Float[np.ndarray, "m q"]
 
     @staticmethod
-    def of(system: System, orthogonal: bool = True) -> "Process":
+    def of(system: System, orthogonal: bool = True) -> "Realisation":
         """A lowered system. If `orthogonal`, its noise is made of unit variance by Cholesky."""
         cov = np.asarray(system.noise_cov)
         root = cholesky(cov) if orthogonal else np.eye(len(cov))
         matrices = system.transition.dense(), system.observation
         loadings = system.state_noise @ root, system.obs_noise @ root
-        return Process(*map(np.asarray, matrices + loadings))
+        return Realisation(*map(np.asarray, matrices + loadings))
 
     def responses(self, steps: int) -> Float[np.ndarray, "lags m q"]:
         """The response of `y` to each noise, at lags 0 to `steps`."""
-        found, state = [self.obs_noise], self.state_noise
+        responses, state = [self.obs_noise], self.state_noise
         for _ in range(steps):
-            found.append(self.observation @ state)
+            responses.append(self.observation @ state)
             state = self.transition @ state
-        return np.array(found)
+        return np.array(responses)
 
-    def in_natural_units(self) -> tuple["Process", Float[np.ndarray, " m"]]:
+    def in_natural_units(self) -> tuple["Realisation", Float[np.ndarray, " m"]]:
         """The process with states and series of like size, and the units of the series."""
         states, series = natural_units(*self)
-        return Process(
+        return Realisation(
             self.transition * states / states[:, None],
             self.observation * states / series[:, None],
             self.state_noise / states[:, None],
             self.obs_noise / series[:, None],
         ), series
+
+
+def innovations_system(system: System) -> System:
+    """A time-invariant system in its own states, driven by its steady-state one-step errors.
+
+        x[t+1] = transition x[t] + gain a[t]
+        w[t]   = observation x[t] + a[t]
+
+    The means and inputs enter as they did, and `x[t]` becomes the state's expectation given the
+    infinite past (Casals, Sotoca and Jerez 1999).
+    """
+    gain, cov, _ = solve_riccati(*Realisation.of(system))
+    return system.replace(state_noise=gain, obs_noise=np.eye(len(cov)), noise_cov=cov)
 
 
 @compiled
@@ -70,11 +88,11 @@ def _lower(model: LinearModel, exog: Float[Array, "time r"]) -> tuple[System, Sy
     return dense(levels), dense(system.stationary_form() or levels)
 
 
-def model_of(given: Any, procedure: str) -> LinearModel:
+def model_of(given: ModelOrFit, procedure: str) -> LinearModel:
     return linear_model(given.model if isinstance(given, Fit) else given, procedure)
 
 
-class Subject(NamedTuple):
+class LoweredModel(NamedTuple):
     """A model's system in `levels`, and its `form`: with its differences apart, if it has any."""
 
     model: LinearModel
@@ -83,7 +101,7 @@ class Subject(NamedTuple):
     form: System
 
     @staticmethod
-    def of(given: Any, procedure: str) -> "Subject":
+    def of(given: ModelOrFit, procedure: str) -> "LoweredModel":
         model = model_of(given, procedure)
         if is_traced(model):
             raise InputError(
@@ -94,20 +112,20 @@ class Subject(NamedTuple):
             noise = each.constraint if isinstance(each.constraint, Covariance) else None
             if noise and (problem := noise.violation(np.asarray(each.value))):
                 raise InputError(f"In {', '.join(each.names[:6]) or 'a covariance'}: {problem}.")
-        levels, form = lowered(model)
+        levels, form = lower_at(model)
         if levels.varies:
             raise InputError(
                 f"{procedure} needs matrices that are constant over time, and those of "
                 f"{model.title()} vary. Pass a part of it that is constant."
             )
         if not all(
-            np.isfinite(each).all() for each in (*Process.of(levels, False), levels.noise_cov)
+            np.isfinite(each).all() for each in (*Realisation.of(levels, False), levels.noise_cov)
         ):
             check_values(model)
             raise InputError(f"The matrices of {model.title()} are not finite at these values.")
         default = ("y",) if model.n_series == 1 else [f"y{i + 1}" for i in range(model.n_series)]
-        names = given._data.series_names if isinstance(given, Fit) else None
-        return Subject(model, tuple(names or default), levels, form)
+        names = data_of(given).series_names if isinstance(given, Fit) else None
+        return LoweredModel(model, tuple(names or default), levels, form)
 
     @property
     def differences(self) -> list[np.ndarray]:
@@ -118,7 +136,7 @@ class Subject(NamedTuple):
         return {"Model": self.model.title(), "Series": ", ".join(self.names)}
 
 
-def lowered(model: LinearModel, inputs: Any = 0.0) -> tuple[System, System]:
+def lower_at(model: LinearModel, inputs: Any = 0.0) -> tuple[System, System]:
     """The system in levels and its form, with the inputs held at these values."""
     return _lower(model, np.zeros((2, len(model.input_names or ()))) + inputs)
 
@@ -126,23 +144,23 @@ def lowered(model: LinearModel, inputs: Any = 0.0) -> tuple[System, System]:
 class Stationary(NamedTuple):
     """`differences(B) y / units` as a stationary process."""
 
-    process: Process
+    process: Realisation
     units: Float[np.ndarray, " m"]
     differences: tuple[np.ndarray, ...]
 
 
-def stationary_part(subject: Subject) -> Stationary:
+def stationary_part(lowered: LoweredModel) -> Stationary:
     """The series after the model's differences, and the fewest more that make each stationary."""
-    process, units = Process.of(subject.form).in_natural_units()
+    process, units = Realisation.of(lowered.form).in_natural_units()
     roots = np.linalg.eigvals(process.transition)
     unit = on_circle(process.transition, roots)
     if (explosive := (np.abs(roots) > 1) & ~unit).any():
         raise InputError(
-            f"{subject.model.title()} has an explosive root, of modulus "
+            f"{lowered.model.title()} has an explosive root, of modulus "
             f"{np.abs(roots[explosive]).max():.6g}, so no difference of it has moments."
         )
     if not unit.any():
-        return Stationary(process, units, tuple(subject.differences))
+        return Stationary(process, units, tuple(lowered.differences))
     matrix, basis, count = schur(
         process.transition, sort=lambda x, y: unit[np.abs(roots - complex(x, y)).argmin()]
     )
@@ -164,8 +182,8 @@ def stationary_part(subject: Subject) -> Stationary:
     whole[first : first + width, first:] = tail[:, count:]
     whole[first + width :, first:] = matrix[count:, count:]
     loading = np.vstack([head[1:].reshape(first, noises), basis[:, count:].T @ process.state_noise])
-    products = tuple(np.convolve(*pair) for pair in zip(subject.differences, more, strict=True))
-    return Stationary(Process(whole[width:], whole[:width], loading, head[0]), units, products)
+    products = tuple(np.convolve(*pair) for pair in zip(lowered.differences, more, strict=True))
+    return Stationary(Realisation(whole[width:], whole[:width], loading, head[0]), units, products)
 
 
 def _annihilator(matrix: np.ndarray, row: np.ndarray) -> np.ndarray:
@@ -174,8 +192,12 @@ def _annihilator(matrix: np.ndarray, row: np.ndarray) -> np.ndarray:
     roots = np.linalg.eigvals(basis.T @ matrix @ basis)
     # Multiplying out roots that lie round the circle overflows the digits. Interpolation does not.
     points = np.exp(-2j * np.pi * np.arange(len(roots) + 1) / (len(roots) + 1))
-    found = np.fft.ifft((1 - roots[:, None] * points).prod(axis=0)).real
-    return np.where(np.abs(found - found.round()) < 1e-9, found.round(), found) + 0.0
+    polynomial = np.fft.ifft((1 - roots[:, None] * points).prod(axis=0)).real
+    # Adding zero turns -0.0 into 0.0.
+    return (
+        np.where(np.abs(polynomial - polynomial.round()) < 1e-9, polynomial.round(), polynomial)
+        + 0.0
+    )
 
 
 def written(polynomial: np.ndarray) -> str:
@@ -190,13 +212,14 @@ def written(polynomial: np.ndarray) -> str:
                 break
             rest, power = quotient[:-lag], power + 1
         if power:
-            factors.append(f"(1 - {_power(lag)})" + f"^{power}" * (power > 1))
-    terms = [
-        f" {'+' if c > 0 else '-'} " + f"{abs(c):.6g} " * (abs(abs(c) - 1) > 1e-9) + _power(lag)
-        for lag, c in enumerate(rest.tolist())
-        if lag and abs(c) > 1e-9
-    ]
+            factors.append(f"(1 - {_power(lag)})" + (f"^{power}" if power > 1 else ""))
+    terms = [_term(c, lag) for lag, c in enumerate(rest.tolist()) if lag and abs(c) > 1e-9]
     return "".join(reversed(factors)) + (f"(1{''.join(terms)})" if terms else "")
+
+
+def _term(coefficient: float, lag: int) -> str:
+    sign, size = "+" if coefficient > 0 else "-", abs(coefficient)
+    return f" {sign} {size:.6g} {_power(lag)}" if abs(size - 1) > 1e-9 else f" {sign} {_power(lag)}"
 
 
 def _power(lag: int) -> str:

@@ -13,8 +13,14 @@ from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers, check_steps
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.implied._moments import frame_of, squeezed, table_of_frame
-from ssjax.implied._process import Process, Subject, lowered, model_of
-from ssjax.implied._steady_state import steady_state
+from ssjax.implied._process import (
+    LoweredModel,
+    ModelOrFit,
+    Realisation,
+    innovations_system,
+    lower_at,
+    model_of,
+)
 from ssjax.models.linear import outline_of
 from ssjax.report import Content, Report
 
@@ -46,15 +52,15 @@ class Response(Report):
         return Content(self._title, self._facts, [table_of_frame(self.to_frame(), " <- ")], [note])
 
 
-def _shock_names(subject: Subject) -> tuple[str, ...]:
+def _shock_names(lowered: LoweredModel) -> tuple[str, ...]:
     """Each noise is named after its series, or after the parameter that is its variance."""
-    model, direct = subject.model, np.asarray(subject.levels.obs_noise)
+    model, direct = lowered.model, np.asarray(lowered.levels.obs_noise)
     if np.array_equal(direct, np.eye(len(direct))):
-        return subject.names
+        return lowered.names
     table = table_of(model)
     is_variance = (table.lower == 0) & (table.upper == np.inf)
     marks: Any = np.where(is_variance, np.pi + np.arange(len(table.names)), values_of(model))
-    variances = np.diag(lowered(with_values(model, marks))[0].noise_cov).tolist()
+    variances = np.diag(lower_at(with_values(model, marks))[0].noise_cov).tolist()
     owners = {marks[at]: table.names[at] for at in np.flatnonzero(is_variance)}
     names = [owners.get(each, "cov[").removesuffix(".sigma2") for each in variances]
     names = ["e" if name.startswith("cov[") or name == "sigma2" else name for name in names]
@@ -64,26 +70,26 @@ def _shock_names(subject: Subject) -> tuple[str, ...]:
     )
 
 
-def _driven(subject: Subject, to: str, orthogonal: bool) -> tuple[Process, tuple[str, ...]]:
+def _driven(
+    lowered: LoweredModel, to: str, orthogonal: bool
+) -> tuple[Realisation, tuple[str, ...]]:
     """The process driven by these sources, and their names."""
-    system = subject.levels
+    system = lowered.levels
     if to == "inputs":
-        return _by_inputs(subject, orthogonal)
+        return _by_inputs(lowered, orthogonal)
     if to == "innovations":
-        gain, cov, _ = steady_state(system)
-        system = system.replace(state_noise=gain, obs_noise=np.eye(len(cov)), noise_cov=cov)
-        return Process.of(system, orthogonal), subject.names
-    matrix, seen, loading, direct = Process.of(system, orthogonal)
+        return Realisation.of(innovations_system(system), orthogonal), lowered.names
+    matrix, seen, loading, direct = Realisation.of(system, orthogonal)
     # A noise that enters only the states is dated at the first state that it moves.
     late = ~direct.any(axis=0)
     moved = np.where(late, matrix @ loading, loading), np.where(late, seen @ loading, direct)
-    return Process(matrix, seen, *moved), _shock_names(subject)
+    return Realisation(matrix, seen, *moved), _shock_names(lowered)
 
 
-def _by_inputs(subject: Subject, orthogonal: bool) -> tuple[Process, tuple[str, ...]]:
-    system, names = subject.levels, subject.model.input_names
+def _by_inputs(lowered: LoweredModel, orthogonal: bool) -> tuple[Realisation, tuple[str, ...]]:
+    system, names = lowered.levels, lowered.model.input_names
     if not names:
-        raise InputError(f"{subject.model.title()} has no inputs. Use to='shocks'.")
+        raise InputError(f"{lowered.model.title()} has no inputs. Use to='shocks'.")
     if orthogonal:
         raise InputError("Inputs have no covariance to orthogonalise. Leave orthogonal out.")
     pairs = (system.state_input, system.n_states), (system.obs_input, system.n_series)
@@ -92,10 +98,10 @@ def _by_inputs(subject: Subject, orthogonal: bool) -> tuple[Process, tuple[str, 
     )
     if max(loading.ndim, direct.ndim) > 2:
         raise InputError("The inputs' coefficients vary over time, so they have no one response.")
-    return Process.of(system)._replace(state_noise=loading, obs_noise=direct), names
+    return Realisation.of(system)._replace(state_noise=loading, obs_noise=direct), names
 
 
-def _response(model: Any, steps: int, to: str, orthogonal: bool, procedure: str) -> Response:
+def _response(model: ModelOrFit, steps: int, to: str, orthogonal: bool, procedure: str) -> Response:
     """The impulse response, with all its axes."""
     check_steps(steps)
     choice(to, "to", _SOURCES)
@@ -103,16 +109,16 @@ def _response(model: Any, steps: int, to: str, orthogonal: bool, procedure: str)
     width = len(own.input_names or ()) if to == "inputs" else own.n_series
     width = outline_of(own).n_noises if to == "shocks" else width
     check_numbers(2 * steps * own.n_series * width, "The responses", "Ask for fewer steps.")
-    subject = Subject.of(model, procedure)
-    process, sources = _driven(subject, to, orthogonal)
+    lowered = LoweredModel.of(model, procedure)
+    process, sources = _driven(lowered, to, orthogonal)
     size = "one standard deviation, by Cholesky in this order" if orthogonal else "one unit"
-    facts = subject.facts() | {to.capitalize(): ", ".join(sources), "Size": size}
+    facts = lowered.facts() | {to.capitalize(): ", ".join(sources), "Size": size}
     values = process.responses(steps)
-    return Response(np.arange(steps + 1), values, subject.names, sources, "Impulse response", facts)
+    return Response(np.arange(steps + 1), values, lowered.names, sources, "Impulse response", facts)
 
 
 def impulse_response(
-    model: Any, steps: int = 20, *, to: str = "shocks", orthogonal: bool = False
+    model: ModelOrFit, steps: int = 20, *, to: str = "shocks", orthogonal: bool = False
 ) -> Response:
     r"""$\partial y_{t+h} / \partial e_t$ for `h` from 0 to `steps`, for the series in levels.
 
@@ -126,12 +132,12 @@ def impulse_response(
     >>> sj.implied.impulse_response(sj.SARIMA((1, 1, 0), ar=[0.5]), 2).values
     array([1.  , 1.5 , 1.75])
     """
-    found = _response(model, whole_number(steps, "steps"), to, orthogonal, "impulse_response")
-    return replace(found, values=squeezed(found.values))
+    response = _response(model, whole_number(steps, "steps"), to, orthogonal, "impulse_response")
+    return replace(response, values=squeezed(response.values))
 
 
 def step_response(
-    model: Any, steps: int = 20, *, to: str = "shocks", orthogonal: bool = False
+    model: ModelOrFit, steps: int = 20, *, to: str = "shocks", orthogonal: bool = False
 ) -> Response:
     """The response to a lasting change: the running sum of `impulse_response`.
 
@@ -139,11 +145,13 @@ def step_response(
     >>> sj.implied.step_response(sj.SARIMA((1, 0, 0), ar=[0.5]), 2).values
     array([1.  , 1.5 , 1.75])
     """
-    found = _response(model, whole_number(steps, "steps"), to, orthogonal, "step_response")
-    return replace(found, values=squeezed(found.values.cumsum(axis=0)), _title="Step response")
+    response = _response(model, whole_number(steps, "steps"), to, orthogonal, "step_response")
+    return replace(
+        response, values=squeezed(response.values.cumsum(axis=0)), _title="Step response"
+    )
 
 
-def variance_shares(model: Any, steps: int = 20, *, to: str = "shocks") -> Response:
+def variance_shares(model: ModelOrFit, steps: int = 20, *, to: str = "shocks") -> Response:
     """Each orthogonal shock's share in the variance of forecasts 1 to `steps` periods ahead.
 
     The forecasts are made knowing the shocks so far. A share is NaN at a horizon at which no shock
@@ -156,9 +164,9 @@ def variance_shares(model: Any, steps: int = 20, *, to: str = "shocks") -> Respo
            [0.25, 0.75]])
     """
     choice(to, "to", _SOURCES[:2])
-    found = _response(model, whole_number(steps, "steps", 1) - 1, to, True, "variance_shares")
-    parts = (found.values**2).cumsum(axis=0)
+    response = _response(model, whole_number(steps, "steps", 1) - 1, to, True, "variance_shares")
+    parts = (response.values**2).cumsum(axis=0)
     total = parts.sum(axis=2, keepdims=True)
     shares = squeezed(parts / np.where(total > 0, total, np.nan))
     title = "Shares of forecast-error variance"
-    return replace(found, horizons=found.horizons + 1, values=shares, _title=title)
+    return replace(response, horizons=response.horizons + 1, values=shares, _title=title)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from scipy.linalg import matrix_balance
 from ssjax.core.matrices.riccati import solve_riccati
 from ssjax.core.matrices.roots import on_circle
 from ssjax.core.polynomials import inverse_roots
-from ssjax.implied._process import Process, Subject
+from ssjax.implied._process import LoweredModel, ModelOrFit, Realisation
 from ssjax.report import Content, Report, Table
 
 _EPS = np.finfo(float).eps
@@ -65,39 +64,39 @@ class Roots(Report):
         return Content("Roots in B", {**self._facts, **verdicts}, [table], [self._note])
 
 
-def roots(model: Any) -> Roots:
+def roots(model: ModelOrFit) -> Roots:
     r"""The roots of the autoregressive and moving-average polynomials, or of their determinants.
 
     Differences count as autoregressive unit roots. A model with more noises than series has the
     moving-average roots of its innovations form.
 
     >>> import ssjax as sj
-    >>> found = sj.implied.roots(sj.SARIMA((1, 1, 1), ar=[0.5], ma=[0.25]))
-    >>> found.ar.real.round(6), found.ma.real.round(6), found.is_stationary
+    >>> roots = sj.implied.roots(sj.SARIMA((1, 1, 1), ar=[0.5], ma=[0.25]))
+    >>> roots.ar.real.round(6), roots.ma.real.round(6), roots.is_stationary
     (array([1., 2.]), array([-4.]), False)
     """
-    subject = Subject.of(model, "roots")
+    lowered = LoweredModel.of(model, "roots")
     # With one error for each series, the roots are those written, whatever the variances.
-    matrix, seen, loading, direct = Process.of(subject.form, False).in_natural_units()[0]
+    matrix, seen, loading, direct = Realisation.of(lowered.form, False).in_natural_units()[0]
     note = "Differences count as autoregressive roots. A root in both parts cancels."
     square = direct.shape[0] == direct.shape[1] and direct.any(axis=0).all()
     if square and np.linalg.cond(direct / np.abs(direct).max(axis=0)) < 1e14:
         gain = np.linalg.solve(direct.T, loading.T).T
     else:
-        matrix, seen, loading, direct = Process.of(subject.form).in_natural_units()[0]
+        matrix, seen, loading, direct = Realisation.of(lowered.form).in_natural_units()[0]
         gain = solve_riccati(matrix, seen, loading, direct).gain
         note += " The moving-average roots are those of the innovations form."
     closed = matrix - gain @ seen
     closed[np.abs(closed) <= 16 * _EPS * (np.abs(matrix) + np.abs(gain) @ np.abs(seen))] = 0.0
-    unit = [_gathered(inverse_roots(-each[1:])) for each in subject.differences]
+    unit = [_gathered(inverse_roots(-each[1:])) for each in lowered.differences]
     ar = np.concatenate([_eigenvalues(matrix), *unit])
-    return Roots(_reciprocals(ar), _reciprocals(_eigenvalues(closed)), subject.facts(), note)
+    return Roots(_reciprocals(ar), _reciprocals(_eigenvalues(closed)), lowered.facts(), note)
 
 
 def _reciprocals(values: np.ndarray) -> np.ndarray:
-    found = 1 / values + 0.0j
-    return found[
-        np.lexsort((np.angle(found), np.abs(np.angle(found)).round(9), np.abs(found).round(9)))
+    roots = 1 / values + 0.0j
+    return roots[
+        np.lexsort((np.angle(roots), np.abs(np.angle(roots)).round(9), np.abs(roots).round(9)))
     ]
 
 
@@ -124,7 +123,7 @@ def _eigenvalues(matrix: Float[np.ndarray, "n n"]) -> np.ndarray:
         if sizes[-1] > tolerance:
             break
         matrix = axes[sizes > tolerance] @ matrix @ axes[sizes > tolerance].T
-    found = np.linalg.eigvals(matrix).astype(complex)
-    unit = on_circle(matrix, found)
-    found[unit] = _gathered(found[unit])
-    return found
+    values = np.linalg.eigvals(matrix).astype(complex)
+    unit = on_circle(matrix, values)
+    values[unit] = _gathered(values[unit])
+    return values

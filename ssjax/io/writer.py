@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ssjax.core.errors import InputError
+from ssjax.series.types import FilePath
 
 # A spreadsheet starts a cell at the start of a field and, in some locales, after ; or a tab.
 _CELL_START, _FORMULA = r"(^|[;\t\r\n])", r"(?='*[\s\"]*[-=+@－＝＋＠])"
@@ -23,7 +24,7 @@ _UNESCAPE = re.compile(_CELL_START + "'" + _FORMULA)
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str], *, binary: bool = False) -> Iterator[IO[Any]]:
+def atomic_write(path: FilePath, *, binary: bool = False) -> Iterator[IO[Any]]:
     """Open a file that replaces `path` only when the block ends without an error.
 
     Text is UTF-8. Until then, readers see the old file; after a failure it is untouched.
@@ -63,9 +64,7 @@ def atomic_write(path: str | os.PathLike[str], *, binary: bool = False) -> Itera
         ) from error
 
 
-def write_csv(
-    frame: pd.DataFrame, target: str | os.PathLike[str] | IO[str], *, index: bool = True
-) -> None:
+def write_csv(frame: pd.DataFrame, target: FilePath | IO[str], *, index: bool = True) -> None:
     """Write a frame to a path, atomically, or to an open text stream.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front, in cells, names

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
-import pandas as pd
 
 from ssjax.core.errors import InputError
 
@@ -15,12 +15,7 @@ GUIDE = "0.6"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 _UNLABELLED = re.compile(r"|_nolegend_|_(child|container)\d+")
-
-
-def has(value: Any, *names: str) -> bool:
-    """Whether this is a result with these attributes, and not a table with such columns."""
-    is_data = isinstance(value, pd.Series | pd.DataFrame)
-    return not is_data and all(hasattr(value, name) for name in names)
+_with_headroom: WeakSet = WeakSet()
 
 
 def wrong_type(procedure: str, value: Any, cure: str) -> InputError:
@@ -70,7 +65,7 @@ def returned(grid: np.ndarray) -> Any:
 
 def heading(result: Any) -> str:
     """The title of a result's own summary."""
-    return result._content().title
+    return result.summary().partition("\n")[0]
 
 
 def title(ax: Any, text: Any) -> None:
@@ -113,13 +108,13 @@ def label_foot(grid: np.ndarray, text: str) -> None:
 def headroom(ax: Any) -> None:
     """Move the legend to a strip above what is drawn, which is reserved once for each axes."""
     ax.get_legend().set_loc("upper left")
-    if getattr(ax, "_has_headroom", False) or not np.isfinite(ax.dataLim.intervaly).all():
+    if ax in _with_headroom or not np.isfinite(ax.dataLim.intervaly).all():
         return
     bottom, top = ax.dataLim.intervaly
     share = min(ax.get_legend().get_window_extent().height / ax.bbox.height, 0.35)
     ax.update_datalim([(0, top + share / (1 - share) * (top - bottom))], updatex=False)
     ax.autoscale_view()
-    ax._has_headroom = True
+    _with_headroom.add(ax)
 
 
 def zero_line(ax: Any) -> None:
@@ -172,7 +167,7 @@ def chosen(wanted: Any, names: Sequence[Any], option: str = "series") -> list[in
                 return labels.index(spelling)
         if isinstance(key, int | np.integer) and -len(labels) <= key < len(labels):
             return int(key) % len(labels)
-        shown = ", ".join(map(repr, labels[:10])) + ", ..." * (len(labels) > 10)
+        shown = ", ".join(map(repr, labels[:10])) + (", ..." if len(labels) > 10 else "")
         raise InputError(f"{option} has {key!r}. Give a position, or choose from {shown}.")
 
     is_one = not np.iterable(wanted) or isinstance(wanted, str)

@@ -11,15 +11,22 @@ from ssjax.core.errors import InputError
 from ssjax.core.limits import MOST_MARKS, check_size
 from ssjax.plot import _canvas as canvas
 from ssjax.plot._time import Columns, positions
-from ssjax.stats._descriptive import range_mean
-from ssjax.stats._input import ROUNDING, Data, require_choice, require_varying
+from ssjax.plot._types import Drawn, Where
+from ssjax.series.types import Data, Values
+from ssjax.stats._descriptive import RangeMean, range_mean
+from ssjax.stats._input import ROUNDING, require_choice, require_varying
 
 _MOST_BINS = 80
 
 
 def series(
-    y: Data, *, standardized: bool = False, together: bool = False, ax: Any = None, **style: Any
-) -> Any:
+    y: Data,
+    *,
+    standardized: bool = False,
+    together: bool = False,
+    ax: Where = None,
+    **style: object,
+) -> Drawn:
     """Data against time, with a panel for each series. Lines break at missing values.
 
     Args:
@@ -57,7 +64,9 @@ def standard_guides(ax: Any) -> None:
         ax.axhline(limit, color=canvas.GUIDE, linewidth=0.8, linestyle="--", zorder=1)
 
 
-def histogram(y: Data, *, bins: Any = None, normal: bool = True, ax: Any = None) -> Any:
+def histogram(
+    y: Data, *, bins: int | str | Values | None = None, normal: bool = True, ax: Where = None
+) -> Drawn:
     """The distribution of the observed values as a density, with a panel for each series.
 
     `bins` is as for `numpy.histogram`; the default keeps to the steps of rounded data. `normal`
@@ -129,7 +138,9 @@ def draw_histogram(
         canvas.legend(ax)
 
 
-def deviation_mean(y: Data, *, group_size: int = 12, spread: str = "std", ax: Any = None) -> Any:
+def deviation_mean(
+    y: Data | RangeMean, *, group_size: int = 12, spread: str = "std", ax: Where = None
+) -> Drawn:
     """The spread of successive groups of values against their mean, from `stats.range_mean`.
 
     A rising pattern calls for a transform. The curve is `spread = c * mean ** (1 - power)`, fitted
@@ -146,23 +157,24 @@ def deviation_mean(y: Data, *, group_size: int = 12, spread: str = "std", ax: An
     array([ 2., 20.])
     """
     require_choice(spread, "spread", ("std", "range"))
-    results, names = [y], [None]
-    if not canvas.has(y, "group_size", "power"):
+    if isinstance(y, RangeMean):
+        results, names = [y], [None]
+    else:
         values, _, names = Columns.of_data(y)
         results = [range_mean(column, group_size) for column in values.T]
     grid = canvas.panels(ax, len(results), share_x=False, height=2.6)
-    for axes, found, name in zip(grid.flat, results, names, strict=True):
-        height = getattr(found, spread)
-        axes.plot(found.mean, height, "o", color="C0", markersize=5)
-        if found.power is not None:
-            moving = found.range > ROUNDING * found.mean
-            slope, intercept = np.polyfit(np.log(found.mean[moving]), np.log(height[moving]), 1)
-            x = np.linspace(found.mean.min(), found.mean.max(), 101)
+    for axes, groups, name in zip(grid.flat, results, names, strict=True):
+        height = getattr(groups, spread)
+        axes.plot(groups.mean, height, "o", color="C0", markersize=5)
+        if groups.power is not None:
+            moving = groups.range > ROUNDING * groups.mean
+            slope, intercept = np.polyfit(np.log(groups.mean[moving]), np.log(height[moving]), 1)
+            x = np.linspace(groups.mean.min(), groups.mean.max(), 101)
             label = f"Box-Cox power {1 - slope:.2f}"
             axes.plot(x, np.exp(intercept + slope * np.log(x)), color="C1", label=label)
             canvas.legend(axes).set_loc("upper left" if slope > 0 else "lower left")
         axes.set_ylim(0, 1.15 * height.max() or None)
-        axes.set_xlabel(f"mean of {found.group_size} values")
+        axes.set_xlabel(f"mean of {groups.group_size} values")
         axes.set_ylabel("standard deviation" if spread == "std" else "range")
         canvas.title(axes, name)
     return canvas.returned(grid)

@@ -12,14 +12,22 @@ from ssjax.plot import _canvas as canvas
 from ssjax.plot._descriptive import bin_edges, draw_histogram, standard_guides
 from ssjax.plot._lags import stems
 from ssjax.plot._time import Columns, positions
+from ssjax.plot._types import Decomposition, Drawn, Fit, Selection, Where
+from ssjax.series.observations import KeepsData, data_of
+from ssjax.stats import Diagnostics
 from ssjax.stats._moments import normal_quantile
 
 _KINDS = ("trend", "seasonal", "cycle", "input_effect", "irregular")
 
 
 def diagnostics(
-    fit: Any, *, lags: int | None = None, level: float = 0.95, series: Any = None, ax: Any = None
-) -> Any:
+    fit: Fit | Diagnostics,
+    *,
+    lags: int | None = None,
+    level: float = 0.95,
+    series: Selection = None,
+    ax: Where = None,
+) -> Drawn:
     """Standardised residuals over time, their correlogram, histogram and normal quantiles.
 
     The correlogram's band allows for the parameters being estimated, as in `Fit.diagnose`. Dates
@@ -29,16 +37,16 @@ def diagnostics(
         fit: a `Fit`, or the result of its `diagnose`, which has no dates.
         series: the names or positions to draw.
     """
-    if canvas.has(fit, "diagnose", "_data"):
-        found, index = fit.diagnose(lags=lags), fit._data.timeline.index
-    elif canvas.has(fit, "residuals", "acf_stderr"):
+    if isinstance(fit, Fit) and isinstance(fit, KeepsData):
+        report, index = fit.diagnose(lags=lags), data_of(fit).timeline.index
+    elif isinstance(fit, Diagnostics):
         if lags is not None:
             raise InputError(f"lags is {lags!r}, but a result has its lags already. Leave it out.")
-        found, index = fit, pd.RangeIndex(len(fit.residuals))
+        report, index = fit, pd.RangeIndex(len(fit.residuals))
     else:
         raise canvas.wrong_type("diagnostics", fit, "a Fit; for one of a batch, batch[i]")
-    wanted = canvas.chosen(series, found.names)
-    checks = [found.by_series.get(found.names[at], found) for at in wanted]
+    wanted = canvas.chosen(series, report.names)
+    checks = [report.by_series.get(report.names[at], report) for at in wanted]
     bands = [each.band(level) for each in checks]
     shape = (2, 2) if len(checks) == 1 else (len(checks), 4)
     grid = canvas.panels(ax, *shape, share_x=False, height=2.7)
@@ -48,7 +56,7 @@ def diagnostics(
         canvas.line(over_time, positions(over_time, index), each.residuals, linewidth=0.8)
         standard_guides(over_time)
         name = each.names[0]
-        is_named = len(found.names) > 1
+        is_named = len(report.names) > 1
         canvas.title(over_time, f"Residuals of {name}" if is_named else "Standardised residuals")
         stems(correlogram, each.lags[1:], each.acf[1:], band[1:])
         correlogram.set_xlabel("lag")
@@ -73,13 +81,13 @@ def _quantiles(ax: Any, sample: np.ndarray) -> None:
 
 
 def components(
-    result: Any,
+    result: Fit | Decomposition,
     *,
     level: float | None = 0.95,
     parts: bool = False,
-    series: Any = None,
-    ax: Any = None,
-) -> Any:
+    series: Selection = None,
+    ax: Where = None,
+) -> Drawn:
     """The data, and below them each component that the model has; a column for each series.
 
     The first panel also shows the seasonally adjusted series, and the estimates of missing values.
@@ -90,9 +98,9 @@ def components(
         parts: draw the parts of a sum by name, which keeps two seasonals apart.
         series: the names or positions to draw.
     """
-    if canvas.has(result, "decompose"):
+    if isinstance(result, Fit):
         result = result.decompose()
-    if not canvas.has(result, *_KINDS, "stderr", "observed"):
+    if not isinstance(result, Decomposition):
         raise canvas.wrong_type("components", result, "a Fit, or the result of sj.decompose")
     width = 0.0 if level is None else normal_quantile(level)
     observed, index, names = Columns.of_result(result.observed)

@@ -1,17 +1,22 @@
 """The fan chart."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ssjax.core.box_cox import inverse
 from ssjax.core.errors import InputError
 from ssjax.plot import _canvas as canvas
 from ssjax.plot._time import Columns, default_names, joined, positions
-from ssjax.stats._input import Data, as_count, as_level
+from ssjax.plot._types import Drawn, Forecast, Selection, Where
+from ssjax.series.panel import KeepsPanel, history_of, panel_of
+from ssjax.series.types import Data
+from ssjax.stats._input import as_count, as_level
+
+if TYPE_CHECKING:
+    from matplotlib.typing import ColorType
 
 _USUAL_MEMBERS = 6
 _TINT = 0.2
@@ -28,16 +33,16 @@ class _Fan(NamedTuple):
 
 
 def forecast(
-    result: Any,
+    result: Forecast,
     *,
     level: float | Sequence[float] | None = (0.5, 0.8, 0.95),
     history: int | None = None,
-    series: Any = None,
-    actual: Data = None,
-    color: Any = "C0",
+    series: Selection = None,
+    actual: Data | None = None,
+    color: "ColorType" = "C0",
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Where = None,
+) -> Drawn:
     """The end of the data, the point forecasts and a fan of intervals; a panel for each series.
 
     Args:
@@ -49,12 +54,12 @@ def forecast(
         color, label: those of the point forecasts, to tell apart two that share an axes.
 
     >>> from matplotlib.figure import Figure
-    >>> found = sj.Forecast(np.array([3.0, 4.0]), np.ones(2), np.ones((2, 1, 1)), np.arange(3.0))
-    >>> ax = sj.plot.forecast(found, level=0.9, ax=Figure().subplots())
+    >>> ahead = sj.Forecast(np.array([3.0, 4.0]), np.ones(2), np.ones((2, 1, 1)), np.arange(3.0))
+    >>> ax = sj.plot.forecast(ahead, level=0.9, ax=Figure().subplots())
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['observed', 'mean', '90%']
     """
-    if not canvas.has(result, "mean", "cov", "interval", "history"):
+    if not isinstance(result, Forecast):
         raise canvas.wrong_type("forecast", result, "a Forecast, such as fit.forecast(12)")
     levels = [] if level is None else sorted(map(as_level, np.ravel(level).tolist()))
     steps, _, width = np.shape(result.cov)[-3:]
@@ -73,7 +78,7 @@ def forecast(
     return canvas.returned(grid)
 
 
-def _fans(result: Any, curves: np.ndarray, series: Any) -> Iterator[_Fan]:
+def _fans(result: Forecast, curves: np.ndarray, series: Any) -> Iterator[_Fan]:
     mean = Columns.of_result(result.mean)
     if result.history is None:
         is_labelled = isinstance(result.mean, pd.Series | pd.DataFrame)
@@ -85,17 +90,18 @@ def _fans(result: Any, curves: np.ndarray, series: Any) -> Iterator[_Fan]:
         yield _Fan(mean.names[at], mean.names[at], past[:, at], index, curves[:, 0, :, at])
 
 
-def _members(result: Any, curves: np.ndarray, series: Any) -> Iterator[_Fan]:
+def _members(result: Forecast, curves: np.ndarray, series: Any) -> Iterator[_Fan]:
     """The panels of a batch: that of `fit_many`, or one made by `vmap`."""
-    (_, count, steps, width), panel = curves.shape, getattr(result, "_panel", None)
+    _, count, steps, width = curves.shape
+    panel = panel_of(result) if isinstance(result, KeepsPanel) else None
     ids = range(count) if panel is None else panel.ids
     variables = default_names(width) if panel is None else panel.variables
     wanted = canvas.chosen(series, ids)[: _USUAL_MEMBERS if series is None else None]
     for at in wanted:
         past, index = np.empty((0, width)), pd.RangeIndex(1, steps + 1)
-        if panel is not None and at not in panel.problems:
-            data = panel[at]
-            past = _untransformed(data.y, result._transformed, at)
+        if isinstance(result, KeepsPanel) and at not in panel_of(result).problems:
+            data = history_of(result, at)
+            past = data.y
             index = joined(data.timeline.index, data.timeline.future(steps))
         elif result.history is not None:
             past = np.asarray(result.history, float).reshape(count, -1, width)[at]
@@ -106,14 +112,6 @@ def _members(result: Any, curves: np.ndarray, series: Any) -> Iterator[_Fan]:
             heading = f"{name}: {variable}{place}" if width > 1 else f"{name}{place}"
             key = variable if width > 1 else ids[at]
             yield _Fan(heading, key, past[:, column], index, curves[:, at, :, column])
-
-
-def _untransformed(y: np.ndarray, transformed: Any, at: int) -> np.ndarray:
-    if transformed is None:
-        return y
-    options = transformed.power, transformed.shift
-    power, shift = (each[at] if np.ndim(each) == 2 else each for each in options)
-    return np.asarray(inverse(y, power) - shift)
 
 
 def _outcome(actual: Data, fan: _Fan, fans: list[_Fan]) -> Float[np.ndarray, " steps"]:

@@ -1,24 +1,37 @@
 """Functions of the lag: correlograms and responses."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
 from ssjax import stats
 from ssjax.core.errors import InputError
 from ssjax.plot import _canvas as canvas
-from ssjax.plot._time import Columns
-from ssjax.stats._input import Data
+from ssjax.plot._time import Columns, each_series
+from ssjax.plot._types import Drawn, ImpliedCorrelogram, ImpliedResponse, Selection, Where
+from ssjax.series.types import Data
 
 _MOST_MARKERS = 60
 
+EstimatedResponse: TypeAlias = stats.CrossCorrelation | stats.SpectralResponse
+Unnamed: TypeAlias = stats.Autocorrelation | stats.PartialAutocorrelation | EstimatedResponse
+Matrices: TypeAlias = (
+    stats.CorrelationMatrices | stats.PartialAutoregression | stats.PartialLagCorrelation
+)
+ByLag: TypeAlias = Unnamed | Matrices | stats.MultiplePartialAutocorrelation | ImpliedCorrelogram
+"""A result that has `values` for each of its `lags`."""
+
 
 def acf(
-    y: Data, *, lags: int | None = None, level: float = 0.95, implied: Any = None, ax: Any = None
-) -> Any:
+    y: Data | ByLag,
+    *,
+    lags: int | None = None,
+    level: float = 0.95,
+    implied: ImpliedCorrelogram | None = None,
+    ax: Where = None,
+) -> Drawn:
     """Autocorrelations from lag 1, with Bartlett's band around zero; a panel for each series.
 
     Args:
@@ -35,8 +48,13 @@ def acf(
 
 
 def pacf(
-    y: Data, *, lags: int | None = None, level: float = 0.95, implied: Any = None, ax: Any = None
-) -> Any:
+    y: Data | ByLag,
+    *,
+    lags: int | None = None,
+    level: float = 0.95,
+    implied: ImpliedCorrelogram | None = None,
+    ax: Where = None,
+) -> Drawn:
     """Partial autocorrelations from lag 1, with the band of white noise. The options are `acf`'s.
 
     `y` may also be the result of `stats.pacf` or `implied.pacf`. Those of
@@ -50,14 +68,14 @@ def pacf(
 
 
 def cross_correlations(
-    x: Data,
-    y: Data = None,
+    x: Data | ByLag,
+    y: Data | None = None,
     *,
     lags: int | None = None,
     level: float = 0.95,
-    implied: Any = None,
-    ax: Any = None,
-) -> Any:
+    implied: ImpliedCorrelogram | None = None,
+    ax: Where = None,
+) -> Drawn:
     """Cross-correlations of a pair, or of all the columns of a table, with the band of white noise.
 
     For a pair the value at lag k is corr(x[t], y[t + k]), so x leads at positive lags. For a table,
@@ -70,53 +88,48 @@ def cross_correlations(
     >>> sj.plot.cross_correlations(data, lags=6, ax=Figure().subplots()).shape
     (2, 2)
     """
+    if isinstance(x, ByLag):
+        if y is None:
+            return _result(x, level, implied, ax, lags)
+        raise InputError("x is a result, which has its series already. Leave y out.")
     if y is None:
-        if _is_result(x, lags):
-            return _result(x, level, implied, ax)
         if len(Columns.of_data(x, "x").names) == 1:
             raise InputError("x is one series. Pass a second as y, or a table of several.")
         return _result(stats.correlation_matrices(x, lags=lags), level, implied, ax)
     if implied is not None:
         raise InputError("implied goes with a table of series. Pass x and y as its columns.")
-    found = stats.ccf(x, y, lags=lags)
+    estimate = stats.ccf(x, y, lags=lags)
     (first,), (second,) = Columns.of_data(x, "x").names, Columns.of_data(y).names
     first, second = "x" if first is None else first, "y" if second is None else second
-    axes = _result(found, level, None, ax)
+    axes = _result(estimate, level, None, ax)
     canvas.title(axes, f"Cross-correlations of {first} and {second}")
     axes.set_xlabel(f"lag of {second} behind {first}", **canvas.LITERAL)
     return axes
 
 
-def _is_result(value: Any, lags: int | None) -> bool:
-    if not canvas.has(value, "lags", "values"):
-        return False
-    if lags is not None:
-        raise InputError(f"lags is {lags!r}, but a result has its lags already. Leave it out.")
-    return True
-
-
 def _own(
-    estimate: Callable[..., Any], y: Data, lags: int | None, level: float, implied: Any, ax: Any
+    estimate: Callable[..., Any],
+    y: Data | ByLag,
+    lags: int | None,
+    level: float,
+    implied: Any,
+    ax: Any,
 ) -> Any:
     """The correlogram of each series with itself."""
-    if _is_result(y, lags):
-        return _result(y, level, implied, ax)
-    values, _, names = Columns.of_data(y)
-    # pandas columns keep their dates, for the statistic to check.
-    columns = list(values.T)
-    if isinstance(y, pd.Series | pd.DataFrame):
-        columns = [column for _, column in pd.DataFrame(y).items()]
+    if isinstance(y, ByLag):
+        return _result(y, level, implied, ax, lags)
+    columns, names = each_series(y)
     results = [estimate(column, lags=lags) for column in columns]
     bands, model = [each.band(level) for each in results], _implied(implied, names)
     grid = canvas.panels(ax, len(results))
-    for at, (axes, found) in enumerate(zip(grid.flat, results, strict=True)):
+    for at, (axes, result) in enumerate(zip(grid.flat, results, strict=True)):
         if ax is None and at:
             axes.sharey(grid[0, 0])
-        stems(axes, found.lags[1:], found.values[1:], bands[at][1:])
+        stems(axes, result.lags[1:], result.values[1:], bands[at][1:])
         if model is not None:
-            _circles(axes, model[: len(found.lags), at, at], 1, at == 0)
+            _circles(axes, model[: len(result.lags), at, at], 1, at == 0)
         canvas.title(
-            axes, canvas.heading(found) + ("" if names[at] is None else f" of {names[at]}")
+            axes, canvas.heading(result) + ("" if names[at] is None else f" of {names[at]}")
         )
     canvas.label_foot(grid, "lag")
     return canvas.returned(grid)
@@ -125,7 +138,7 @@ def _own(
 def _implied(implied: Any, names: Sequence[Any]) -> Float[np.ndarray, "lag m m"] | None:
     if implied is None:
         return None
-    if not canvas.has(implied, "lags", "values", "differences"):
+    if not isinstance(implied, ImpliedCorrelogram):
         raise InputError(
             f"implied is a {type(implied).__name__}. Pass the result of sj.implied.acf or pacf."
         )
@@ -146,12 +159,17 @@ def matched(implied: Sequence[str], names: Sequence[Any]) -> list[int]:
     return list(range(len(names)))
 
 
-def _result(result: Any, level: float, implied: Any, ax: Any) -> Any:
-    """Any result by lag: one panel, or a matrix of them."""
+def _result(result: ByLag, level: float, implied: Any, ax: Any, asked: int | None = None) -> Drawn:
+    """Any result by lag: one panel, or a matrix of them. `asked` is the caller's `lags`."""
+    if asked is not None:
+        raise InputError(f"lags is {asked!r}, but a result has its lags already. Leave it out.")
     lags, size = result.lags, 1 if result.values.ndim == 1 else result.values.shape[1]
     values = result.values.reshape(len(lags), size, size)
-    band = result.band(level).reshape(values.shape) if hasattr(result, "band") else None
-    names, heading = getattr(result, "names", [None]), canvas.heading(result)
+    band = (
+        result.band(level).reshape(values.shape) if isinstance(result, Unnamed | Matrices) else None
+    )
+    names: Sequence[str | None] = [None] if isinstance(result, Unnamed) else result.names
+    heading = canvas.heading(result)
     model = _implied(implied, names)
     grid = canvas.panels(ax, size, size)
     for (i, j), axes in np.ndenumerate(grid):
@@ -186,8 +204,13 @@ def _circles(ax: Any, values: np.ndarray, first: int, with_legend: bool) -> None
 
 
 def impulse_response(
-    result: Any, *, series: Any = None, sources: Any = None, level: float = 0.95, ax: Any = None
-) -> Any:
+    result: ImpliedResponse | EstimatedResponse,
+    *,
+    series: Selection = None,
+    sources: Selection = None,
+    level: float = 0.95,
+    ax: Where = None,
+) -> Drawn:
     """Responses by horizon, with a row for each series and a column for each shock or input.
 
     Args:
@@ -197,13 +220,13 @@ def impulse_response(
         series, sources: the names or positions to draw, for a model's responses.
 
     >>> from matplotlib.figure import Figure
-    >>> found = sj.implied.impulse_response(sj.SARIMA((1, 0, 0), ar=[0.5]), 2)
-    >>> sj.plot.impulse_response(found, ax=Figure().subplots()).lines[0].get_ydata()
+    >>> response = sj.implied.impulse_response(sj.SARIMA((1, 0, 0), ar=[0.5]), 2)
+    >>> sj.plot.impulse_response(response, ax=Figure().subplots()).lines[0].get_ydata()
     array([1.  , 0.5 , 0.25])
     """
-    if canvas.has(result, "lags", "band", "values") and result.lags[0] < 0:
+    if isinstance(result, EstimatedResponse) and result.lags[0] < 0:
         return _estimated_response(result, level, ax)
-    if not canvas.has(result, "horizons", "sources"):
+    if not isinstance(result, ImpliedResponse):
         cure = "the result of sj.implied.impulse_response(fit), or of sj.stats.ccf(x, y)"
         raise canvas.wrong_type("impulse_response", result, cure)
     rows = canvas.chosen(series, result.names)
@@ -226,9 +249,9 @@ def impulse_response(
     return canvas.returned(grid)
 
 
-def _estimated_response(result: Any, level: float, ax: Any) -> Any:
+def _estimated_response(result: EstimatedResponse, level: float, ax: Any) -> Any:
     lags, values, band = result.lags, result.values, result.band(level)
-    if hasattr(result, "impulse_response"):
+    if isinstance(result, stats.CrossCorrelation):
         # The weights are the correlations times sd(y) / sd(x), and so is their band.
         ahead, weights = lags >= 0, result.impulse_response
         ratio = np.nanmax(abs(weights)) / np.nanmax(abs(values[ahead]))

@@ -8,10 +8,15 @@ import pandas as pd
 from ssjax.core.errors import InputError
 from ssjax.plot import _canvas as canvas
 from ssjax.plot._time import Columns, positions
-from ssjax.stats._input import Data, index_of
+from ssjax.plot._types import Drawn, Fit, Regimes, Where
+from ssjax.series.observations import KeepsData, data_of
+from ssjax.series.types import Data
+from ssjax.stats._input import index_of
 
 
-def regimes(result: Any, y: Data = None, *, filtered: bool = False, ax: Any = None) -> Any:
+def regimes(
+    result: Fit | Regimes, y: Data | None = None, *, filtered: bool = False, ax: Where = None
+) -> Drawn:
     """The data, shaded by the most probable regime, over a panel of each regime's probability.
 
     Args:
@@ -20,15 +25,19 @@ def regimes(result: Any, y: Data = None, *, filtered: bool = False, ax: Any = No
         filtered: add the probabilities given the past alone to those given the whole sample.
     """
     data = None if y is None else Columns.of_data(y)
-    if canvas.has(result, "regimes", "_data"):
-        data, result = data or Columns.of_observations(result._data), result.regimes()
-    if not canvas.has(result, "filtered", "smoothed", "transition"):
+    if data is None and isinstance(result, KeepsData):
+        fitted = data_of(result)
+        data = Columns(fitted.y, fitted.timeline.index, list(fitted.series_names or [None]))
+    if isinstance(result, Fit):
+        result = result.regimes()
+    if not isinstance(result, Regimes):
         raise canvas.wrong_type("regimes", result, "a Fit, or the result of sj.regimes")
     smoothed, index, _ = Columns.of_result(result.smoothed)
     if data is not None:
-        is_dated = index_of(y) is not None and hasattr(result.smoothed, "index")
-        values = _lined_up(data, index, is_dated)
-        index = index if hasattr(result.smoothed, "index") else data.index
+        is_labelled = isinstance(result.smoothed, pd.DataFrame)
+        has_labels = y is not None and index_of(y) is not None
+        values = _lined_up(data, index, is_labelled and has_labels)
+        index = index if is_labelled else data.index
     count = smoothed.shape[1]
     grid = canvas.panels(ax, count + (data is not None), height=1.6)
     if data is not None:

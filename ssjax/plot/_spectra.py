@@ -3,15 +3,16 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ssjax import stats
 from ssjax.core.errors import InputError
 from ssjax.core.limits import MOST_MARKS, check_size
 from ssjax.plot import _canvas as canvas
 from ssjax.plot._lags import matched
-from ssjax.plot._time import Columns
-from ssjax.stats._input import Data, as_number
+from ssjax.plot._time import each_series
+from ssjax.plot._types import Drawn, ImpliedSpectrum, Selection, Where
+from ssjax.series.types import Data
+from ssjax.stats._input import as_number
 
 # A density this far below the median is a zero with rounding error, which a log axis cannot show.
 _ZERO = 1e-12
@@ -20,15 +21,15 @@ _CROSS = ("squared coherency", "gain", "phase")
 
 
 def spectrum(
-    y: Data,
+    y: Data | stats.Spectrum | stats.CrossSpectrum | ImpliedSpectrum,
     *,
     level: float | None = 0.95,
     log: bool = True,
     period: float | None = None,
-    implied: Any = None,
-    pair: Any = None,
-    ax: Any = None,
-) -> Any:
+    implied: ImpliedSpectrum | None = None,
+    pair: Selection = None,
+    ax: Where = None,
+) -> Drawn:
     """A spectrum with its confidence band, or the coherency, gain and phase of a cross-spectrum.
 
     The frequency is in radians a period, and the upper edge gives the length of the cycle.
@@ -49,18 +50,18 @@ def spectrum(
     """
     period = None if period is None else as_number(period, "period", 2)
     check_size(int(period or 0) // 2, MOST_MARKS, "period marks {} frequencies", "Leave it out.")
-    if implied is not None and not _is_implied(implied):
+    if implied is not None and not isinstance(implied, ImpliedSpectrum):
         raise InputError(
             f"implied is a {type(implied).__name__}. Pass the result of sj.implied.spectrum."
         )
-    estimate = y
-    if _is_implied(y):
+    estimate: object = y
+    if isinstance(y, ImpliedSpectrum):
         if implied is not None:
             raise InputError("y is a model's spectrum too. To compare two, draw both on one ax.")
         estimate, implied = None, y
     if pair is not None and implied is None:
         raise InputError("pair is for a model's spectrum. For data, pass sj.stats.cross_spectrum.")
-    if pair is not None or canvas.has(estimate, "coherency"):
+    if pair is not None or isinstance(estimate, stats.CrossSpectrum):
         grid = _cross(estimate, implied, pair, level, ax)
     else:
         grid = _own(estimate, implied, level, log, ax)
@@ -69,17 +70,11 @@ def spectrum(
     return canvas.returned(grid)
 
 
-def _is_implied(value: Any) -> bool:
-    return canvas.has(value, "frequencies", "density", "differences")
-
-
-def _estimates(y: Any) -> tuple[list[Any], list[Any]]:
-    if canvas.has(y, "frequencies", "density"):
+def _estimates(y: Any) -> tuple[list[stats.Spectrum], list[Any]]:
+    if isinstance(y, stats.Spectrum):
         return [y], [None]
-    values, _, names = Columns.of_data(y)
-    if isinstance(y, pd.Series | pd.DataFrame):
-        return [stats.spectrum(column) for _, column in pd.DataFrame(y).items()], names
-    return [stats.spectrum(column) for column in values.T], names
+    columns, names = each_series(y)
+    return [stats.spectrum(column) for column in columns], names
 
 
 def _own(y: Any, implied: Any, level: float | None, log: bool, ax: Any) -> np.ndarray:
@@ -130,7 +125,7 @@ def _implied_cross(implied: Any, pair: Any) -> tuple[list[np.ndarray], str]:
 
 
 def _cross(estimate: Any, implied: Any, pair: Any, level: float | None, ax: Any) -> np.ndarray:
-    if not (estimate is None or canvas.has(estimate, "coherency")):
+    if not (estimate is None or isinstance(estimate, stats.CrossSpectrum)):
         raise InputError("pair needs a cross-spectrum. Pass the result of sj.stats.cross_spectrum.")
     model, heading = ([], "Cross-spectrum") if implied is None else _implied_cross(implied, pair)
     grid = canvas.panels(ax, 3, height=1.9)

@@ -8,8 +8,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError
-from ssjax.plot._canvas import has, whole_ticks
-from ssjax.stats._input import Data, as_matrix, frame_of, index_of
+from ssjax.plot._canvas import whole_ticks
+from ssjax.series.types import Data
+from ssjax.stats._input import as_matrix, frame_of, index_of
 
 _UNITS = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 
@@ -32,9 +33,9 @@ class Columns(NamedTuple):
         return Columns(values, pd.RangeIndex(len(values)), default_names(values.shape[1]))
 
     @staticmethod
-    def of_data(y: Data, name: str = "y") -> "Columns":
+    def of_data(y: Any, name: str = "y") -> "Columns":
         """A caller's data, checked, and in order if they have dates."""
-        if has(y, "params"):
+        if not isinstance(y, pd.Series | pd.DataFrame) and hasattr(y, "params"):
             raise InputError(
                 f"{name} is a {type(y).__name__}, and this plot needs data. Pass a series, such as "
                 "fit.residuals(), or a result of sj.implied, such as sj.implied.acf(fit)."
@@ -51,11 +52,13 @@ class Columns(NamedTuple):
         values, names = as_matrix(y, name, missing="keep")
         return Columns(values, pd.RangeIndex(len(values)), [None] if names == (name,) else [*names])
 
-    @staticmethod
-    def of_observations(data: Any) -> "Columns":
-        """The data that a fit or a panel holds."""
-        names = data.series_names or default_names(data.y.shape[1])
-        return Columns(data.y, data.timeline.index, list(names))
+
+def each_series(y: Data) -> tuple[list[Any], list[Any]]:
+    """The series of a caller's data, and their names. Dates are kept, for a statistic to check."""
+    values, _, names = Columns.of_data(y)
+    if isinstance(y, pd.Series | pd.DataFrame):
+        return [column for _, column in pd.DataFrame(y).items()], names
+    return list(values.T), names
 
 
 def default_names(count: int) -> list[Any]:

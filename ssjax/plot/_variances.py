@@ -1,7 +1,6 @@
 """Conditional standard deviations and correlations."""
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,17 @@ import pandas as pd
 from ssjax.core.errors import InputError
 from ssjax.plot import _canvas as canvas
 from ssjax.plot._time import Columns, joined, positions
+from ssjax.plot._types import Drawn, Fit, Selection, Volatility, Where
 from ssjax.stats._input import as_count
 
 
 def volatility(
-    result: Any, *, history: int | None = None, series: Any = None, ax: Any = None
-) -> Any:
+    result: Fit | Volatility,
+    *,
+    history: int | None = None,
+    series: Selection = None,
+    ax: Where = None,
+) -> Drawn:
     """The conditional standard deviation, and any forecast of it; a panel for each series.
 
     Behind it are the sizes of the errors, recovered from the standardised ones.
@@ -44,8 +48,12 @@ def volatility(
 
 
 def correlations(
-    result: Any, *, history: int | None = None, series: Any = None, ax: Any = None
-) -> Any:
+    result: Fit | Volatility,
+    *,
+    history: int | None = None,
+    series: Selection = None,
+    ax: Where = None,
+) -> Drawn:
     """The conditional correlation of each pair of series, and its forecast if there is one.
 
     The arguments are those of `volatility`. There is a panel for each pair among `series`.
@@ -74,11 +82,13 @@ def correlations(
     return canvas.returned(grid)
 
 
-def _read(result: Any, history: int | None, procedure: str) -> tuple[Any, Columns, pd.Index, int]:
+def _read(
+    result: Fit | Volatility, history: int | None, procedure: str
+) -> tuple[Volatility, Columns, pd.Index, int]:
     """The volatilities, their standard deviations, all their labels and the first row to draw."""
-    if canvas.has(result, "volatility"):
+    if isinstance(result, Fit):
         result = result.volatility()
-    if not canvas.has(result, "std", "correlation", "standardized", "forecast"):
+    if not isinstance(result, Volatility):
         raise canvas.wrong_type(procedure, result, "a Fit, or the result of sj.volatility")
     std = Columns.of_result(result.std)
     index, rows = std.index, len(std.index)
@@ -88,7 +98,7 @@ def _read(result: Any, history: int | None, procedure: str) -> tuple[Any, Column
     return result, std, index, first
 
 
-def _errors(result: Any) -> np.ndarray:
+def _errors(result: Volatility) -> np.ndarray:
     """Undo the standardisation, which used the Cholesky factor of what each row observed."""
     errors, cov = Columns.of_result(result.standardized).values, np.asarray(result.cov)
     seen = ~np.isnan(errors)

@@ -24,7 +24,7 @@ from ssjax.series.calendars.dates import (
 from ssjax.series.calendars.spacing import SPARSEST, Grid, Week, find_grid
 from ssjax.series.calendars.spellings import spelling_of
 from ssjax.series.needs import ZEROED, Needs
-from ssjax.series.observations import input_table, prepare, rows_at
+from ssjax.series.observations import input_table, prepare, rows_of_pool, take_rows
 from ssjax.series.stack import (
     Stack,
     from_array,
@@ -34,7 +34,7 @@ from ssjax.series.stack import (
     is_itemised,
     items_for,
 )
-from ssjax.series.tables import DataTable, as_floats, from_polars, index_by_date, is_polars
+from ssjax.series.tables import DataTable, as_floats, index_by_date, is_columnar, to_pandas
 
 Rows = Int[np.ndarray, " rows"]
 # On a regular calendar, this many of the last dates settle the next ones.
@@ -161,8 +161,8 @@ def from_long(
     width = len(value_columns)
     y, exog = np.ascontiguousarray(values[:, :width]), values[:, width:].copy()
     if isinstance(inputs, DataTable):
-        rows = _rows_of_pool(labels_like(inputs.index, pool), pool)
-        exog = np.vstack([inputs.values, np.full(inputs.values.shape[1], np.nan)])[rows[codes]]
+        rows = rows_of_pool(labels_like(inputs.index, pool), pool, "exog")
+        exog = take_rows(inputs.values, rows[codes])
     elif second is not None and len(inputs) and inserted.any():
         skipped = np.repeat(np.arange(len(ids)), lengths)[inserted], pool[codes[inserted]]
         owners = pd.Index(ids).get_indexer(second[id_column])
@@ -173,9 +173,9 @@ def from_long(
     ends = np.cumsum(lengths)
     if unknown.any():
         rows, lost = np.nonzero(unknown & needs.remembered(names, exog.shape[1]))
-        guilty, first = np.unique(np.searchsorted(ends, rows, "right"), return_index=True)
+        faulty, first = np.unique(np.searchsorted(ends, rows, "right"), return_index=True)
         dates = pool[codes[rows[first]]]
-        for position, at, date in zip(guilty.tolist(), lost[first], dates, strict=True):
+        for position, at, date in zip(faulty.tolist(), lost[first], dates, strict=True):
             problems.setdefault(position, needs.refusal(names, at, date))
     zeroed = set(np.searchsorted(ends, np.flatnonzero(unknown.any(axis=1)), "right").tolist())
     said = [
@@ -203,18 +203,12 @@ def _values_at(
 ) -> Float[np.ndarray, "rows inputs"]:
     """The values that a long frame has for some series on some dates; NaN where it has none."""
     codes, given = code_times(times, dates)
-    found, size = _rows_of_pool(given, dates), len(given) + 1
+    places, size = rows_of_pool(given, dates, "exog"), len(given) + 1
     rows = pd.Series(np.arange(len(codes)), owners * size + codes)[(owners >= 0) & (codes >= 0)]
     rows = rows[~rows.index.duplicated(keep=False)]
-    rows = rows.reindex(np.where(found < 0, -1, series * size + found), fill_value=-1)
+    rows = rows.reindex(np.where(places < 0, -1, series * size + places), fill_value=-1)
     values = np.column_stack([numbers_or_faults(column)[0] for _, column in columns.items()])
-    return np.vstack([values, np.full(values.shape[1], np.nan)])[rows.to_numpy()]
-
-
-def _rows_of_pool(given: pd.Index, pool: pd.Index) -> Rows:
-    """The row of `given` for each date of a pool, which may repeat them; -1 where it has none."""
-    places, distinct = pd.factorize(pool)
-    return rows_at(given, distinct, "exog", np.ones(len(distinct), bool))[places]
+    return take_rows(values, rows.to_numpy())
 
 
 class _Filler:
@@ -364,7 +358,7 @@ def _future_groups(
 
 def flatten(data: Any, id_column: str) -> pd.DataFrame | pd.Series:
     """A pandas object whose ids, if it has any, are in a column."""
-    data = from_polars(data) if is_polars(data) else data
+    data = to_pandas(data) if is_columnar(data) else data
     in_columns = isinstance(data, pd.DataFrame) and id_column in data.columns
     return data.reset_index() if id_column in data.index.names and not in_columns else data
 

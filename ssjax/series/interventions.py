@@ -17,9 +17,10 @@ from ssjax.series.calendars.dates import (
     show,
 )
 from ssjax.series.calendars.zones import local_dates, wall_clock
+from ssjax.series.types import Data, Label, Labelled
 
 
-def step(y: Any, at: Any, *, steps: int = 0, name: str = "step") -> Any:
+def step(y: Data | int, at: Label, *, steps: int = 0, name: str = "step") -> Labelled:
     """An input that is 0 before `at` and 1 from then on.
 
     Args:
@@ -38,7 +39,7 @@ def step(y: Any, at: Any, *, steps: int = 0, name: str = "step") -> Any:
     return _marked(slice(position, None), index, y, name)
 
 
-def pulse(y: Any, at: Any, *, steps: int = 0, name: str = "pulse") -> Any:
+def pulse(y: Data | int, at: Label, *, steps: int = 0, name: str = "pulse") -> Labelled:
     """An input that is 1 at `at` and 0 elsewhere. The arguments are those of `step`.
 
     Here `at` must be one of the labels, or a text such as "1983-02" that covers exactly one.

@@ -26,9 +26,9 @@ from ssjax.series.tables import (
     DataTable,
     as_table,
     check_finite,
-    from_polars,
     index_by_date,
-    is_polars,
+    is_columnar,
+    to_pandas,
 )
 
 
@@ -43,6 +43,16 @@ class Observations:
     input_names: tuple[str, ...] | None
     is_vector: bool
     is_labelled: bool = True
+
+
+class KeepsData:
+    """A result that keeps the data that it came from, for `data_of` to give to other layers."""
+
+    _data: Observations
+
+
+def data_of(result: KeepsData) -> Observations:
+    return result._data
 
 
 def observations(
@@ -79,7 +89,7 @@ def prepare(
     check_finite(table, "y", allow_nan=True)
     plan = Arrangement(counter(len(values))) if table.index is None else arrange(table.index)
     if plan.rows is not None:
-        values = _take(values, plan.rows, np.nan)
+        values = take_rows(values, plan.rows)
     notices = plan.notices
     inputs = input_table(exog, input_names, "exog")
     if inputs is None:
@@ -102,8 +112,8 @@ def with_open_days(data: Observations, future_exog: Any) -> Observations:
 
 def open_days(exog: Any, like: pd.Index) -> pd.Index | None:
     """The distinct labels of regressors, if they have any."""
-    if is_polars(exog):
-        exog = from_polars(exog)
+    if is_columnar(exog):
+        exog = to_pandas(exog)
     if isinstance(exog, pd.DataFrame):
         exog = index_by_date(exog)
     if isinstance(exog, Mapping):
@@ -170,10 +180,18 @@ def input_table(exog: Any, input_names: Sequence[str] | None, what: str) -> Data
     return replace(table, names=tuple(input_names))
 
 
-def _take(values: np.ndarray, rows: Int[np.ndarray, " time"], fill: float) -> np.ndarray:
-    out = values[rows]
-    out[rows < 0] = fill
-    return out
+def take_rows(values: np.ndarray, rows: Int[np.ndarray, "..."]) -> np.ndarray:
+    """Those rows of a matrix, where -1 stands for a row of NaN."""
+    return np.vstack([values, np.full(values.shape[1], np.nan)])[rows]
+
+
+def check_inputs(
+    values: np.ndarray, inserted: np.ndarray, labels: pd.Index | None, names: tuple[str, ...] | None
+) -> None:
+    """Refuse regressors that are not finite, but for NaN on the rows that were `inserted`."""
+    if inserted.any():
+        values = np.where(np.isnan(values) & inserted[:, None], 0.0, values)
+    check_finite(DataTable(values, labels, names, True), "exog", allow_nan=False)
 
 
 def _line_up(
@@ -191,11 +209,8 @@ def _line_up(
                 "regressors for each row of y."
             )
         rows = None
-    values = known = inputs.values if rows is None else _take(inputs.values, rows, np.nan)
-    if inserted.any():
-        known = np.where(np.isnan(values) & inserted[:, None], 0.0, values)
-    labels = None if y.index is None else dates
-    check_finite(DataTable(known, labels, inputs.names, True), "exog", allow_nan=False)
+    values = inputs.values if rows is None else take_rows(inputs.values, rows)
+    check_inputs(values, inserted, None if y.index is None else dates, inputs.names)
     return values
 
 
@@ -242,6 +257,12 @@ def rows_at(
             "pass an array to match them by position."
         )
     return rows
+
+
+def rows_of_pool(given: pd.Index, pool: pd.Index, what: str) -> Int[np.ndarray, " pool"]:
+    """The row of `given` for each date of a pool, which may repeat them; -1 where it has none."""
+    places, distinct = pd.factorize(pool)
+    return rows_at(given, distinct, what, np.ones(len(distinct), bool))[places]
 
 
 def periods_holding(dates: pd.DatetimeIndex, freq: pd.offsets.BaseOffset) -> pd.PeriodIndex:

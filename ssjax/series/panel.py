@@ -22,7 +22,14 @@ from ssjax.series.frames import (
     wide_by_time,
 )
 from ssjax.series.needs import ANY_REGRESSION, Needs
-from ssjax.series.observations import Observations, future_inputs, input_table, open_days, rows_at
+from ssjax.series.observations import (
+    Observations,
+    future_inputs,
+    input_table,
+    open_days,
+    rows_of_pool,
+    take_rows,
+)
 from ssjax.series.stack import (
     Stack,
     from_array,
@@ -32,7 +39,7 @@ from ssjax.series.stack import (
     is_itemised,
     items_for,
 )
-from ssjax.series.tables import as_floats, as_table, from_polars, is_polars
+from ssjax.series.tables import as_floats, as_table, is_columnar, to_pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,49 +50,49 @@ class Panel:
     layout: str
     id_column: str
     time_column: str
-    _stack: Stack
+    stack: Stack
     _open_days: pd.Index | None = None
 
     @property
     def lengths(self) -> Int[np.ndarray, " panel"]:
         """The rows of each series, inserted ones included. An unreadable series has none."""
-        return self._stack.lengths
+        return self.stack.lengths
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
         """The names of the regressors, if they have any."""
-        return self._stack.input_names
+        return self.stack.input_names
 
     @property
     def n_inputs(self) -> int:
         """The number of regressors."""
-        return self._stack.exog.shape[1]
+        return self.stack.exog.shape[1]
 
     @property
     def n_columns(self) -> int:
         """The numbers in a row: observed variables and regressors."""
-        return self._stack.y.shape[1] + self.n_inputs
+        return self.stack.y.shape[1] + self.n_inputs
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The names of the observed variables of each series."""
-        count = self._stack.y.shape[1]
-        return self._stack.series_names or tuple(f"y{at + 1}" for at in range(count))
+        count = self.stack.y.shape[1]
+        return self.stack.series_names or tuple(f"y{at + 1}" for at in range(count))
 
     def distinct_timelines(self) -> list[Timeline]:
         """A timeline for each group of usable series that have the same future dates."""
         usable = np.setdiff1d(np.arange(len(self)), list(self.problems))
-        first = usable[np.unique(self._stack.groups[usable], return_index=True)[1]]
-        return [each for at in first.tolist() if (each := self._stack.timelines[at]) is not None]
+        first = usable[np.unique(self.stack.groups[usable], return_index=True)[1]]
+        return [each for at in first.tolist() if (each := self.stack.timelines[at]) is not None]
 
     def numbers(self) -> tuple[np.ndarray, ...]:
         """All that estimates depend on: the lengths, the values and the regressors."""
-        return self.lengths, self._stack.y, self._stack.exog
+        return self.lengths, self.stack.y, self.stack.exog
 
     @property
     def problems(self) -> dict[int, str]:
         """The reason why a series cannot be used, by its position."""
-        return self._stack.problems
+        return self.stack.problems
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -94,9 +101,9 @@ class Panel:
         return f"Panel({len(self)} series, layout={self.layout!r}, {len(self.problems)} unusable)"
 
     def __getitem__(self, position: int) -> Observations:
-        stack, position = self._stack, range(len(self))[operator.index(position)]
+        stack, position = self.stack, range(len(self))[operator.index(position)]
         if position in stack.problems:
-            raise InputError(f"Series {self._id(position)}: {stack.problems[position]}")
+            raise InputError(f"Series {self.quoted_id(position)}: {stack.problems[position]}")
         rows, timeline = stack.rows(position), self._timeline(position)
         assert timeline is not None
         names, is_vector = stack.series_names, stack.y.shape[1] > 1
@@ -113,7 +120,7 @@ class Panel:
 
         An unusable series is all padding.
         """
-        stack, indices = self._stack, np.asarray(indices, np.int64)
+        stack, indices = self.stack, np.asarray(indices, np.int64)
         lengths, starts = stack.lengths[indices], stack.starts[indices]
         if lengths.max(initial=0) > length:
             raise InputError(f"A series has {lengths.max()} rows, so length={length} is too short.")
@@ -127,7 +134,9 @@ class Panel:
             for out, source in ((y, stack.y), (exog, stack.exog)):
                 out[:, :longest] = source[rows].reshape(len(indices), longest, source.shape[1])
             return y, exog
-        for out, source in ((y, stack.y), (exog, stack.exog))[: 2 if self.n_inputs else 1]:
+        for out, source in ((y, stack.y), (exog, stack.exog)):
+            if not source.size:
+                continue
             for series, start, count in zip(out, starts.tolist(), lengths.tolist(), strict=True):
                 series[:count] = source[start : start + count]
         return y, exog
@@ -135,19 +144,19 @@ class Panel:
     def with_open_days(self, exog: Any) -> "Panel":
         """The panel, whose next dates leave out the working days that `exog` has for no series."""
         usable = next((at for at in range(len(self)) if at not in self.problems), None)
-        timeline = None if usable is None else self._stack.timelines[usable]
+        timeline = None if usable is None else self.stack.timelines[usable]
         if exog is None or timeline is None or not (timeline.grid and timeline.grid.week):
             return self
         items = (
             exog.values() if isinstance(exog, Mapping) else exog if is_itemised(exog) else [exog]
         )
         frames = (flatten(each, self.id_column) for each in items if is_frame(each))
-        found = (open_days(index_by(each, self.time_column), timeline.index) for each in frames)
-        days = [each for each in found if each is not None]
+        labels = (open_days(index_by(each, self.time_column), timeline.index) for each in frames)
+        days = [each for each in labels if each is not None]
         return replace(self, _open_days=days[0].append(days[1:]).unique()) if days else self
 
     def _timeline(self, position: int) -> Timeline | None:
-        timeline = self._stack.timelines[position]
+        timeline = self.stack.timelines[position]
         if timeline is None or self._open_days is None:
             return timeline
         return replace(timeline, open_days=self._open_days)
@@ -196,17 +205,17 @@ class Panel:
             assert timeline is not None
             raise InputError(
                 f"{what} has no finite value of {names[column]!r} for series "
-                f"{self._id(position)} at {show(timeline.future(steps)[step])}. Give every "
+                f"{self.quoted_id(position)} at {show(timeline.future(steps)[step])}. Give every "
                 f"series its regressors on all {steps} dates after its last."
             )
         return out
 
-    def _id(self, position: int) -> str:
+    def quoted_id(self, position: int) -> str:
         return repr(self.ids[position : position + 1].tolist()[0])
 
     def _future_dates(self, steps: int) -> tuple[pd.Index, Int[np.ndarray, "panel steps"]]:
         """A pool of dates, and each series' future as codes into it (-1 where unknown)."""
-        _, first, group = np.unique(self._stack.groups, return_index=True, return_inverse=True)
+        _, first, group = np.unique(self.stack.groups, return_index=True, return_inverse=True)
         timelines = [self._timeline(position) for position in first.tolist()]
         futures = [timeline.future(steps) for timeline in timelines if timeline is not None]
         known = np.array([timeline is not None for timeline in timelines])
@@ -227,20 +236,18 @@ class Panel:
         if not keys.is_unique:
             position, time = divmod(keys[keys.duplicated()][0], len(given) + 1)
             raise InputError(
-                f"{what} has two rows for series {self._id(position)} at {show(given[time])}. "
-                "Keep one."
+                f"{what} has two rows for series {self.quoted_id(position)} at "
+                f"{show(given[time])}. Keep one."
             )
-        places, distinct = pd.factorize(pool)
-        found = rows_at(given, distinct, what, np.ones(len(distinct), bool))
-        wanted = np.append(found[places], -1)[codes]
+        wanted = np.append(rows_of_pool(given, pool, what), -1)[codes]
         wanted = np.where(wanted < 0, -1, np.arange(len(self))[:, None] * (len(given) + 1) + wanted)
         rows = keys.get_indexer(wanted.ravel()).reshape(wanted.shape)
-        return np.vstack([values[ours], np.full(len(names), np.nan)])[rows]
+        return take_rows(values[ours], rows)
 
     def _itemised_inputs(self, exog: Any, steps: int) -> np.ndarray:
-        stack, shared = self._stack, is_frame(exog)
+        stack, shared = self.stack, is_frame(exog)
         if shared:
-            exog = index_by(from_polars(exog) if is_polars(exog) else exog, self.time_column)
+            exog = index_by(to_pandas(exog) if is_columnar(exog) else exog, self.time_column)
         out, done = np.zeros((len(self), steps, self.n_inputs)), {}
         for position, item in enumerate(items_for(exog, self.ids, "the future exog")):
             key = stack.groups[position] if shared else position
@@ -254,9 +261,27 @@ class Panel:
                     if done[key].shape[1] != self.n_inputs:
                         raise InputError(f"The future exog must have {self.n_inputs} columns.")
                 except InputError as error:
-                    raise InputError(f"Series {self._id(position)}: {error}") from None
+                    raise InputError(f"Series {self.quoted_id(position)}: {error}") from None
             out[position] = done[key]
         return out
+
+
+class KeepsPanel:
+    """A result that keeps the many series that it came from, for other layers to show."""
+
+    _panel: Panel
+
+    def _history(self, position: int) -> Observations:
+        return self._panel[position]
+
+
+def panel_of(result: KeepsPanel) -> Panel:
+    return result._panel
+
+
+def history_of(result: KeepsPanel, position: int) -> Observations:
+    """The data of one series, on the scale of the result."""
+    return result._history(position)
 
 
 def panel(
@@ -315,7 +340,7 @@ def panel(
         first = min(stack.notices)
         warn(
             f"The dates of {len(stack.notices)} of {len(ids)} series needed attention. The "
-            f"first is {result._id(first)}: {stack.notices[first]}"
+            f"first is {result.quoted_id(first)}: {stack.notices[first]}"
         )
     return result
 

@@ -13,7 +13,7 @@ from ssjax.core.errors import InputError
 from ssjax.series.calendars.dates import Timeline, counter
 from ssjax.series.needs import Needs
 from ssjax.series.observations import Observations, input_table, prepare
-from ssjax.series.tables import as_floats, is_polars
+from ssjax.series.tables import as_floats, is_columnar
 
 
 class Timelines(Protocol):
@@ -56,8 +56,8 @@ class Stack:
             (~np.isfinite(self.exog), "exog holds NaN or an infinite value. Fill it in."),
         ):
             if flags.any():
-                self._blame(self._any(flags), reason)
-        self._blame(~self._any(~np.isnan(self.y)), "y has no observed value.")
+                self._mark_unusable(self._any(flags), reason)
+        self._mark_unusable(~self._any(~np.isnan(self.y)), "y has no observed value.")
         self.problems = dict(sorted(self.problems.items()))
         for position in self.problems:
             rows = self.rows(position)
@@ -74,14 +74,14 @@ class Stack:
             out[filled] = np.logical_or.reduceat(flags, self.starts[filled]).any(axis=1)
         return out
 
-    def _blame(self, guilty: Bool[np.ndarray, " panel"], reason: str) -> None:
-        for position in np.flatnonzero(guilty).tolist():
+    def _mark_unusable(self, faulty: Bool[np.ndarray, " panel"], reason: str) -> None:
+        for position in np.flatnonzero(faulty).tolist():
             self.problems.setdefault(position, reason)
 
 
 def is_frame(data: Any) -> bool:
-    """Whether `data` is a pandas or Polars frame or series."""
-    return isinstance(data, pd.DataFrame | pd.Series) or is_polars(data)
+    """Whether `data` is a frame or a series of pandas, Polars or pyarrow."""
+    return isinstance(data, pd.DataFrame | pd.Series) or is_columnar(data)
 
 
 def is_itemised(exog: Any) -> bool:

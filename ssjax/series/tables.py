@@ -33,8 +33,8 @@ class DataTable:
     is_2d: bool
 
 
-def is_polars(data: Any) -> bool:
-    """Whether `data` is a Polars object or a pyarrow table, without importing either."""
+def is_columnar(data: Any) -> bool:
+    """Whether `data` is a Polars object or a pyarrow table. Neither library is imported."""
     return type(data).__module__.startswith("polars.") or _is_arrow(data)
 
 
@@ -68,14 +68,14 @@ def from_arrow(table: Any) -> tuple[pd.DataFrame, set[str]]:
         return converted(table.select(kept))
 
 
-def from_polars(data: Any) -> pd.DataFrame | pd.Series:
-    """A Polars frame or series in pandas, with no need for pyarrow; or a pyarrow table."""
+def to_pandas(data: Any) -> pd.DataFrame | pd.Series:
+    """A pyarrow table, or a Polars frame or series, in pandas. Polars needs no pyarrow."""
     if _is_arrow(data):
         return from_arrow(data)[0]
     if hasattr(data, "collect"):
         data = data.collect()
     if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: from_polars(column) for column in data.get_columns()})
+        return pd.DataFrame({column.name: to_pandas(column) for column in data.get_columns()})
     if data.dtype.is_nested():
         # NumPy would give records and arrays a second axis.
         return pd.Series(data.to_list(), dtype=object, name=data.name or None)
@@ -96,8 +96,8 @@ def as_table(data: Any, what: str, wanted: Sequence[str] | None = None) -> DataT
         return DataTable(as_floats(data, what)[:, None], data.index, names, False)
     if isinstance(data, pd.DataFrame):
         return _frame_table(data, what, wanted)
-    if is_polars(data):
-        table = as_table(from_polars(data), what, wanted)
+    if is_columnar(data):
+        table = as_table(to_pandas(data), what, wanted)
         return table if isinstance(table.index, DATED) else replace(table, index=None)
     if isinstance(data, Mapping):
         return _mapping_table(data, what, wanted)
@@ -193,7 +193,7 @@ def _frame_table(frame: pd.DataFrame, what: str, wanted: Sequence[str] | None) -
 
 
 def _mapping_table(data: Mapping, what: str, wanted: Sequence[str] | None) -> DataTable:
-    columns = {key: from_polars(v).array if is_polars(v) else v for key, v in data.items()}
+    columns = {key: to_pandas(v).array if is_columnar(v) else v for key, v in data.items()}
     try:
         frame = pd.DataFrame(columns)
     except (ValueError, TypeError) as error:

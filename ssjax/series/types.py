@@ -1,6 +1,7 @@
 """The types of the data that callers pass in, and of the results that follow their labels."""
 
 import datetime as dt
+import os
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Protocol, TypeAlias
 
@@ -37,6 +38,8 @@ PanelInputs: TypeAlias = PanelData | Sequence[str]
 
 Label: TypeAlias = str | float | np.number | np.datetime64 | dt.date | dt.timedelta | pd.Period
 """The label of a row: a date, its text, or a number."""
+
+FilePath: TypeAlias = str | os.PathLike[str]
 
 Labelled: TypeAlias = Annotated[Any, "a pandas object if the data had labels, else a NumPy array"]
 """A result with a row for each time: a Series or DataFrame for pandas data, otherwise an array.

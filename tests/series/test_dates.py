@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from ssjax.core.errors import InputError
+from ssjax.io.saved.index_json import index_from_json, index_to_json
 from ssjax.series.calendars.dates import Timeline, arrange
 
 BERLIN = "Europe/Berlin"
@@ -161,8 +162,8 @@ HOLIDAYS = pd.offsets.CustomBusinessDay(holidays=["2024-01-08", "2024-01-10"])
 def test_round_trips(index):
     timeline = Timeline(index)
     future = timeline.future(4)
-    saved = json.loads(json.dumps(timeline.to_json(), allow_nan=False))
-    for copy in (Timeline.from_json(saved), pickle.loads(pickle.dumps(timeline))):
+    saved = json.loads(json.dumps(index_to_json(timeline.index), allow_nan=False))
+    for copy in (Timeline(index_from_json(saved)), pickle.loads(pickle.dumps(timeline))):
         pd.testing.assert_index_equal(copy.index, index, exact=True)
         pd.testing.assert_index_equal(copy.future(4), future, exact=True)
 
@@ -179,7 +180,7 @@ def test_a_calendar_of_holidays_is_followed():
 
 def test_damaged_json_is_refused():
     with pytest.raises(InputError, match="damaged"):
-        Timeline.from_json({"kind": "datetime", "values": [1]})
+        index_from_json({"kind": "datetime", "values": [1]})
 
 
 @pytest.mark.parametrize("steps", [-1, 1.5, True, "2"])

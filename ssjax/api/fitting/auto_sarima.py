@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ssjax.api.fitting.fit import Fit, with_warning
-from ssjax.api.fitting.fit_many import BatchFit, announced, as_arrays
+from ssjax.api.fitting.fit_many import BatchFit, as_arrays, with_batch_warning
 from ssjax.api.fitting.record import Record, Settings, dates_scored
+from ssjax.batch.blocks import Devices
 from ssjax.batch.checkpoint import digest
+from ssjax.batch.chunks import Client
 from ssjax.batch.running import Arrays, RunOptions, run
 from ssjax.core.arguments import default_names, whole_number
 from ssjax.core.errors import InputError
@@ -26,6 +28,7 @@ from ssjax.series.calendars.dates import Timeline
 from ssjax.series.needs import Needs
 from ssjax.series.observations import observations
 from ssjax.series.panel import panel as as_panel
+from ssjax.series.types import Data, FilePath, PanelData, PanelInputs
 
 _SERIES_TO_A_CHUNK = 384
 _SETTINGS = Settings.of(Options(), SARIMA((0, 0, 0)))
@@ -50,7 +53,9 @@ def _space(
     period = whole_number(period, "period", 1)
     if period == 1 and seasonal_d:
         raise InputError("seasonal_d needs a season. Give a period of 2 or more.")
-    seasonal = [each * (period > 1) for each in _pair(max_seasonal_order, "max_seasonal_order")]
+    seasonal = _pair(max_seasonal_order, "max_seasonal_order")
+    if period == 1:
+        seasonal = [0, 0]
     largest = Order._make([*_pair(max_order, "max_order"), *seasonal, int(bool(mean))])
     d = None if d is None else whole_number(d, "d")
     seasonal_d = None if seasonal_d is None else whole_number(seasonal_d, "seasonal_d")
@@ -77,23 +82,23 @@ def _period_of(timelines: Sequence[Timeline]) -> int:
 
 def _search_block(space: Space, block: Block) -> Arrays:
     with job(FITS_TO_A_SEARCH * len(block.y)):
-        found = select_orders(space, block)
+        chosen = select_orders(space, block)
     # The rare series with holes needs no program of its own for residuals and standard errors.
     filters = [Kalman() if holes else Chandrasekhar() for holes in block.holes().tolist()]
-    owners = found.candidates[:, 0].astype(int)
-    nobs = dates_scored(~np.isnan(block.y), found.outcome.count)
-    return as_arrays(nobs, found.outcome, filters, np.ones(len(filters), int), found.problems) | {
-        "order": found.orders,
-        "lost": found.lost,
+    owners = chosen.candidates[:, 0].astype(int)
+    nobs = dates_scored(~np.isnan(block.y), chosen.outcome.count)
+    return as_arrays(nobs, chosen.outcome, filters, np.ones(len(filters), int), chosen.problems) | {
+        "order": chosen.orders,
+        "lost": chosen.lost,
         "candidate.position": owners,
-        "candidate.row": np.hstack([found.candidates[:, 1:], found.lost[owners]]),
+        "candidate.row": np.hstack([chosen.candidates[:, 1:], chosen.lost[owners]]),
     }
 
 
 def auto_sarima(
-    y: Any,
+    y: Data,
     period: int | None = None,
-    exog: Any = None,
+    exog: Data | None = None,
     *,
     d: int | None = None,
     seasonal_d: int | None = None,
@@ -126,21 +131,21 @@ def auto_sarima(
     period = _period_of([data.timeline]) if period is None else period
     inputs = data.input_names or default_names(data.exog.shape[1])
     space = _space(period, inputs, d, seasonal_d, max_order, max_seasonal_order, max_terms, mean)
-    found = _search_block(space, Block.of(data.y, data.exog))
-    for problem in found["problem.text"].tolist():
+    search = _search_block(space, Block.of(data.y, data.exog))
+    for problem in search["problem.text"].tolist():
         raise InputError(problem)
-    if found["status"][0] == Status.NOT_FINITE:
+    if search["status"][0] == Status.NOT_FINITE:
         raise InputError("No candidate has a finite likelihood. Rescale the data.")
-    order = Order(*found["order"][0].tolist())
-    model = space.model(order, tuple(found["lost"][0].tolist()))
-    record = Record.stored(model, found, 0, _SETTINGS, space.columns(order))
-    return with_warning(Fit(model, data, record._replace(candidates=found["candidate.row"])))
+    order = Order(*search["order"][0].tolist())
+    model = space.model(order, tuple(search["lost"][0].tolist()))
+    record = Record.stored(model, search, 0, _SETTINGS, space.columns(order))
+    return with_warning(Fit(model, data, record._replace(candidates=search["candidate.row"])))
 
 
 def auto_sarima_many(
-    panel: Any,
+    panel: PanelData,
     period: int | None = None,
-    exog: Any = None,
+    exog: PanelInputs | None = None,
     *,
     d: int | None = None,
     seasonal_d: int | None = None,
@@ -151,9 +156,9 @@ def auto_sarima_many(
     id_column: str = "unique_id",
     date_column: str = "ds",
     value_column: str = "y",
-    client: Any = None,
-    devices: Sequence[Any] | None = None,
-    checkpoint: Any = None,
+    client: Client | None = None,
+    devices: Devices | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> BatchFit:
     """`auto_sarima` on each of many series, with the panels and the keywords of `fit_many`.
@@ -181,5 +186,7 @@ def auto_sarima_many(
     def identity() -> dict[str, str]:
         return {"model": digest([repr(space.plain())])}
 
-    found = run(functools.partial(_search_block, space), data, _SERIES_TO_A_CHUNK, where, identity)
-    return announced(BatchFit(widest, data, found, _SETTINGS, space))
+    searches = run(
+        functools.partial(_search_block, space), data, _SERIES_TO_A_CHUNK, where, identity
+    )
+    return with_batch_warning(BatchFit(widest, data, searches, _SETTINGS, space))

@@ -2,13 +2,13 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ssjax.api.binding import bind, checked_steps, fit_options
+from ssjax.api.binding import FitOptions, ModelLike, bind, checked_steps, fit_options
 from ssjax.api.forecast import Interval, moments, normal_quantile
 from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError, warn
@@ -22,6 +22,10 @@ from ssjax.models.queries import check_values
 from ssjax.report import Content, Report, Table
 from ssjax.series.calendars.dates import show
 from ssjax.series.observations import Observations
+from ssjax.series.types import Data
+
+Accuracy: TypeAlias = Annotated[Any, "a pandas series for one series, and a frame for several"]
+"""It is left unchecked for the same reason as `Labelled`."""
 
 
 def naive_errors(
@@ -32,13 +36,10 @@ def naive_errors(
 ) -> Float[np.ndarray, "origins m"]:
     """The mean of `|y[t] - y[t - period]|` within each window; NaN if it has no such pair."""
     changes = np.abs(y[period:] - y[:-period])
-    return np.stack(
-        [
-            _mean(each, ~np.isnan(each), 0)
-            for first, end in zip(firsts, ends, strict=True)
-            for each in [changes[first : max(end - period, 0)]]
-        ]
+    windows = (
+        changes[first : max(end - period, 0)] for first, end in zip(firsts, ends, strict=True)
     )
+    return np.stack([_mean(each, ~np.isnan(each), 0) for each in windows])
 
 
 def _mean(values: np.ndarray, counted: np.ndarray, axis: Any) -> np.ndarray:
@@ -189,7 +190,7 @@ class Backtest(Report):
         naive = naive_errors(windows.y, windows.firsts, windows.ends, self.period)
         return measures(actual, mean, normal_quantile(level) * stderr, naive, axis)
 
-    def accuracy(self, level: float = 0.95) -> Any:
+    def accuracy(self, level: float = 0.95) -> Accuracy:
         """ME, MAE, RMSE, MAPE, sMAPE, MASE, the intervals' coverage and the count of errors.
 
         It is a Series over all origins and steps, or a frame with a row for each of several series.
@@ -199,8 +200,8 @@ class Backtest(Report):
 
     def accuracy_by_step(self, level: float = 0.95) -> pd.DataFrame:
         """The same measures, with a row for each step, or for each series and step."""
-        found = {name: each.T.ravel() for name, each in self._measures(level, 0).items()}
-        return pd.DataFrame(found, self.mean.columns)
+        columns = {name: each.T.ravel() for name, each in self._measures(level, 0).items()}
+        return pd.DataFrame(columns, self.mean.columns)
 
     def _content(self) -> Content:
         origins, failed = self.origins, int((~self.converged).sum())
@@ -216,7 +217,7 @@ class Backtest(Report):
             )
             for at, name in enumerate(self._series)
         ]
-        notes = [f"The fit did not converge at {failed} origins; see .message."] * bool(failed)
+        notes = [f"The fit did not converge at {failed} origins; see .message."] if failed else []
         if self._model.input_names:
             notes.append("The forecasts use the regressors' actual future values.")
         if np.isnan(overall["MASE"][overall["count"] > 0]).any():
@@ -225,17 +226,17 @@ class Backtest(Report):
 
 
 def backtest(
-    model: Model,
-    y: Any,
+    model: ModelLike,
+    y: Data,
     steps: int,
-    exog: Any = None,
+    exog: Data | None = None,
     *,
     first_window: int | None = None,
     window: int | None = None,
     stride: int = 1,
     refit: bool | int = True,
     period: int | None = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Backtest:
     """Forecast from a series of origins, each with only the data up to it, and score the errors.
 
@@ -286,17 +287,16 @@ def backtest(
         "Window": "expanding" if window is None else f"{window} rows",
         "Parameters": "as given" if is_given else f"estimated {fitted}",
     }
-    result = Backtest(period, model, data, windows, rolled, design)
     if failures := int((rolled.status != Status.CONVERGED).sum()):
         warn(
             f"The fit did not converge at {failures} of {count} origins. See .status and .message."
         )
-    if unknowable := int((~np.isfinite(result._cubes[1][~lost])).sum()):
+    if unknowable := int((~np.isfinite(moments(rolled.prediction)[0][~lost])).sum()):
         warn(
             f"{unknowable} forecasts are not finite: their windows do not pin them down, as when a "
             "season is never observed, or the model explodes. The measures leave out any NaN."
         )
-    return result
+    return Backtest(period, model, data, windows, rolled, design)
 
 
 def _windows(

@@ -1,5 +1,6 @@
 """Forecasts of many series."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssjax.api.binding import checked_steps
-from ssjax.api.forecast import Forecast, moments
+from ssjax.api.forecast import Forecast, moments, original_scale
 from ssjax.batch.blocks import checked_devices, on_devices
 from ssjax.batch.chunks import Chunk, on_threads, plan
 from ssjax.core.errors import warn
@@ -19,12 +20,13 @@ from ssjax.models.base import Model
 from ssjax.models.queries import check_dates, check_sample
 from ssjax.runtime.background import cores
 from ssjax.runtime.compilation import job
-from ssjax.series.panel import Panel
+from ssjax.series.observations import Observations
+from ssjax.series.panel import KeepsPanel, Panel
 
 _SERIES_TO_A_CHUNK = 256
 
 
-class BatchForecast(Forecast):
+class BatchForecast(Forecast, KeepsPanel):
     """A `Forecast` whose arrays are series by step, and by variable for a vector model.
 
     They are frames indexed by id if the series had ids. `to_frame` gives the dates. `history` is
@@ -32,6 +34,14 @@ class BatchForecast(Forecast):
     """
 
     _panel: Panel = eqx.field(static=True, kw_only=True)
+
+    def _history(self, position: int) -> Observations:
+        data = self._panel[position]
+        if self._transformed is None:
+            return data
+        options = self._transformed.power, self._transformed.shift
+        power, shift = (each[position] if each.ndim == 2 else each for each in options)
+        return dataclasses.replace(data, y=np.asarray(original_scale(data.y, power, shift)))
 
     def to_frame(self, level: float | Sequence[float] | None = 0.95) -> pd.DataFrame:
         """A long frame: the id, the date, and then the columns of `Forecast.to_frame`.
@@ -69,8 +79,8 @@ def forecast_panel(
         ahead = block.lengths[:, None] + np.arange(steps)
         block.exog[np.arange(len(at))[:, None], ahead] = future[at]
         with on_devices(devices):
-            found = forecast_block(model, values[at], block, steps)
-        (mean[at], stderr[at]), cov[at] = moments(found), found.cov
+            prediction = forecast_block(model, values[at], block, steps)
+        (mean[at], stderr[at]), cov[at] = moments(prediction), prediction.cov
         return int((~np.isfinite(mean[at] + stderr[at])).any(axis=(1, 2)).sum())
 
     rows = panel.lengths + horizon(steps)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssjax.api.binding import bind, traced_sample, with_regressors
+from ssjax.api.binding import ModelLike, bind, traced_sample, with_regressors
 from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError
 from ssjax.core.precision import epsilon, is_traced
@@ -20,6 +20,7 @@ from ssjax.models.base import Model
 from ssjax.models.custom import as_model
 from ssjax.models.queries import check_values, fewest_observations
 from ssjax.series.observations import input_table
+from ssjax.series.types import Data
 
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 1e-4
 
@@ -38,9 +39,9 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    model: Model,
-    y: Any,
-    exog: Any = None,
+    model: ModelLike,
+    y: Data,
+    exog: Data | None = None,
     *,
     algorithm: str = "auto",
     tolerance: float | None = None,

@@ -28,10 +28,10 @@ from ssjax.series.panel import Panel
 
 def fingerprints(model: Model, options: Options, panel: Panel) -> dict[str, str]:
     """The identity of a run of `fit_many`, less its data."""
-    found = {"model": digest(_model(model, panel)), "options": digest([_options(options)])}
+    identity = {"model": digest(_model(model, panel)), "options": digest([_options(options)])}
     if options.uses_optax:
-        found["optimiser"] = _optimiser(options.method, len(table_of(model).free))
-    return found
+        identity["optimiser"] = _optimiser(options.method, len(table_of(model).free))
+    return identity
 
 
 def _program(function: Callable, *arguments: Any) -> str:

@@ -1,14 +1,15 @@
 """A fitted model and all that can be asked of it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
-from ssjax.api.binding import as_key, bind, checked_steps, labelled, path_count
-from ssjax.api.decompose import Decomposition, decomposed
+from ssjax.api.binding import Key, ModelLike, as_key, bind, checked_steps, labelled, path_count
+from ssjax.api.decompose import Decomposition, Periods, decomposed
 from ssjax.api.fitting.record import (
     Criteria,
     Record,
@@ -18,7 +19,13 @@ from ssjax.api.fitting.record import (
     score,
 )
 from ssjax.api.fitting.saving import save_fit
-from ssjax.api.fitting.summary import singularity_note, summarise
+from ssjax.api.fitting.summary import (
+    OBJECTIVES,
+    correlation_table,
+    estimates_table,
+    search_facts,
+    singularity_note,
+)
 from ssjax.api.fitting.update import Resumed, appended, final_state_program, resume_program
 from ssjax.api.forecast import Forecast, extended_block, forecast_of
 from ssjax.api.linear_sample import LinearSample
@@ -34,7 +41,7 @@ from ssjax.core.status import Status
 from ssjax.estimation.driver import Estimates, data_problems, estimate, starting_values
 from ssjax.estimation.information import Information, Uncertainty, error_slopes
 from ssjax.estimation.likelihood import explain_refusal, innovations_program
-from ssjax.estimation.options import COVARIANCES, Options
+from ssjax.estimation.options import COVARIANCES, Method, Options, Starts
 from ssjax.estimation.prediction import forecast_block, horizon, simulated
 from ssjax.estimation.search import Outcome
 from ssjax.kernels.filter import FastFilter
@@ -45,27 +52,33 @@ from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Block
 from ssjax.kernels.volatility.filters import FORECAST_PATHS
 from ssjax.models.base import Model
-from ssjax.models.queries import check_values, dynamic_count
-from ssjax.report import Summary
+from ssjax.models.queries import check_values, dynamic_count, notes_of
+from ssjax.report import Content, Summary
 from ssjax.runtime.sharing import when_compiling
-from ssjax.series.observations import Observations, with_open_days
+from ssjax.series.calendars.dates import show
+from ssjax.series.observations import KeepsData, Observations, with_open_days
+from ssjax.series.types import Data, FilePath, Labelled
 
 if TYPE_CHECKING:
     from ssjax.stats import Diagnostics
 
+FittedModel: TypeAlias = Annotated[Any, "a model of the class that was fitted"]
+"""It is left unchecked, so that a family's own members, such as `order`, need no cast."""
+
 
 @lru_cache(maxsize=1024)
 def _labels(table: ParameterTable) -> pd.Index:
+    """Building an index of text takes longer than all the rest of `Fit.params`."""
     return pd.Index(table.names)
 
 
-def _errors(found: Innovations, y: np.ndarray, standardized: bool) -> np.ndarray:
+def _errors(innovations: Innovations, y: np.ndarray, standardized: bool) -> np.ndarray:
     if standardized:
-        return np.where(found.used, found.errors, np.nan)
-    return np.where(found.known, y - found.mean, np.nan)
+        return np.where(innovations.used, innovations.errors, np.nan)
+    return np.where(innovations.known, y - innovations.mean, np.nan)
 
 
-class Fit(Criteria):
+class Fit(Criteria, KeepsData):
     """The result of `fit`. Derivatives are computed on demand."""
 
     def __init__(
@@ -77,7 +90,7 @@ class Fit(Criteria):
         self._uncertainties: dict[str, Uncertainty] = {}
 
     @cached_property
-    def model(self) -> Any:
+    def model(self) -> FittedModel:
         """The model at the estimates."""
         return with_values(self._structure, self._record.outcome.values.copy())
 
@@ -221,20 +234,51 @@ class Fit(Criteria):
 
     def summary(self, covariance: str | None = None) -> Summary:
         """The estimates, their uncertainty and the state of the search, as printable text."""
-        return summarise(self, self._kind(covariance, "covariance"))
+        kind = self._kind(covariance, "covariance")
+        record, index, cov = self._record, self._data.timeline.index, self._uncertainty(kind).cov
+        correlation, condition = correlation_table(self._free_names, cov)
+        sample = f"{show(index[0])} to {show(index[-1])}, {len(index)} rows"
+        missing = int(np.isnan(self._data.y).sum())
+        facts = {
+            "Series": ", ".join(self._data.series_names or ()) or None,
+            "Sample": f"{sample}, {missing} missing" if missing else sample,
+            "Observations": f"{self.nobs} in the likelihood",
+            "Objective": OBJECTIVES[record.objective],
+            "Log-likelihood": self.loglike,
+            "AIC": self.aic,
+            "BIC": self.bic,
+            **search_facts(record, kind),
+            "Condition number": condition,
+        }
+        notes = [
+            f"{name} is on the boundary of its range, and is held there for the standard errors."
+            for name in self.on_boundary.index[self.on_boundary]
+        ]
+        if (rows := record.estimated_rows) is not None:
+            notes.append(
+                f"The estimates, their standard errors and the gradient come from the {rows} rows "
+                f"up to {show(index[rows - 1])}. The later rows were added by update, with no "
+                "refit."
+            )
+        notes += [*filter(None, [self._singularity(kind)]), *notes_of(self.model)]
+        tables = [estimates_table(self._table, record, self._stderr_from(cov), self.gradient)]
+        if len(correlation.rows) > 1:
+            tables.append(correlation)
+        facts = {label: value for label, value in facts.items() if value is not None}
+        return Summary(Content(self.model.title(), facts, tables, notes))
 
     @cached_property
     def _innovations(self) -> Innovations:
-        found = innovations_program(self.model, self._block.sample(), filter=self._record.filter)
-        return Innovations(*(part[: len(self._data.y)] for part in found))
+        padded = innovations_program(self.model, self._block.sample(), filter=self._record.filter)
+        return Innovations(*(part[: len(self._data.y)] for part in padded))
 
-    def fitted(self) -> Any:
+    def fitted(self) -> Labelled:
         """One-step predictions of the observed values; NaN where there is no residual."""
-        found = self._innovations
-        usable = found.known & ~np.isnan(self._data.y)
-        return labelled(np.where(usable, found.mean, np.nan), self._data)
+        innovations = self._innovations
+        usable = innovations.known & ~np.isnan(self._data.y)
+        return labelled(np.where(usable, innovations.mean, np.nan), self._data)
 
-    def residuals(self, *, standardized: bool = False) -> Any:
+    def residuals(self, *, standardized: bool = False) -> Labelled:
         """One-step prediction errors; NaN where a value is missing or had no finite prediction.
 
         Standardised ones are divided by their own standard deviation, or for several series by
@@ -242,7 +286,7 @@ class Fit(Criteria):
         """
         return labelled(_errors(self._innovations, self._data.y, standardized), self._data)
 
-    def update(self, y: Any, exog: Any = None) -> "Fit":
+    def update(self, y: Data | float, exog: Data | Mapping[str, float] | None = None) -> "Fit":
         """The fit with new observations added and the same estimates. This one is unchanged.
 
         Forecasts, residuals and the log-likelihood are those of the whole sample, while standard
@@ -251,20 +295,25 @@ class Fit(Criteria):
         """
         data, old = appended(self.model, self._data, y, exog), self._data
         rows, record, outcome = len(old.y), self._record, self._record.outcome
-        filter, state, found = record.filter, None, None
+        filter, state, innovations = record.filter, None, None
         if isinstance(filter, FastFilter) and np.isnan(data.y[rows - 1 :]).any():
             filter = self.model.filter_for(None)
         if self._resumes():
             block = Block.of(data.y[rows:], data.exog[rows:])
-            found, state = resume_program(self._resumed(block), block.sample())
-            loglike, count = outcome.loglike + found.terms.sum(), outcome.count + found.used.sum()
+            innovations, state = resume_program(self._resumed(block), block.sample())
+            loglike, count = (
+                outcome.loglike + innovations.terms.sum(),
+                outcome.count + innovations.used.sum(),
+            )
         else:
             sample = Block.of(data.y, data.exog).sample()
             loglike, count = score(self.model, sample, filter=filter, objective=record.objective)
         record = record.extended(loglike, count, filter, rows, len(data.y) - rows)
         updated = Fit(self.model, data, record, state)
-        if found is not None:
-            updated._new_innovations = Innovations(*(part[: record.new_rows] for part in found))
+        if innovations is not None:
+            updated._new_innovations = Innovations(
+                *(part[: record.new_rows] for part in innovations)
+            )
         return updated
 
     def _resumes(self) -> bool:
@@ -285,7 +334,7 @@ class Fit(Criteria):
     def _new_innovations(self) -> Innovations:
         return Innovations(*(part[-self._record.new_rows :] for part in self._innovations))
 
-    def new_innovations(self, *, standardized: bool = False) -> Any:
+    def new_innovations(self, *, standardized: bool = False) -> Labelled:
         """The `residuals` of the rows that the latest `update` added."""
         if not (rows := self._record.new_rows):
             raise InputError("This fit has no new rows. Call update first, or use residuals.")
@@ -299,13 +348,15 @@ class Fit(Criteria):
         block = extended_block(self.model, self._data, steps, exog, room, first)
         return self._resumed(block) if resumes else self.model, block
 
-    def forecast(self, steps: int, exog: Any = None) -> Forecast:
+    def forecast(self, steps: int, exog: Data | None = None) -> Forecast:
         """Forecasts from the end of the data. `exog` holds the regressors' future values."""
         steps = checked_steps(steps)
         data = with_open_days(self._data, exog)
         return forecast_of(*self._onward(steps, exog, horizon(steps)), steps, data)
 
-    def simulate(self, key: Any, steps: int, exog: Any = None, paths: int | None = 1) -> Any:
+    def simulate(
+        self, key: Key, steps: int, exog: Data | None = None, paths: int | None = 1
+    ) -> Labelled:
         """Random continuations of the data: steps by paths, and by series if there are several.
 
         With `paths=None` there is one path, shaped like the data.
@@ -328,16 +379,16 @@ class Fit(Criteria):
         """States, signal, gaps and disturbances given all the data; see `ssjax.smooth`."""
         return smoothed(LinearSample.concrete("smooth", self.model, self._data), full_cov)
 
-    def simulate_smoothed(self, key: Any, *, paths: int | None = None) -> SmoothedDraws:
+    def simulate_smoothed(self, key: Key, *, paths: int | None = None) -> SmoothedDraws:
         """Random states and missing values given all the data; see `ssjax.simulate_smoothed`."""
-        bound = LinearSample.concrete("simulate_smoothed", self.model, self._data)
-        return smoothed_draws(bound, key, paths)
+        linear = LinearSample.concrete("simulate_smoothed", self.model, self._data)
+        return smoothed_draws(linear, key, paths)
 
     def outliers(self) -> Outliers:
         """The size and t-ratio of an outlier or a break at each date; see `ssjax.outliers`."""
         return shocks_of(LinearSample.concrete("outliers", self.model, self._data))
 
-    def decompose(self, *, period: Any = None) -> Decomposition:
+    def decompose(self, *, period: Periods | None = None) -> Decomposition:
         """Trend, seasonal, cycle, input effect and irregular; see `ssjax.decompose`."""
         return decomposed(LinearSample.concrete("decompose", self.model, self._data), period)
 
@@ -359,7 +410,12 @@ class Fit(Criteria):
         )
 
     def volatility(
-        self, steps: int = 0, exog: Any = None, *, key: Any = None, paths: int = FORECAST_PATHS
+        self,
+        steps: int = 0,
+        exog: Data | None = None,
+        *,
+        key: Key | None = None,
+        paths: int = FORECAST_PATHS,
     ) -> Volatility:
         """The conditional variances of a volatility model; see `ssjax.volatility`."""
         return volatility_of(self.model, self._data, steps, exog, key, paths)
@@ -368,21 +424,35 @@ class Fit(Criteria):
         """The regime probabilities of a switching model; see `ssjax.regimes`."""
         return regimes_of(self.model, self._data)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the fit to one file, which `ssjax.load` reads."""
         save_fit(path, self.model, self._data, self._record)
 
 
+def record_of(fit: Fit) -> Record:
+    return fit._record
+
+
+def scored_values(fit: Fit) -> Bool[np.ndarray, "time series"]:
+    """Which observations are in the likelihood."""
+    return np.asarray(fit._innovations.used)
+
+
+def quiet_stderr(fit: Fit) -> Float[np.ndarray, " k"]:
+    """`Fit.stderr`, with no warning of those that are missing."""
+    return fit._stderr_from(fit._uncertainty(fit.covariance_kind).cov)
+
+
 def fit(
-    model: Model,
-    y: Any,
-    exog: Any = None,
+    model: ModelLike,
+    y: Data,
+    exog: Data | None = None,
     *,
-    method: Any = "bfgs",
+    method: Method = "bfgs",
     objective: str = "exact",
     algorithm: str = "auto",
     covariance: str | None = None,
-    start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+    start: Starts | None = None,
     max_starts: int | None = None,
     tolerance: float = 1e-6,
     max_iterations: int | None = None,
@@ -430,8 +500,8 @@ def fit(
         raise InputError("fit needs concrete data. Under jit, grad or vmap, use estimate.")
     model, data = bind(model, y, exog, fill_inputs=True)
     with when_compiling(*likely_next(model, data, options)):
-        found = estimate(model, Block.of(data.y, data.exog), options)
-    return with_warning(fit_of(model, data, found, 0, options))
+        estimates = estimate(model, Block.of(data.y, data.exog), options)
+    return with_warning(fit_of(model, data, estimates, 0, options))
 
 
 def likely_next(model: Model, data: Observations, options: Options) -> list[Callable[[], object]]:
@@ -456,7 +526,7 @@ def with_warning(result: Fit) -> Fit:
     return result
 
 
-def preliminary(model: Model, y: Any, exog: Any = None) -> Model:
+def preliminary(model: ModelLike, y: Data, exog: Data | None = None) -> Model:
     """The model at the quick estimates, by moments or regression, from which `fit` starts.
 
     >>> import ssjax as sj
@@ -471,18 +541,20 @@ def preliminary(model: Model, y: Any, exog: Any = None) -> Model:
 
 
 def fit_of(
-    model: Model, data: Observations, found: Estimates, position: int, options: Options
+    model: Model, data: Observations, estimates: Estimates, position: int, options: Options
 ) -> Fit:
     """The `Fit` of one series of a block. A series that has no estimates raises its reason."""
-    outcome = Outcome(*(part[position] for part in found.outcome))
-    if position in found.problems:
-        raise InputError(found.problems[position])
+    outcome = Outcome(*(part[position] for part in estimates.outcome))
+    if position in estimates.problems:
+        raise InputError(estimates.problems[position])
     if outcome.status == Status.NOT_FINITE.value:
         check_values(model)
         block = Block.of(data.y, data.exog)
         start = with_values(model, starting_values(model, block, options)[0, 0])
-        explain_refusal(start, block.sample(), found.filters[position])
+        explain_refusal(start, block.sample(), estimates.filters[position])
         raise InputError(f"{model.title()} cannot be fitted: {Status.NOT_FINITE.explanation}.")
     settings = Settings.of(options, model)
-    record = Record(outcome, found.filters[position], int(found.starts[position]), *settings)
+    record = Record(
+        outcome, estimates.filters[position], int(estimates.starts[position]), *settings
+    )
     return Fit(model, data, record)

@@ -4,17 +4,17 @@ import functools
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, overload
+from typing import Unpack, overload
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ssjax.api.binding import bind_panel, fit_options
+from ssjax.api.binding import FitOptions, ModelLike, bind_panel, fit_options
 from ssjax.api.fitting.batch_forecast import BatchForecast, forecast_panel
 from ssjax.api.fitting.fingerprints import fingerprints
-from ssjax.api.fitting.fit import Fit
+from ssjax.api.fitting.fit import Fit, quiet_stderr
 from ssjax.api.fitting.record import (
     ORDER_NAMES,
     Record,
@@ -23,8 +23,10 @@ from ssjax.api.fitting.record import (
     candidate_table,
     dates_scored,
 )
-from ssjax.api.fitting.saving import save_batch
+from ssjax.api.fitting.saving import Batch, save_batch
 from ssjax.api.fitting.summary import spread_table
+from ssjax.batch.blocks import Devices
+from ssjax.batch.chunks import Client
 from ssjax.batch.running import Arrays, RunOptions, run
 from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import table_of
@@ -41,6 +43,7 @@ from ssjax.models.base import Model
 from ssjax.models.custom import as_model
 from ssjax.report import Content, Summary
 from ssjax.series.panel import Panel
+from ssjax.series.types import FilePath, PanelData, PanelInputs
 
 
 class BatchFit:
@@ -51,13 +54,13 @@ class BatchFit:
     """
 
     def __init__(
-        self, model: Model, panel: Panel, found: Arrays, settings: Settings, space: Space | None
+        self, model: Model, panel: Panel, searches: Arrays, settings: Settings, space: Space | None
     ) -> None:
         """After an order search `model` is the widest of `space`, and absent terms are zero."""
-        self._model, self._panel, self._found = model, panel, found
+        self._model, self._panel, self._searches = model, panel, searches
         self._settings, self._space = settings, space
         reasons = zip(
-            found["problem.position"].tolist(), found["problem.text"].tolist(), strict=True
+            searches["problem.position"].tolist(), searches["problem.text"].tolist(), strict=True
         )
         self._problems = dict(reasons) | panel.problems
 
@@ -87,14 +90,14 @@ class BatchFit:
                 f"A batch is indexed by position, not by {position!r}. For a series by its id, use "
                 "batch[batch.ids.get_loc(id)]."
             )
-        at, found = range(len(self))[operator.index(position)], self._found
+        at, searches = range(len(self))[operator.index(position)], self._searches
         if not self._has_estimates[at]:
             raise InputError(f"Series {self.ids[at]} has no fit: {self._reason(at)}")
         model, columns = self._member(at)
-        record = Record.stored(model, found, at, self._settings, columns)
+        record = Record.stored(model, searches, at, self._settings, columns)
         if self._space is not None:
-            own = found["candidate.position"] == at
-            record = record._replace(candidates=found["candidate.row"][own])
+            own = searches["candidate.position"] == at
+            record = record._replace(candidates=searches["candidate.row"][own])
         return Fit(model, self._panel[at], record)
 
     @property
@@ -110,23 +113,26 @@ class BatchFit:
     def _member(self, at: int) -> tuple[Model, Int[np.ndarray, " k"]]:
         """The model of one series, and which columns of the batch hold its values."""
         if self._space is None:
-            return self._model, np.arange(self._found["values"].shape[1])
-        order, lost = Order(*self._found["order"][at].tolist()), self._found["lost"][at].tolist()
+            return self._model, np.arange(self._searches["values"].shape[1])
+        order, lost = (
+            Order(*self._searches["order"][at].tolist()),
+            self._searches["lost"][at].tolist(),
+        )
         return self._space.model(order, tuple(lost)), self._space.columns(order)
 
     def _reason(self, at: int) -> str:
-        return self._problems.get(at) or Status(self._found["status"][at]).explanation
+        return self._problems.get(at) or Status(self._searches["status"][at]).explanation
 
     @cached_property
     def _has_estimates(self) -> Bool[np.ndarray, " series"]:
-        return ~np.isin(self._found["status"], (Status.INVALID_DATA, Status.NOT_FINITE))
+        return ~np.isin(self._searches["status"], (Status.INVALID_DATA, Status.NOT_FINITE))
 
     @cached_property
     def _present(self) -> Bool[np.ndarray, "series k"]:
         """Which columns are parameters of each series' model."""
-        present = np.ones(self._found["values"].shape, bool)
+        present = np.ones(self._searches["values"].shape, bool)
         if self._space is not None:
-            terms = zip(self._found["order"].T, self._space.scope.largest, strict=True)
+            terms = zip(self._searches["order"].T, self._space.scope.largest, strict=True)
             flags = np.hstack([order[:, None] > np.arange(most) for order, most in terms])
             present[:, : flags.shape[1]] = flags
         return present
@@ -144,7 +150,7 @@ class BatchFit:
     @property
     def params(self) -> pd.DataFrame:
         """The estimates, series by parameter: NaN for a series with no fit, or no such term."""
-        return self._frame(self._found["values"])
+        return self._frame(self._searches["values"])
 
     @property
     def stderr(self) -> pd.DataFrame:
@@ -153,22 +159,20 @@ class BatchFit:
 
     @cached_property
     def _stderr(self) -> Float[np.ndarray, "series k"]:
-        errors = np.full(self._found["values"].shape, np.nan)
+        errors = np.full(self._searches["values"].shape, np.nan)
         for at in np.flatnonzero(self._has_estimates).tolist():
-            fit = self[at]
-            cov = fit._uncertainty(fit.covariance_kind).cov
-            errors[at, self._member(at)[1]] = fit._stderr_from(cov)
+            errors[at, self._member(at)[1]] = quiet_stderr(self[at])
         return errors
 
     @property
     def loglike(self) -> Float[np.ndarray, " series"]:
         """As `Fit.loglike`; NaN for a series with no fit."""
-        return np.where(self._has_estimates, self._found["loglike"], np.nan)
+        return np.where(self._has_estimates, self._searches["loglike"], np.nan)
 
     @property
     def nobs(self) -> Int[np.ndarray, " series"]:
         """The number of dates in each likelihood."""
-        return np.where(self._has_estimates, self._found["nobs"], 0)
+        return np.where(self._has_estimates, self._searches["nobs"], 0)
 
     @property
     def n_params(self) -> Int[np.ndarray, " series"]:
@@ -188,18 +192,18 @@ class BatchFit:
     @property
     def converged(self) -> Bool[np.ndarray, " series"]:
         """Whether each scaled gradient passed its test."""
-        return self._found["status"] == Status.CONVERGED
+        return self._searches["status"] == Status.CONVERGED
 
     @property
     def iterations(self) -> Int[np.ndarray, " series"]:
         """The steps taken by the search that won."""
-        return self._found["iterations"].copy()
+        return self._searches["iterations"].copy()
 
     @property
     def status(self) -> pd.Series:
         """As `Fit.status`, or "invalid_data" or "not_finite" for a series with no fit."""
         names = np.array([status.name.lower() for status in Status], object)
-        return pd.Series(names[self._found["status"]], self.ids, name="status")
+        return pd.Series(names[self._searches["status"]], self.ids, name="status")
 
     @property
     def message(self) -> pd.Series:
@@ -215,7 +219,7 @@ class BatchFit:
     def orders(self) -> pd.DataFrame:
         """The orders that `auto_sarima_many` chose, and whether each model has a mean."""
         self._searched()
-        table = np.hstack([self._found["order"], self._found["lost"]])
+        table = np.hstack([self._searches["order"], self._searches["lost"]])
         frame = pd.DataFrame(table, self.ids, ["p", "q", "P", "Q", "mean", "d", "D"], "Int64")
         frame.iloc[~self._has_estimates] = pd.NA
         return frame[list(ORDER_NAMES)].astype({"mean": "boolean"})
@@ -224,9 +228,9 @@ class BatchFit:
     def candidates(self) -> pd.DataFrame:
         """Every model that `auto_sarima_many` tried, by series; see `Fit.candidates`."""
         self._searched()
-        owners = self._found["candidate.position"]
+        owners = self._searches["candidate.position"]
         order = np.argsort(owners, kind="stable")
-        return candidate_table(self._found["candidate.row"][order]).set_axis(
+        return candidate_table(self._searches["candidate.row"][order]).set_axis(
             self.ids[owners[order]]
         )
 
@@ -240,7 +244,7 @@ class BatchFit:
 
     def _failures(self) -> str | None:
         """How many series did not converge, by the kind of failure."""
-        degenerate = int((self._found["status"] == Status.DEGENERATE).sum())
+        degenerate = int((self._searches["status"] == Status.DEGENERATE).sum())
         unfitted, total = int((~self._has_estimates).sum()), int((~self.converged).sum())
         counts = {
             "stopped short of an optimum": total - degenerate - unfitted,
@@ -257,7 +261,7 @@ class BatchFit:
         """How the searches ended, and the spread of the estimates over those that converged."""
         table, converged = table_of(self._model), self.converged
         facts = {"Series": len(self), "Converged": int(converged.sum())}
-        values, present = self._found["values"][converged], self._present[converged]
+        values, present = self._searches["values"][converged], self._present[converged]
         estimates = {
             table.names[at]: values[present[:, at], at] for at in table.free if present[:, at].any()
         }
@@ -270,25 +274,29 @@ class BatchFit:
         if self._space is None:
             yield self._model, fitted, self._member(0)[1]
             return
-        lost, orders = self._found["lost"][fitted], self._found["order"][fitted]
+        lost, orders = self._searches["lost"][fitted], self._searches["order"][fitted]
         for pair in np.unique(lost, axis=0).tolist():
             own = (lost == pair).all(axis=1)
             order = Order(*orders[own].max(axis=0).tolist())
             yield self._space.model(order, tuple(pair)), fitted[own], self._space.columns(order)
 
-    def forecast(self, steps: int, exog: Any = None) -> BatchForecast:
+    def forecast(self, steps: int, exog: PanelData | None = None) -> BatchForecast:
         """Forecasts, series by step, each from the end of its own series.
 
         `exog` holds the regressors' future values, laid out as their past ones were. A series with
         no fit gets NaN.
         """
-        values = self._found["values"]
+        values = self._searches["values"]
         groups = [(model, rows, values[:, columns]) for model, rows, columns in self._groups()]
         return forecast_panel(self._panel, self._model, groups, steps, exog)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the batch, with its data, to one file that `ssjax.load` reads."""
-        save_batch(path, self._model, self._panel, self._found, self._settings, self._space)
+        save_batch(path, contents_of(self))
+
+
+def contents_of(batch: BatchFit) -> Batch:
+    return Batch(batch._model, batch._panel, batch._searches, batch._settings, batch._space)
 
 
 _SERIES_TO_A_CHUNK = 256
@@ -311,11 +319,11 @@ def as_arrays(
 
 
 def _fit_block(model: Model, options: Options, block: Block) -> Arrays:
-    found = estimate(model, block, options)
-    return as_arrays(dates_scored(~np.isnan(block.y), found.outcome.count), *found)
+    estimates = estimate(model, block, options)
+    return as_arrays(dates_scored(~np.isnan(block.y), estimates.outcome.count), *estimates)
 
 
-def announced(batch: BatchFit) -> BatchFit:
+def with_batch_warning(batch: BatchFit) -> BatchFit:
     """The batch, after one warning for all its series that did not converge."""
     if failures := batch._failures():
         warn(failures)
@@ -323,18 +331,18 @@ def announced(batch: BatchFit) -> BatchFit:
 
 
 def fit_many(
-    model: Model,
-    panel: Any,
-    exog: Any = None,
+    model: ModelLike,
+    panel: PanelData,
+    exog: PanelInputs | None = None,
     *,
     id_column: str = "unique_id",
     date_column: str = "ds",
     value_column: str | Sequence[str] = "y",
-    client: Any = None,
-    devices: Sequence[Any] | None = None,
-    checkpoint: Any = None,
+    client: Client | None = None,
+    devices: Devices | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> BatchFit:
     """Fit one model to each of many series, on every core.
 
@@ -362,5 +370,5 @@ def fit_many(
     model, data = bind_panel(model, panel, exog, id_column, date_column, value_column)
     identity = functools.partial(fingerprints, model, chosen, data)
     work = functools.partial(_fit_block, model, chosen)
-    found = run(work, data, _SERIES_TO_A_CHUNK, where, identity)
-    return announced(BatchFit(model, data, found, Settings.of(chosen, model), None))
+    searches = run(work, data, _SERIES_TO_A_CHUNK, where, identity)
+    return with_batch_warning(BatchFit(model, data, searches, Settings.of(chosen, model), None))

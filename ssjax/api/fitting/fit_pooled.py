@@ -1,6 +1,6 @@
 """Fitting a panel whose series share some or all of their parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,18 +8,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ssjax.api.binding import bind_panel
+from ssjax.api.binding import ModelLike, bind_panel
 from ssjax.api.fitting.batch_forecast import BatchForecast
 from ssjax.api.fitting.fit import Fit
 from ssjax.api.fitting.fit_many import BatchFit, as_arrays
 from ssjax.api.fitting.record import Criteria, Settings, dates_scored
-from ssjax.api.fitting.summary import singularity_note, spread_table
+from ssjax.api.fitting.summary import estimate_cells, singularity_note, spread_table
 from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.precision import is_traced
 from ssjax.core.status import Status
-from ssjax.estimation.options import Options
+from ssjax.estimation.options import Options, Starts
 from ssjax.estimation.pooled.arrow import shared_covariance, variances
 from ssjax.estimation.pooled.profile import Pool
 from ssjax.estimation.pooled.search import Pooled, arrow_of, estimate_pooled
@@ -27,6 +27,7 @@ from ssjax.models.base import Model
 from ssjax.models.custom import as_model
 from ssjax.report import Content, Report, Summary, Table
 from ssjax.series.panel import Panel
+from ssjax.series.types import PanelData, PanelInputs
 
 _KINDS = {"hessian": "inverse Hessian", "clustered": "sandwich, clustered by series"}
 
@@ -52,7 +53,7 @@ class PooledFit(Report, Criteria):
     series: BatchFit
     covariance_kind: str
     _pool: Pool
-    _found: Pooled
+    _search: Pooled
     _uncertainties: dict[str, _Uncertainty] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -74,28 +75,28 @@ class PooledFit(Report, Criteria):
     @property
     def included(self) -> pd.Series:
         """Whether each series is in the likelihood. `series.message` says why one is not."""
-        return pd.Series(self._found.profile.included, self.series.ids, name="included", copy=True)
+        return pd.Series(self._search.profile.included, self.series.ids, name="included", copy=True)
 
     @property
     def loglike(self) -> float:
         """The joint log-likelihood of the included series, with all constants."""
-        return self._found.profile.loglike
+        return self._search.profile.loglike
 
     @property
     def nobs(self) -> int:
         """The number of dates in the likelihood, summed over the series."""
-        return int(self.series.nobs[self._found.profile.included].sum())
+        return int(self.series.nobs[self._search.profile.included].sum())
 
     @property
     def n_params(self) -> int:
         """The shared parameters, and the own ones of every included series."""
         own = len(table_of(self.model).free)
-        return len(self._names) + own * int(self._found.profile.included.sum())
+        return len(self._names) + own * int(self._search.profile.included.sum())
 
     @property
     def _status(self) -> Status:
-        profile = self._found.profile
-        codes = [self._found.status, *profile.outcome.status[profile.included].tolist()]
+        profile = self._search.profile
+        codes = [self._search.status, *profile.outcome.status[profile.included].tolist()]
         return Status(next((code for code in codes if code != Status.CONVERGED), Status.CONVERGED))
 
     @property
@@ -111,15 +112,15 @@ class PooledFit(Report, Criteria):
     @property
     def message(self) -> str:
         """Why the search stopped."""
-        if self.converged or self._found.status != Status.CONVERGED:
+        if self.converged or self._search.status != Status.CONVERGED:
             return self._status.explanation
-        failed = int((self._found.profile.included & ~self.series.converged).sum())
+        failed = int((self._search.profile.included & ~self.series.converged).sum())
         return f"the own parameters of {failed} series did not converge; see .series.message"
 
     @property
     def iterations(self) -> int:
         """The steps taken by the shared parameters."""
-        return self._found.iterations
+        return self._search.iterations
 
     @property
     def _names(self) -> list[str]:
@@ -127,18 +128,13 @@ class PooledFit(Report, Criteria):
 
     def _kind(self, kind: str | None, argument: str) -> str:
         kind = self.covariance_kind if kind is None else choice(kind, argument, tuple(_KINDS))
-        count = self._found.profile.included.sum()
-        if kind == "clustered" and count <= len(self._names):
-            raise InputError(
-                f"Clustered standard errors need more series than the {len(self._names)} shared "
-                f"parameters, and there are {count}. Use {argument}='hessian'."
-            )
+        _check_clusters(kind, self._search.profile.included.sum(), len(self._names), argument)
         return kind
 
     def _uncertainty(self, kind: str) -> _Uncertainty:
         if kind in self._uncertainties:
             return self._uncertainties[kind]
-        profile, at = self._found.profile, self._pool.positions
+        profile, at = self._search.profile, self._pool.positions
         arrow, jacobians = arrow_of(profile), profile.slopes.jacobian
         cov = shared_covariance(arrow, kind == "clustered")
         each, flat = variances(arrow, jacobians, cov)
@@ -151,7 +147,7 @@ class PooledFit(Report, Criteria):
         self._uncertainties[kind] = _Uncertainty(cov, stderr, singularity_note(names))
         return self._uncertainties[kind]
 
-    def _announced(self, kind: str) -> _Uncertainty:
+    def _with_warning(self, kind: str) -> _Uncertainty:
         if note := self._uncertainty(kind).note:
             warn(note)
         return self._uncertainty(kind)
@@ -161,7 +157,7 @@ class PooledFit(Report, Criteria):
 
         `kind` is "hessian" or "clustered"; by default `covariance_kind`.
         """
-        cov = self._announced(self._kind(kind, "kind")).cov
+        cov = self._with_warning(self._kind(kind, "kind")).cov
         return pd.DataFrame(cov, self._names, self._names, copy=True)
 
     @property
@@ -172,10 +168,10 @@ class PooledFit(Report, Criteria):
     @property
     def stderr(self) -> pd.DataFrame:
         """Standard errors like `params`, from the joint information; NaN where there is none."""
-        errors = self._announced(self.covariance_kind).stderr
+        errors = self._with_warning(self.covariance_kind).stderr
         return pd.DataFrame(errors, self.series.ids, self.params.columns, copy=True)
 
-    def forecast(self, steps: int, exog: Any = None) -> BatchForecast:
+    def forecast(self, steps: int, exog: PanelData | None = None) -> BatchForecast:
         """Forecasts, series by step; see `BatchFit.forecast`."""
         return self.series.forecast(steps, exog)
 
@@ -184,11 +180,11 @@ class PooledFit(Report, Criteria):
         return Summary(self._content(covariance))
 
     def _content(self, covariance: str | None = None) -> Content:
-        found = self._uncertainty(kind := self._kind(covariance, "covariance"))
-        profile, table = self._found.profile, table_of(self.model)
-        left_out = int((~profile.included).sum())
+        uncertainty = self._uncertainty(kind := self._kind(covariance, "covariance"))
+        profile, table = self._search.profile, table_of(self.model)
+        kept = int(profile.included.sum())
         facts = {
-            "Series": f"{len(self) - left_out}" + f", and {left_out} left out" * bool(left_out),
+            "Series": f"{kept}, and {len(self) - kept} left out" if kept < len(self) else f"{kept}",
             "Observations": f"{self.nobs} in the likelihood",
             "Parameters": f"{len(self._names)} shared, {len(table.free)} for each series",
             "Log-likelihood": self.loglike,
@@ -196,28 +192,25 @@ class PooledFit(Report, Criteria):
             "BIC": self.bic,
             "Optimiser": f"Newton, {self.iterations} iterations",
             "Converged": f"{'yes' if self.converged else 'NO'}: {self.message}",
-            "Scaled gradient": f"{self._found.scaled_gradient:.1e} "
+            "Scaled gradient": f"{self._search.scaled_gradient:.1e} "
             f"(tolerance {self._pool.options.tolerance:g})",
             "Standard errors": _KINDS[kind],
         }
         held = profile.outcome.on_boundary[profile.included][0, self._pool.positions]
-        errors, rows = np.sqrt(np.diag(found.cov)), []
-        for (name, value), error, is_held in zip(self.shared.items(), errors, held, strict=True):
-            absent = ["boundary" if is_held else "none", ""]
-            cells = [f"{error:.6g}", f"{value / error:.3f}"] if error > 0 else absent
-            rows.append([name, f"{value:.6g}", *cells])
+        columns = self._names, self.shared, np.sqrt(np.diag(uncertainty.cov)), held
+        rows = [[name, *estimate_cells(*rest)] for name, *rest in zip(*columns, strict=True)]
         tables = [Table(["parameter", "estimate", "std. error", "t-ratio"], rows, "Shared")]
         if len(table.free):
             own = profile.outcome.values[profile.included]
             tables.append(spread_table({table.names[at]: own[:, at] for at in table.free}))
-        notes = [*filter(None, [found.note])]
+        notes = [*filter(None, [uncertainty.note])]
         return Content(f"Pooled {self.model.title()}", facts, tables, notes)
 
 
 def fit_pooled(
-    model: Model,
-    panel: Any,
-    exog: Any = None,
+    model: ModelLike,
+    panel: PanelData,
+    exog: PanelInputs | None = None,
     *,
     shared: str | Sequence[str] | None = None,
     id_column: str = "unique_id",
@@ -225,7 +218,7 @@ def fit_pooled(
     value_column: str | Sequence[str] = "y",
     covariance: str = "hessian",
     algorithm: str = "auto",
-    start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+    start: Starts | None = None,
     max_starts: int | None = None,
     tolerance: float = 1e-6,
     max_iterations: int | None = None,
@@ -267,14 +260,14 @@ def fit_pooled(
     if not len(readable):
         raise InputError(f"No series can be used. The first: {data.problems[0]}")
 
-    found = estimate_pooled(pool, readable)
-    included = found.profile.included
-    batch = _batch(pool, data, found)
+    search = estimate_pooled(pool, readable)
+    included = search.profile.included
+    batch = _batch(pool, data, search)
     if not included.any():
         raise InputError(f"No series can be used. The first: {batch.message.iloc[0]}")
-    values = np.where(pool.is_shared, found.profile.outcome.values[included][0], values_of(model))
-    result = PooledFit(with_values(pool.inner, values), batch, covariance, pool, found)  # type: ignore[arg-type]
-    result._kind(covariance, "covariance")
+    values = np.where(pool.is_shared, search.profile.outcome.values[included][0], values_of(model))
+    result = PooledFit(with_values(pool.inner, values), batch, covariance, pool, search)  # type: ignore[arg-type]
+    _check_clusters(covariance, included.sum(), len(pool.positions), "covariance")
     if not included.all():
         warn(
             f"{(~included).sum()} of {len(data)} series were left out of the pooled likelihood. "
@@ -283,6 +276,14 @@ def fit_pooled(
     if not result.converged:
         warn(f"The pooled fit did not converge: {result.message}.")
     return result
+
+
+def _check_clusters(kind: str, series: int, shared: int, argument: str) -> None:
+    if kind == "clustered" and series <= shared:
+        raise InputError(
+            f"Clustered standard errors need more series than the {shared} shared parameters, "
+            f"and there are {series}. Use {argument}='hessian'."
+        )
 
 
 def _shared_names(model: Model, shared: Any) -> tuple[str, ...]:
@@ -298,9 +299,9 @@ def _shared_names(model: Model, shared: Any) -> tuple[str, ...]:
     return tuple(table.names[at] for at in chosen)
 
 
-def _batch(pool: Pool, data: Panel, found: Pooled) -> BatchFit:
+def _batch(pool: Pool, data: Panel, search: Pooled) -> BatchFit:
     """Each series' fit, given the shared values."""
-    profile, nobs = found.profile, np.zeros(len(data), int)
+    profile, nobs = search.profile, np.zeros(len(data), int)
     outcome = profile.outcome
     for chunk in pool.chunks(np.arange(len(data))):
         seen = ~np.isnan(pool.block(*chunk).y)

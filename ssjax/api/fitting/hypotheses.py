@@ -2,18 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ssjax.api.fitting.fit import Fit
+from ssjax.api.fitting.fit import Fit, record_of, scored_values
 from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError, warn
+from ssjax.core.parameters import ParameterTable, table_of
 from ssjax.core.precision import as_leaf
 from ssjax.report import Content, Report
+from ssjax.series.observations import data_of
+from ssjax.series.types import Values
 
 if TYPE_CHECKING:
     from ssjax.stats import WaldTest
+
+Restrictions: TypeAlias = str | Mapping[str, float] | Sequence[str | Mapping[str, float]] | Values
+"""Names, values by name, rows of weights by name, or a matrix; see `wald_test`."""
 
 # Twice the log-likelihood that two converged searches for one optimum can differ by.
 _SLACK = 1e-5
@@ -53,25 +59,26 @@ def _as_fit(fit: Any, name: str) -> Fit:
 
 def _observed(fit: Fit) -> slice:
     """The rows from the first with an observation to the last."""
-    rows = np.flatnonzero(~np.isnan(fit._data.y).all(axis=1))
+    rows = np.flatnonzero(~np.isnan(data_of(fit).y).all(axis=1))
     return slice(rows[0], rows[-1] + 1)
 
 
 def _check_comparable(restricted: Fit, full: Fit) -> None:
     fits = restricted, full
-    first, second = (fit._data.y[_observed(fit)] for fit in fits)
+    first, second = (data_of(fit).y[_observed(fit)] for fit in fits)
     if not np.array_equal(first, second, equal_nan=True):
         raise InputError(
             f"The fits are to different data (of shapes {first.shape} and {second.shape}), so "
             "their likelihoods cannot be compared. Fit both models to the same values."
         )
-    objectives = [fit._record.objective for fit in fits]
+    objectives = [record_of(fit).objective for fit in fits]
     if objectives[0] != objectives[1]:
         raise InputError(f"The fits have the objectives {objectives}. Use one for both.")
-    counts = [int(fit._record.outcome.count) for fit in fits]
+    counts = [int(record_of(fit).outcome.count) for fit in fits]
     if objectives[0] == "marginal":
-        effects = [{f._table.names[at] for at in f._table.with_role("regression")} for f in fits]
-        inputs = [fit._data.exog[_observed(fit)] for fit in fits]
+        tables = [table_of(fit.model) for fit in fits]
+        effects = [{table.names[at] for at in table.with_role("regression")} for table in tables]
+        inputs = [data_of(fit).exog[_observed(fit)] for fit in fits]
         if effects[0] != effects[1] or not np.array_equal(inputs[0], inputs[1]):
             raise InputError(
                 "Marginal likelihoods with different means or regressors are densities of "
@@ -88,7 +95,7 @@ def _check_comparable(restricted: Fit, full: Fit) -> None:
         )
     # Equal counts can still be of different values if there are several series, or gaps.
     if counts[0] < (~np.isnan(first)).sum() and (first.shape[1] > 1 or np.isnan(first).any()):
-        used = [fit._innovations.used[_observed(fit)] for fit in fits]
+        used = [scored_values(fit)[_observed(fit)] for fit in fits]
         if not np.array_equal(used[0], used[1]):
             raise InputError(
                 f"The fits are scored on different observations, though as many. {cure}"
@@ -130,12 +137,12 @@ def lr_test(restricted: Fit, full: Fit, *, df: int | None = None) -> LikelihoodR
             f"{full.loglike:.6f}. Either the models are not nested, or full stopped at a local "
             "optimum: fit it again with start= at the restricted estimates."
         )
-    null = restricted.model.params
+    null, table, smaller = restricted.model.params, table_of(full.model), table_of(restricted.model)
+    estimated = {smaller.names[at] for at in smaller.free}
     notes = tuple(
         f"The null puts {entry.name} on the boundary, where the chi-square p-value is too large."
-        for entry in (full._table.entries[at] for at in full._table.free)
-        if entry.name not in restricted._free_names
-        and null.get(entry.name, 0.0) in (entry.lower, entry.upper)
+        for entry in (table.entries[at] for at in table.free)
+        if entry.name not in estimated and null.get(entry.name, 0.0) in (entry.lower, entry.upper)
     )
     facts = {
         label: f"{fit.model.title()}, {fit.n_params} parameters, log-likelihood {fit.loglike:.4f}"
@@ -146,7 +153,11 @@ def lr_test(restricted: Fit, full: Fit, *, df: int | None = None) -> LikelihoodR
 
 
 def wald_test(
-    fit: Fit, restrictions: Any, values: Any = None, *, covariance: str | None = None
+    fit: Fit,
+    restrictions: Restrictions,
+    values: float | Values | None = None,
+    *,
+    covariance: str | None = None,
 ) -> "WaldTest":
     r"""Test $R b = r$ by $(Rb - r)' (R V R')^{-1} (Rb - r) \sim \chi^2$, at the estimates $b$.
 
@@ -164,12 +175,13 @@ def wald_test(
     """
     from ssjax.stats import wald
 
-    table = _as_fit(fit, "fit")._table
-    if is_mapping(restrictions) and np.ndim(restrictions) < 2:
+    table = table_of(_as_fit(fit, "fit").model)
+    if is_mapping(restrictions) and np.ndim(restrictions) < 2:  # type: ignore[arg-type]
         if values is not None:
             raise InputError("restrictions is a mapping, which holds the values. Leave values out.")
-        restrictions, values = list(dict(restrictions)), list(dict(restrictions).values())
-    matrix = _matrix(fit, [restrictions] if isinstance(restrictions, str) else restrictions)
+        null = dict(restrictions)  # type: ignore[arg-type]
+        restrictions, values = list(null), list(null.values())
+    matrix = _matrix(table, [restrictions] if isinstance(restrictions, str) else restrictions)
     # Tied parameters share a row and a column, and fixed ones have no variance.
     among_free = table.source[:, None] == table.free
     cov = np.pad(fit.covariance(covariance).to_numpy(), (0, 1))
@@ -181,13 +193,10 @@ def wald_test(
     return wald(fit.params, cov[np.ix_(at, at)], matrix, values)
 
 
-def _matrix(fit: Fit, restrictions: Any) -> np.ndarray:
-    table = fit._table
+def _matrix(table: ParameterTable, restrictions: Any) -> np.ndarray:
     if hasattr(restrictions, "columns"):
         restrictions = restrictions.to_dict("records")
-    if not isinstance(restrictions, Sequence | np.ndarray) and not hasattr(
-        restrictions, "__array__"
-    ):
+    if not (isinstance(restrictions, Sequence) or hasattr(restrictions, "__array__")):
         raise InputError(f"restrictions is {restrictions!r}. Give names, a mapping or a matrix.")
     if not len(rows := list(restrictions)):
         raise InputError("restrictions is empty. Name a parameter to test.")

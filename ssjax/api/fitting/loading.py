@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
-from ssjax.api.fitting.fit import Fit
-from ssjax.api.fitting.fit_many import BatchFit
+from ssjax.api.fitting.fit import Fit, record_of
+from ssjax.api.fitting.fit_many import BatchFit, contents_of
 from ssjax.api.fitting.record import Record, Settings
 from ssjax.api.fitting.saving import KIND, SEARCH, VERSION, checked_path, save_batch, save_fit
 from ssjax.batch.running import check_stored
@@ -18,15 +18,20 @@ from ssjax.estimation.order_search.stepwise import Order, Scope
 from ssjax.io.saved.archive import read_archive
 from ssjax.io.saved.data_json import rebuild_panel, rebuild_series
 from ssjax.io.saved.recipes import rebuild
+from ssjax.series.observations import data_of
+from ssjax.series.types import FilePath
+
+Loaded: TypeAlias = Annotated[Any, "a fit or a batch of fits, whichever was saved"]
+"""Only the file says which, so it is left unchecked rather than have every caller cast it."""
 
 
 def _rebuild_fit(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Fit:
-    model, found = rebuild(header["model"], arrays), _searches(arrays)
-    check_stored(found, None)
-    if found["values"].shape != (len(table_of(model).names),):
+    model, search = rebuild(header["model"], arrays), _searches(arrays)
+    check_stored(search, None)
+    if search["values"].shape != (len(table_of(model).names),):
         raise ValueError("the estimates are not one for each parameter")
-    record = Record.stored(model, found, (), Settings(**header["settings"]))._replace(
-        candidates=found.get("candidate.row"),
+    record = Record.stored(model, search, (), Settings(**header["settings"]))._replace(
+        candidates=search.get("candidate.row"),
         estimated_rows=header["estimated_rows"],
         new_rows=header["new_rows"],
     )
@@ -34,17 +39,17 @@ def _rebuild_fit(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) ->
 
 
 def _rebuild_batch(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> BatchFit:
-    model, found, space = rebuild(header["model"], arrays), _searches(arrays), None
+    model, searches, space = rebuild(header["model"], arrays), _searches(arrays), None
     panel = rebuild_panel(header["data"], arrays)
-    check_stored(found, len(panel), header["order_search"] is not None)
-    if found["values"].shape != (len(panel), len(table_of(model).names)):
+    check_stored(searches, len(panel), header["order_search"] is not None)
+    if searches["values"].shape != (len(panel), len(table_of(model).names)):
         raise ValueError("the estimates are not series by parameter")
     if header["order_search"] is not None:
         period, (largest, most_terms), d, seasonal_d, inputs = header["order_search"]
         space = Space(period, Scope(Order(*largest), most_terms), d, seasonal_d, tuple(inputs))
-        if space.width != found["values"].shape[1]:
+        if space.width != searches["values"].shape[1]:
             raise ValueError("the estimates are not those of the orders searched")
-    return BatchFit(model, panel, found, Settings(**header["settings"]), space)
+    return BatchFit(model, panel, searches, Settings(**header["settings"]), space)
 
 
 def _searches(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -55,13 +60,12 @@ def _searches(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 def save_marked(result: Fit | BatchFit, path: Any, logged: bool) -> None:
     """Save for the command, which notes whether the data are the logarithms of the user's own."""
     if isinstance(result, Fit):
-        save_fit(path, result.model, result._data, result._record, logged)
+        save_fit(path, result.model, data_of(result), record_of(result), logged)
     else:
-        parts = result._model, result._panel, result._found, result._settings, result._space
-        save_batch(path, *parts, logged)
+        save_batch(path, contents_of(result), logged)
 
 
-def load_marked(path: Any) -> tuple[Any, bool]:
+def load_marked(path: Any) -> tuple[Loaded, bool]:
     """What `save_marked` was given: the result, and `logged`."""
     header, arrays = read_archive(checked_path(path), KIND, VERSION)
     try:
@@ -74,7 +78,7 @@ def load_marked(path: Any) -> tuple[Any, bool]:
         ) from None
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: FilePath) -> Loaded:
     """The `Fit` or `BatchFit` that `save` wrote to this file. Nothing in a file is run as code.
 
     >>> import pathlib, tempfile

@@ -21,6 +21,7 @@ from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
 from ssjax.runtime.compilation import compiled
 
+# Format version 1 has its own name for one of the fields.
 _STORED = [name.replace("rounding", "strain") for name in Outcome._fields]
 
 
@@ -68,18 +69,18 @@ class Record(NamedTuple):
     @staticmethod
     def stored(
         model: Model,
-        found: Mapping[str, np.ndarray],
+        searches: Mapping[str, np.ndarray],
         at: Any,
         settings: Settings,
         columns: Any = slice(None),
     ) -> "Record":
         """The search at index `at` of arrays laid out as a batch's, with some of its values."""
-        outcome = Outcome(*(found[name][at] for name in _STORED))
+        outcome = Outcome(*(searches[name][at] for name in _STORED))
         outcome = outcome._replace(
             values=outcome.values[columns], on_boundary=outcome.on_boundary[columns]
         )
-        filter = stored_filter(model, found["route"][at].decode(), int(found["holes"][at]))
-        return Record(outcome, filter, int(found["starts"][at]), *settings)
+        filter = stored_filter(model, searches["route"][at].decode(), int(searches["holes"][at]))
+        return Record(outcome, filter, int(searches["starts"][at]), *settings)
 
     def extended(self, loglike: Any, count: Any, filter: Filter, rows: int, added: int) -> "Record":
         """The record once `added` rows follow `rows`, given the likelihood of them all."""
@@ -106,8 +107,8 @@ def dates_scored(seen: np.ndarray, count: Any) -> Any:
 @compiled
 def score(model: Model, sample: Sample, *, filter: Filter, objective: str) -> tuple[Array, Array]:
     """The objective at the model's values, and the number of observations in it."""
-    found = criterion(model, sample, filter, objective)
-    return found.loglike, found.count
+    scored = criterion(model, sample, filter, objective)
+    return scored.loglike, scored.count
 
 
 class Criteria(abc.ABC):

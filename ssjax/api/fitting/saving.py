@@ -1,7 +1,7 @@
 """Saving fits and batches. docs/saved-files.md describes the format."""
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,11 +30,11 @@ def save_fit(
     path: Any, model: Model, data: Observations, record: Record, logged: bool = False
 ) -> None:
     """`logged` notes for the command that the data are the logarithms of the user's own."""
-    found = as_stored(record.outcome, [record.filter])
-    found |= {"route": found["route"][0], "holes": found["holes"][0], "starts": record.starts}  # type: ignore[dict-item]
+    search = as_stored(record.outcome, [record.filter])
+    search |= {"route": search["route"][0], "holes": search["holes"][0], "starts": record.starts}  # type: ignore[dict-item]
     if record.candidates is not None:
-        found["candidate.row"] = record.candidates
-    arrays = {SEARCH + name: np.asarray(array) for name, array in found.items()}
+        search["candidate.row"] = record.candidates
+    arrays = {SEARCH + name: np.asarray(array) for name, array in search.items()}
     header = {
         "logged": logged,
         "type": "fit",
@@ -47,16 +47,19 @@ def save_fit(
     write_archive(checked_path(path), KIND, VERSION, header, arrays)
 
 
-def save_batch(
-    path: Any,
-    model: Model,
-    panel: Panel,
-    found: Arrays,
-    settings: Settings,
-    space: Space | None,
-    logged: bool = False,
-) -> None:
-    arrays = {SEARCH + name: array for name, array in found.items()}
+class Batch(NamedTuple):
+    """All that a `BatchFit` is made of. `space` is None unless orders were searched."""
+
+    model: Model
+    panel: Panel
+    searches: Arrays
+    settings: Settings
+    space: Space | None
+
+
+def save_batch(path: Any, batch: Batch, logged: bool = False) -> None:
+    model, panel, searches, settings, space = batch
+    arrays = {SEARCH + name: array for name, array in searches.items()}
     header = {
         "logged": logged,
         "type": "batch",

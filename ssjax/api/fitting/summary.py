@@ -1,16 +1,16 @@
 """The printed accounts of fits."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ssjax.core.parameters import values_of
-from ssjax.models.queries import notes_of
-from ssjax.report import Content, Summary, Table
-from ssjax.series.calendars.dates import show
+from ssjax.api.fitting.record import Record
+from ssjax.core.parameters import ParameterTable
+from ssjax.core.status import Status
+from ssjax.report import Table
 
-_OBJECTIVES = {
+OBJECTIVES = {
     "exact": "maximum likelihood",
     "css": "conditional sum of squares",
     "marginal": "marginal likelihood",
@@ -44,62 +44,42 @@ def spread_table(estimates: Mapping[str, np.ndarray]) -> Table:
     return Table(header, rows, "Across the series")
 
 
-def summarise(fit: Any, kind: str) -> Summary:
-    """The summary of a `Fit`, with standard errors of this kind."""
-    record, index, outcome = fit._record, fit._data.timeline.index, fit._record.outcome
-    cov = fit._uncertainty(kind).cov
-    correlation, condition = _correlation(fit._free_names, cov)
-    missing = int(np.isnan(fit._data.y).sum())
+def search_facts(record: Record, kind: str) -> dict[str, str]:
+    """How the search of a single fit went, and the `kind` of its standard errors."""
+    outcome, status = record.outcome, Status(int(record.outcome.status))
+    method = _METHODS.get(record.method, record.method)
     starts = f", best of {record.starts} starts" if record.starts > 1 else ""
-    facts = {
-        "Series": ", ".join(fit._data.series_names or ()) or None,
-        "Sample": f"{show(index[0])} to {show(index[-1])}, {len(index)} rows"
-        + f", {missing} missing" * bool(missing),
-        "Observations": f"{fit.nobs} in the likelihood",
-        "Objective": _OBJECTIVES[record.objective],
-        "Log-likelihood": fit.loglike,
-        "AIC": fit.aic,
-        "BIC": fit.bic,
-        "Optimiser": f"{_METHODS.get(record.method, record.method)}, {fit.iterations} iterations, "
+    return {
+        "Optimiser": f"{method}, {outcome.iterations} iterations, "
         f"{outcome.evaluations} evaluations{starts}",
-        "Converged": f"{'yes' if fit.converged else 'NO'}: {fit.message}",
+        "Converged": f"{'yes' if status == Status.CONVERGED else 'NO'}: {status.explanation}",
         "Scaled gradient": f"{outcome.scaled_gradient:.1e} (tolerance {record.tolerance:g})",
         "Standard errors": _KINDS[kind],
-        "Condition number": condition,
     }
-    notes = [
-        f"{name} is on the boundary of its range, and is held there for the standard errors."
-        for name in fit.on_boundary.index[fit.on_boundary]
-    ]
-    if (rows := record.estimated_rows) is not None:
-        notes.append(
-            f"The estimates, their standard errors and the gradient come from the {rows} rows up "
-            f"to {show(index[rows - 1])}. The later rows were added by update, with no refit."
-        )
-    notes += [*filter(None, [fit._singularity(kind)]), *notes_of(fit.model)]
-    tables = [_estimates(fit, cov), *([correlation] if len(correlation.rows) > 1 else [])]
-    facts = {label: value for label, value in facts.items() if value is not None}
-    return Summary(Content(fit.model.title(), facts, tables, notes))
 
 
-def _estimates(fit: Any, cov: np.ndarray) -> Table:
-    table, gradient = fit._table, fit.gradient
-    rows = []
-    for at, (entry, value, stderr) in enumerate(
-        zip(table.entries, values_of(fit.model), fit._stderr_from(cov), strict=True)
-    ):
-        if at not in table.free:
-            cells = ["fixed" if entry.fixed else f"= {table.names[table.source[at]]}", "", ""]
-        elif stderr > 0:
-            cells = [f"{stderr:.6g}", f"{value / stderr:.3f}", f"{gradient[entry.name]:.1e}"]
+def estimate_cells(value: float, stderr: float, is_held: bool) -> list[str]:
+    """An estimate, its standard error or the reason why it has none, and its t-ratio."""
+    if stderr > 0:
+        return [f"{value:.6g}", f"{stderr:.6g}", f"{value / stderr:.3f}"]
+    return [f"{value:.6g}", "boundary" if is_held else "none", ""]
+
+
+def estimates_table(
+    table: ParameterTable, record: Record, stderr: np.ndarray, gradient: pd.Series
+) -> Table:
+    values, held, rows = np.asarray(record.outcome.values), record.outcome.on_boundary, []
+    for at, entry in enumerate(table.entries):
+        if at in table.free:
+            cells = estimate_cells(values[at], stderr[at], bool(held[at]))
+            rows.append([entry.name, *cells, f"{gradient[entry.name]:.1e}"])
         else:
-            reason = "boundary" if fit._record.outcome.on_boundary[at] else "none"
-            cells = [reason, "", f"{gradient[entry.name]:.1e}"]
-        rows.append([entry.name, f"{value:.6g}", *cells])
+            reason = "fixed" if entry.fixed else f"= {table.names[table.source[at]]}"
+            rows.append([entry.name, f"{values[at]:.6g}", reason, "", ""])
     return Table(["parameter", "estimate", "std. error", "t-ratio", "gradient"], rows)
 
 
-def _correlation(names: list[str], cov: np.ndarray) -> tuple[Table, str]:
+def correlation_table(names: list[str], cov: np.ndarray) -> tuple[Table, str]:
     """The lower triangle for the parameters that have a variance, and its condition number."""
     kept = np.flatnonzero(np.diag(cov) > 0)
     scale = np.sqrt(np.diag(cov)[kept])
@@ -109,6 +89,5 @@ def _correlation(names: list[str], cov: np.ndarray) -> tuple[Table, str]:
         for i, at in enumerate(kept)
     ]
     condition = f"{np.linalg.cond(matrix):.4g} (of the correlation matrix)" if len(kept) else "none"
-    return Table(
-        ["", *(names[at] for at in kept)], rows, "Correlation matrix of the estimates"
-    ), condition
+    header = ["", *(names[at] for at in kept)]
+    return Table(header, rows, "Correlation matrix of the estimates"), condition

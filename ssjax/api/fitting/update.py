@@ -13,10 +13,7 @@ from ssjax.api.binding import ModelNeeds
 from ssjax.core.errors import InputError, warn
 from ssjax.core.integration import in_levels
 from ssjax.core.system import Start, System
-from ssjax.kernels.linear.kalman import (
-    FinalState,
-    final_state,
-)
+from ssjax.kernels.linear.kalman import FinalState, final_state
 from ssjax.kernels.linear.recursion import kalman_innovations
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Sample, padded_length
@@ -39,10 +36,12 @@ from ssjax.series.calendars.dates import (
 from ssjax.series.needs import ZEROED
 from ssjax.series.observations import (
     Observations,
+    check_inputs,
     future_inputs,
     input_table,
     periods_holding,
     rows_at,
+    take_rows,
     with_open_days,
     zero_unknown,
 )
@@ -68,7 +67,8 @@ def appended(model: Model, data: Observations, y: Any, exog: Any) -> Observation
     inputs = _new_inputs(exog, names, table, old, new)
     zeroed = zero_unknown(inputs, new.labels, names, needs)
     if not new.is_given.all():
-        warn(skipped_notice(new.labels[~new.is_given]) + f" {ZEROED}" * zeroed)
+        notice = skipped_notice(new.labels[~new.is_given])
+        warn(f"{notice} {ZEROED}" if zeroed else notice)
     is_first_holiday = not new.is_expected and not week_with_holidays(old)
     if is_first_holiday and (slip := needs.slip(week_with_holidays(timeline))):
         warn(slip)
@@ -108,9 +108,8 @@ def _new_inputs(
         return future_inputs(exog, old, rows, names)
     else:
         at = rows_at(labels_like(inputs.index, new.labels), new.labels, "exog", ~new.is_given)
-    values = np.vstack([inputs.values, np.full(len(names), np.nan)])[at]
-    known = np.where(np.isnan(values) & ~new.is_given[:, None], 0.0, values)
-    check_finite(DataTable(known, new.labels, names, True), "exog", allow_nan=False)
+    values = take_rows(inputs.values, at)
+    check_inputs(values, ~new.is_given, new.labels, names)
     return values
 
 
@@ -235,5 +234,5 @@ def final_state_program(model: LinearModel, sample: Sample) -> FinalState:
 
 @compiled
 def resume_program(model: Resumed, sample: Sample) -> tuple[Innovations, FinalState]:
-    found = kalman_innovations(model.system(sample.exog), sample)
-    return found, final_state_program.function(model, sample)
+    innovations = kalman_innovations(model.system(sample.exog), sample)
+    return innovations, final_state_program.function(model, sample)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ssjax.core.errors import InputError
 from ssjax.io.writer import atomic_write
+from ssjax.series.types import FilePath
 
 _HEADER = "header.json"
 # The signature and the count of members, in the record that ends a zip.
@@ -22,7 +23,7 @@ _MOST_EXPANSION, _SPARE_BYTES = 50, 64 << 20
 
 
 def write_archive(
-    path: str | os.PathLike[str],
+    path: FilePath,
     kind: str,
     version: int,
     content: Mapping[str, Any],
@@ -38,7 +39,7 @@ def write_archive(
 
 
 def read_archive(
-    path: str | os.PathLike[str], kind: str, newest: int
+    path: FilePath, kind: str, newest: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a file of this kind, in a version up to `newest`."""
     shown = os.fspath(path)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ssjax.io.saved.index_json import index_from_json, index_to_json
 from ssjax.series.calendars.dates import Timeline
-from ssjax.series.calendars.index_json import index_from_json, index_to_json
 from ssjax.series.observations import Observations
 from ssjax.series.panel import Panel
 from ssjax.series.stack import Counters, Stack
@@ -29,13 +29,15 @@ def _checked_timeline(described: Any, most: int) -> Timeline:
     """A range states its length in a few bytes, so that is checked before its labels are read."""
     if described["kind"] == "range" and len(range(*described["values"])) > most:
         raise ValueError("an index is longer than the data")
-    return Timeline.from_json(described)
+    return Timeline(index_from_json(described))
 
 
 def describe_series(data: Observations, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     arrays |= {"data/y": data.y, "data/exog": data.exog}
     facts = ("series_names", "input_names", "is_vector", "is_labelled")
-    return {"index": data.timeline.to_json()} | {name: getattr(data, name) for name in facts}
+    return {"index": index_to_json(data.timeline.index)} | {
+        name: getattr(data, name) for name in facts
+    }
 
 
 def rebuild_series(described: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Observations:
@@ -54,12 +56,14 @@ def rebuild_series(described: Mapping[str, Any], arrays: Mapping[str, np.ndarray
 
 def describe_panel(panel: Panel, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     """Series with the same labels share one entry of "indexes"; with none at all it is null."""
-    stack, indexes = panel._stack, None
+    stack, indexes = panel.stack, None
     arrays |= {"data/y": stack.y, "data/exog": stack.exog, "data/lengths": stack.lengths}
     if not isinstance(stack.timelines, Counters):
         distinct: dict[str, int] = {}
         timelines = (stack.timelines[at] for at in range(len(panel)))
-        texts = (json.dumps(None if each is None else each.to_json()) for each in timelines)
+        texts = (
+            json.dumps(None if each is None else index_to_json(each.index)) for each in timelines
+        )
         arrays["data/index"] = np.array(
             [distinct.setdefault(text, len(distinct)) for text in texts]
         )

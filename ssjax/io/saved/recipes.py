@@ -61,11 +61,11 @@ def describe(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         constructor, arguments = value.recipe()
         registered(constructor)  # so that no file is written that could not be read
         described = {name: describe(each, arrays) for name, each in arguments.items()}
-        found: dict[str, Any] = {"constructor": constructor, "arguments": described}
+        recipe: dict[str, Any] = {"constructor": constructor, "arguments": described}
         if isinstance(value, Model):
             pairs = zip(table_of(value).entries, np.asarray(values_of(value)).tolist(), strict=True)
-            found["parameters"] = [_described_entry(*pair) for pair in pairs]
-        return found
+            recipe["parameters"] = [_described_entry(*pair) for pair in pairs]
+        return recipe
     if isinstance(value, np.generic):
         return describe(value.item(), arrays)
     if isinstance(value, float) and not math.isfinite(value):

@@ -28,7 +28,7 @@ _MARKS = (
 _CURE = "Name the file's encoding, as in encoding='cp1251' or 'gbk', or save it as UTF-8."
 
 
-def check_size(size: int, what: str = "The file") -> None:
+def check_bytes(size: int, what: str = "The file") -> None:
     """Refuse what is past the size limit."""
     if size > MAX_FILE_BYTES:
         raise InputError(
@@ -39,13 +39,13 @@ def check_size(size: int, what: str = "The file") -> None:
 
 def check_table(rows: int, columns: int, what: str, text_size: int = 0) -> None:
     """Refuse a table that would pass the size limit in memory, however small its file."""
-    check_size(columns * (_CELL_BYTES * rows + _COLUMN_BYTES) + text_size, what)
+    check_bytes(columns * (_CELL_BYTES * rows + _COLUMN_BYTES) + text_size, what)
 
 
 def file_bytes(path: Path) -> bytes:
     """The contents of a file, unpacked if it is gzipped."""
     try:
-        check_size(path.stat().st_size)
+        check_bytes(path.stat().st_size)
         with path.open("rb") as stream:
             data = b"".join(_bounded(stream, "The file"))
         if data.startswith(b"\x1f\x8b"):
@@ -100,7 +100,7 @@ def _bounded(stream: io.BufferedIOBase, what: str) -> Iterator[bytes]:
     size = lines = 0
     while chunk := stream.read(2**20):
         size, lines = size + len(chunk), lines + chunk.count(b"\n")
-        check_size(size, what)
+        check_bytes(size, what)
         check_table(lines, 1, f"{what}, as a table,")
         yield chunk
 
@@ -115,7 +115,7 @@ def _unpacked(data: bytes) -> bytes:
         ends = [member.start() for member in re.finditer(header, data, re.DOTALL)][1:]
         sizes = (int.from_bytes(data[end - 4 : end], "little") for end in [*ends, len(data)])
         if (declared := sum(sizes)) <= _GZIP_RATIO * len(data):
-            check_size(declared, "The gzip file is damaged, or what it holds")
+            check_bytes(declared, "The gzip file is damaged, or what it holds")
         for _ in chunks():
             pass
     return b"".join(chunks())

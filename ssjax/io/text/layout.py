@@ -40,7 +40,7 @@ class _Shape:
         self.key = next(iter(dates or self.kinds), 0)
 
     def fit(self, row: int) -> str:
-        """ "data" if a row is like the body, "partly" if some of it is, else "blank" or "label"."""
+        """How a row compares with the body: "data", "partly" like it, "blank" or a "label"."""
         seen = {column: kind_of(self.values[row, column]) for column in self.kinds}
         if all(kind == "blank" for kind in seen.values()):
             return "label" if self.filled(row) else "blank"
@@ -73,8 +73,8 @@ def holds_table(cells: Cells) -> bool:
 
 def find_table(cells: Cells) -> tuple[list[str], Cells]:
     """The names of the columns ("" where there is none) and the rows of data."""
-    if found := eurostat_table(cells):
-        return _upright(*found, fewest=1)
+    if eurostat := eurostat_table(cells):
+        return _upright(*eurostat, fewest=1)
     values, lines = cells.values, cells.lines
     shape = _Shape(values)
     if not shape.kinds:
@@ -97,7 +97,7 @@ def find_table(cells: Cells) -> tuple[list[str], Cells]:
         names = _match_header(names, body, lines, cells.delimiter)
     # The last year of a table by months may stop short, unless a total could follow its months.
     ragged = len(names) - 1 in seasons_among(names).values()
-    whole = body[: len(body) - ragged]
+    whole = body[:-1] if ragged else body
     if cells.delimiter == WHITESPACE and (short := (whole[:, used] == "").any(axis=1)).any():
         raise InputError(
             f"Line {lines[short.argmax()]} has fewer values than the longest line, and spaces do "
@@ -256,7 +256,8 @@ def _find_end(shape: _Shape, lines: np.ndarray, start: int) -> int:
         if fit != "blank" and fit != "label" and not total:
             stop = row + 1
             break
-        dropped += [] if fit == "blank" else [row]
+        if fit != "blank":
+            dropped.append(row)
     if dropped:
         warn(
             f"From line {lines[dropped[-1]]} ({_text(shape, dropped[-1])!r}) on, the file holds "

@@ -62,7 +62,7 @@ class Readings(NamedTuple):
 def is_missing(cell: Any) -> bool:
     """Whether a cell is empty or holds a marker of a missing value."""
     if not isinstance(cell, str):
-        return cell != cell
+        return bool(pd.isna(cell))
     text = cell.strip()
     return text.lower() in MISSING or SPREADSHEET_ERROR.fullmatch(text) is not None
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssjax.core.errors import InputError, warn
-from ssjax.io.text.decoding import check_size, check_table
+from ssjax.io.text.decoding import check_bytes, check_table
 from ssjax.io.text.headers import join_levels
 from ssjax.io.text.time_column import YEAR_NAMES, Column
 from ssjax.series.calendars.dates import DATED, as_time_index, is_time
@@ -106,7 +106,7 @@ def _measure(buffer: Any, file: Any, leaves: list[int]) -> None:
     size = rows * sum(max(leaf.length - 8, 0) for leaf in schema.values())
     check_table(rows, len(leaves), _WHAT, size)
     chunks = {j: [group.column(j) for group in groups] for j in leaves}
-    check_size(sum(part.total_uncompressed_size for j in leaves for part in chunks[j]), _WHAT)
+    check_bytes(sum(part.total_uncompressed_size for j in leaves for part in chunks[j]), _WHAT)
     texts = [j for j in leaves if schema[j].physical_type == "BYTE_ARRAY"]
     encodings = {j: {name for part in chunks[j] for name in part.encodings} for j in texts}
     coded = [j for j in texts if any("DICTIONARY" in name for name in encodings[j])]

@@ -39,12 +39,13 @@ from ssjax.io.text.year_table import unfolded
 from ssjax.io.writer import unescape
 from ssjax.series.calendars.dates import DATED, arrange, show
 from ssjax.series.calendars.spacing import find_grid
+from ssjax.series.types import FilePath
 
 _DELIMITERS = {"\\t": "\t", "tab": "\t", "whitespace": WHITESPACE, "space": WHITESPACE}
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -90,7 +91,7 @@ def read(
 
 
 def read_keyed(
-    path: str | os.PathLike[str],
+    path: FilePath,
     encoding: str | None,
     delimiter: str | None,
     decimal: str | None,
@@ -263,8 +264,8 @@ def _assemble(
             "The table is not one of years by months or quarters: it has the columns "
             f"{_listing([column.name for column in full])}. Leave unfold out."
         )
-    found, rest = find_times(full, chosen, date_format, dayfirst)
-    times = None if found is None else found.labels
+    timing, rest = find_times(full, chosen, date_format, dayfirst)
+    times = None if timing is None else timing.labels
     if not rest:
         raise InputError("The file has dates but no values. Check it, or name the delimiter.")
     number = {id(column): j + 1 for j, column in enumerate(full)}
@@ -284,9 +285,9 @@ def _assemble(
                 raise fault
             values[label] = np.full(len(rest[0].cells), fault, object)
     frame = pd.DataFrame(values)
-    if found is not None:
+    if timing is not None:
         owners = frame.groupby(keys[:-1], dropna=False).ngroup() if ids else np.zeros(len(frame))
-        check_frequency(found, np.asarray(owners))
+        check_frequency(timing, np.asarray(owners))
     if times is None:
         if empty.any() and not ids:
             place = columns[0].locate(int(empty.argmax())).partition(",")[0]
@@ -394,10 +395,10 @@ def _convert(
                 raise formula
             if not column.is_text:
                 numeric = column.cells.dtype.kind in "fiub" and j not in ids
-                found = column.cells.to_numpy(float, na_value=np.nan) if numeric else column.cells
+                values = column.cells.to_numpy(float, na_value=np.nan) if numeric else column.cells
             else:
-                found = None if j in ids else read_numbers(column.cells, column.locate, decimal)
-            out.append(_labels(column, times if ids == [j] else None) if found is None else found)
+                values = None if j in ids else read_numbers(column.cells, column.locate, decimal)
+            out.append(_labels(column, times if ids == [j] else None) if values is None else values)
         except InputError as fault:
             if j in ids:
                 raise
@@ -429,9 +430,8 @@ def _labels(column: Column, times: pd.Index | None) -> np.ndarray:
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in distinct):
         return distinct.astype(np.int64)[codes]
     if {text.lower() for text in distinct} - {""} == {"true", "false"}:
-        return np.array([text.lower() == "true" if text else np.nan for text in distinct], float)[
-            codes
-        ]
+        flags = [text.lower() == "true" if text else np.nan for text in distinct]
+        return np.array(flags, float)[codes]
     return np.array([unescape(text) or np.nan for text in distinct], object)[codes]
 
 

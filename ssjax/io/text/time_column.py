@@ -10,10 +10,11 @@ import pandas as pd
 
 from ssjax.core.errors import InputError, warn
 from ssjax.io.text.cells import kind_of
-from ssjax.io.text.drift import without_drift
 from ssjax.io.text.number_text import is_missing
 from ssjax.series.calendars.date_text import YEAR, frequency_of, parse_dates, part_of_year
 from ssjax.series.calendars.dates import DATED, as_time_index
+from ssjax.series.calendars.spacing import find_grid
+from ssjax.series.calendars.spellings import PACKED_FORMATS, dates_spelled
 from ssjax.series.tables import DATE_NAMES, holds_dates
 
 YEAR_NAMES = frozenset(["year", "yr", "jahr", "année", "año", "anno", "ano", "jaar"])
@@ -22,12 +23,13 @@ _COUNTER_NAMES = frozenset(["t", "time", "period", "time_period", "week", "day",
 _ROW_NAMES = frozenset(["", "index", "obs", "rownames", "unnamed: 0"])
 TIME_NAMES = DATE_NAMES | YEAR_NAMES | _MONTH_NAMES | _COUNTER_NAMES
 
-_PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?")
 _ID_NAME = re.compile(r"(?:.*[_ ])?id|series|ticker|symbol|sku", re.IGNORECASE)
 # The periods of the US Bureau of Labor Statistics. One past the last is the year's average.
 _AVERAGES = ("M13", "Q05", "S03")
 _WHOLE_YEAR = re.compile(r"|A0?1?|M13|Q05|S03|annual.*|year|total|average", re.IGNORECASE)
+# The error of a step, as a share of it, when 1/24 is typed with six decimals.
+_DRIFT_RATE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ def find_times(
         column, used = _join_clock(column, rest)
     rest = [other for other in rest if not any(other is part for part in used)]
     times = _read(column, date_format, dayfirst)
-    times = without_drift(times) if isinstance(times, pd.DatetimeIndex) else times
+    times = _without_drift(times) if isinstance(times, pd.DatetimeIndex) else times
     return Times(times.rename(column.name or "date"), column), rest
 
 
@@ -147,12 +149,14 @@ def check_frequency(times: Times, owners: np.ndarray) -> None:
     codes, texts = pd.factorize(times.source.texts())
     digits = str.maketrans("123456789", "0" * 9)
     shapes = pd.factorize(np.array([text.translate(digits) for text in texts], object))[0]
-    found = [frequency_of(text) for text in texts[np.unique(shapes, return_index=True)[1]]]
-    if len(set(found) - {None}) < 2:
+    frequencies = [frequency_of(text) for text in texts[np.unique(shapes, return_index=True)[1]]]
+    if len(set(frequencies) - {None}) < 2:
         return
-    rows = pd.DataFrame({"owner": owners, "frequency": np.array(found, object)[shapes][codes]})
+    rows = pd.DataFrame(
+        {"owner": owners, "frequency": np.array(frequencies, object)[shapes][codes]}
+    )
     if (
-        "annual" not in found
+        "annual" not in frequencies
         and not rows.assign(time=times.labels).duplicated(["owner", "time"]).any()
     ):
         # A full date may stand for the month or the quarter that it begins.
@@ -205,8 +209,8 @@ def _guess(
                 return column
             constant = constant or column
     for names in (DATE_NAMES, YEAR_NAMES):
-        if found := sorted(names & named.keys()):
-            return named[found[0]]
+        if present := sorted(names & named.keys()):
+            return named[present[0]]
     for column in columns:
         name = column.name.lower()
         unnamed = name in _ROW_NAMES and column is columns[0] and len(columns) > 1
@@ -314,7 +318,7 @@ def _from_numbers(
 ) -> pd.Index:
     """Years, counters, packed digits, spreadsheet serial numbers or Unix times."""
     name, low, high = column.name, numbers.min(), numbers.max()
-    if kind is None:
+    if guessed := kind is None:
         if (dates := _calendar_numbers(numbers, texts)) is not None:
             return dates
         dated = name.lower() in DATE_NAMES | _MONTH_NAMES
@@ -328,10 +332,8 @@ def _from_numbers(
             kind = "unix"
         else:
             return pd.Index(numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers)
-        guessed = True
-    else:
-        guessed = False
     if kind == "excel":
+        # These are the serial numbers of 1970-01-01 in a workbook's two systems of dates.
         milliseconds = np.rint((numbers - (24_107 if column.from_1904 else 25_569)) * 86_400_000)
     else:
         milliseconds = np.rint(numbers * (1000.0 if high < 1e11 else 1.0))
@@ -340,7 +342,7 @@ def _from_numbers(
     dates = pd.DatetimeIndex(milliseconds.astype(np.int64).view("M8[ms]"))
     if kind == "excel":
         decimals = max(len(text.replace(",", ".").partition(".")[2]) for text in texts)
-        dates = without_drift(dates, 86_400 / 10 ** max(decimals, 4)).round("s")
+        dates = _without_drift(dates, 86_400 / 10 ** max(decimals, 4)).round("s")
     if guessed:
         what = "spreadsheet serial numbers" if kind == "excel" else "Unix times"
         warn(
@@ -371,7 +373,48 @@ def _calendar_numbers(numbers: np.ndarray, texts: list[str]) -> pd.DatetimeIndex
             return None
         texts = [f"{month // 12}{month % 12 + 1:02}" for month in np.rint(months).astype(int)]
     widths = {len(text) for text in texts}
-    if len(widths) > 1 or not widths <= _PACKED.keys():
+    if len(widths) > 1 or not widths <= PACKED_FORMATS.keys():
         return None
-    dates = pd.to_datetime(texts, format=_PACKED[widths.pop()], errors="coerce")
-    return None if dates.hasnans else dates
+    return dates_spelled(np.array(texts), PACKED_FORMATS[widths.pop()])
+
+
+def _without_drift(dates: pd.DatetimeIndex, resolution: float = 0.0) -> pd.DatetimeIndex:
+    """The dates on whole minutes or seconds, if only rounding keeps them off a calendar.
+
+    1/24 has no exact binary form, so each addition errs a little and the errors add up. The
+    steps are rounded rather than the times, since a step's error stays small in any length of
+    file. `resolution` is the precision in seconds to which the times were written.
+
+    >>> times = pd.to_datetime(["2024-01-01 00:00:00.000", "2024-01-01 00:59:59.999"] +
+    ...                        ["2024-01-01 01:59:59.998"])
+    >>> _without_drift(times).strftime("%H:%M:%S").tolist()
+    ['00:00:00', '01:00:00', '02:00:00']
+    """
+    codes, distinct = pd.factorize(dates, sort=True)
+    if len(distinct) < 3:
+        return dates
+    ticks, second = distinct.asi8, int(np.timedelta64(1, "s") / np.timedelta64(1, dates.unit))
+    gaps = np.diff(ticks)
+    # Text cut off at whole seconds turns a millisecond's error into a second's.
+    for unit, slack in ((60 * second, (1.01 + resolution) * second), (second, second / 100)):
+        steps = (gaps + unit // 2) // unit * unit
+        errors = gaps - steps
+        if not errors.any():
+            return dates
+        allowed = 2 * slack + _DRIFT_RATE * (ticks[1:] - ticks[0])
+        if np.abs(errors).max() > slack or (np.abs(np.cumsum(errors)) > allowed).any():
+            continue
+        start = (ticks[0] + unit // 2) // unit * unit
+        if abs(start - ticks[0]) > 2 * slack:
+            start = (ticks[0] + second // 2) // second * second
+        moves = start + np.r_[0, np.cumsum(steps)] - ticks
+        even = distinct + moves.astype(f"m8[{dates.unit}]")
+        if even.nunique() < 3 or find_grid(even.unique()) is None:
+            continue
+        if (furthest := np.abs(moves).max() / second) >= 1:
+            warn(
+                f"The times stray from even steps by up to {furthest:.3g} s, as rounding in a "
+                "spreadsheet makes them; they were put back on those steps."
+            )
+        return even[codes]
+    return dates

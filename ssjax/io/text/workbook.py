@@ -14,7 +14,7 @@ import numpy as np
 
 from ssjax.core.errors import InputError
 from ssjax.io.text.cells import Cells, kind_of
-from ssjax.io.text.decoding import check_size, check_table
+from ssjax.io.text.decoding import check_bytes, check_table
 from ssjax.io.text.number_text import UNCOMPUTED
 
 _RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
@@ -33,20 +33,20 @@ def worksheets(data: bytes, sheet: str | int | None) -> dict[str, Cells]:
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
-            check_size(sum(part.file_size for part in archive.infolist()), "The unpacked workbook")
+            check_bytes(sum(part.file_size for part in archive.infolist()), "The unpacked workbook")
             # openpyxl warns about styles and other things that hold no data.
             warnings.simplefilter("ignore")
             reader = Reader(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
             reader.read()
             paths = {entry.name: link.target for entry, link in reader.parser.find_sheets()}
             stale = bool(_RECALCULATE.search(archive.read(reader.parser.workbook_part_name)))
-            found = {}
+            sheets = {}
             for page in _pages(reader.wb.worksheets, sheet):
                 with archive.open(paths[page.title]) as source:
                     survey = _Survey(page.title, source, reader.shared_strings)
                 cells = _sheet_cells(page, survey, stale)
-                found[page.title] = cells._replace(from_1904=reader.wb.epoch.year == 1904)
-            return found
+                sheets[page.title] = cells._replace(from_1904=reader.wb.epoch.year == 1904)
+            return sheets
     except InputError:
         raise
     except Exception as error:  # A damaged archive surfaces as almost any type of exception.
@@ -81,7 +81,6 @@ class _Survey:
         self.last_row = self.last_column = 0
         self.columns: set[int] = set()
         self.formulas: dict[tuple[int, int], str | None] = {}
-        self.merged: list[tuple[int, int, int, int]] = []
         self._strings, self._column_number = strings, column_index_from_string
         self._row = self._column = self._text_size = 0
         self._type, self._is_formula = "n", False

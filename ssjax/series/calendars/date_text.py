@@ -152,7 +152,7 @@ def _fields(text: str) -> dict[str, str] | None:
     text, clock = _WEEKDAY.sub("", text.strip().lower()), ""
     if time := _CLOCK.search(text):
         hour, minute, second, half, zone = time.groups()
-        hour = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+        hour = int(hour) % 12 + (12 if half == "pm" else 0) if half else int(hour)
         zone = zone if zone and zone[0] in "+-" else "+00:00" if zone else ""
         clock = f"T{hour:02}:{minute}:{(second or '00').replace(',', '.')}{zone}"
         text = text[: time.start()]

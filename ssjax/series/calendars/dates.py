@@ -12,7 +12,6 @@ from jaxtyping import Int
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import check_steps
 from ssjax.series.calendars.date_text import parse_dates
-from ssjax.series.calendars.index_json import index_from_json, index_to_json
 from ssjax.series.calendars.spacing import Grid, Week, find_grid
 from ssjax.series.calendars.spellings import dates_spelled, spelling_of
 from ssjax.series.calendars.zones import (
@@ -146,15 +145,6 @@ class Timeline:
             return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
         gap = (index[1:] - index[:-1]).sort_values()[(count - 2) // 2]
         return index[-1:].repeat(steps) + pd.Index(ahead) * gap
-
-    def to_json(self) -> dict[str, Any]:
-        """The timeline as plain JSON values."""
-        return index_to_json(self.index)
-
-    @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Timeline":
-        """The timeline that `to_json` wrote."""
-        return cls(index_from_json(data))
 
 
 class Arrangement(NamedTuple):

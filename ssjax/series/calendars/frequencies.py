@@ -91,7 +91,7 @@ def _periods(index: pd.Index, kept: pd.Series, notices: list[str]) -> pd.PeriodI
         index = pd.PeriodIndex(index.astype(str), freq="Y")
     elif spelling := spelling_of(index.rename("date")):
         # A week is spelled by its Monday, and ends on Sunday.
-        index = spelling.dates + pd.Timedelta(days=6 * (spelling.unit == "week"))
+        index = spelling.dates + pd.Timedelta(days=6 if spelling.unit == "week" else 0)
     if isinstance(index, pd.DatetimeIndex) and not index.hasnans:
         dates = index.tz_localize(None)
         shown = dates[rows].unique().sort_values()
@@ -139,7 +139,8 @@ def _frequency(dates: pd.DatetimeIndex, is_stated: bool, notices: list[str]) -> 
         return name
     # The first or last working day of a month is within three days of its start or end.
     starts, ends = (dates.day <= 4).all(), (dates.days_in_month - dates.day <= 3).all()
-    months = set((dates.month - 1 - starts) % (12 if name == "Y" else 3))
+    # The month, from 0, in which a period ends: for dates that start one, the month before.
+    months = set((dates.month - (2 if starts else 1)) % (12 if name == "Y" else 3))
     if not (starts or ends) or len(months) > 1:
         return f"{name}-DEC"
     frequency = _quarters_of(f"{name}-{_MONTHS[months.pop()]}")

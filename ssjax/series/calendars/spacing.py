@@ -147,7 +147,7 @@ def _period_grid(index: pd.PeriodIndex) -> Grid | None:
     grid = _even_grid(ordinals, freq.n)
     if index.freqstr == "D" and (working := _weekday_grid(ordinals)):
         grid = working
-    elif index.freqstr == "B" and (working := _weekday_grid(_day_of(index))):
+    elif index.freqstr == "B" and (working := _weekday_grid(index.asfreq("D").asi8)):
         grid = working._replace(
             label=lambda at: (
                 pd.DatetimeIndex(working.label(at).astype("M8[D]")).to_period(freq).asi8
@@ -161,10 +161,6 @@ def _period_grid(index: pd.PeriodIndex) -> Grid | None:
         label=lambda at: pd.PeriodIndex.from_ordinals(grid.label(at), freq=freq),
         period=grid.period or (calendar.period if calendar else None),
     )
-
-
-def _day_of(index: pd.PeriodIndex) -> Positions:
-    return index.asfreq("D").asi8
 
 
 def _clock_grid(stamps: Stamps) -> Grid | None:
@@ -235,9 +231,10 @@ def _local_grid(index: pd.DatetimeIndex) -> Grid | None:
         if is_utc(index) or (np.diff(days)[np.diff(wall) <= HOUR] > 0).any():
             # A session may run past midnight. Its day then starts when it opens.
             opening = time_of_day(wall[np.diff(wall).argmax() + 1])
-            candidates.append(on_wall(_session_grid(wall, opening - DAY * (opening > 20 * HOUR))))
-    found = [grid for grid in candidates if grid]
-    return min(found, key=lambda grid: grid.positions[-1], default=None)
+            # One that opens late in the evening belongs to the next day.
+            dawn: Any = opening - DAY if opening > 20 * HOUR else opening
+            candidates.append(on_wall(_session_grid(wall, dawn)))
+    return min(filter(None, candidates), key=lambda grid: grid.positions[-1], default=None)
 
 
 def _session_grid(wall: Stamps, dawn: np.timedelta64) -> Grid | None:
@@ -272,13 +269,18 @@ def _day_grid(days: Positions) -> Grid | None:
     if even:
         period = {1: 7, 7: 52, 14: 26, 28: 13}.get(_step(even))
         even = even._replace(period=period)
-    if gaps.min() >= 20:
+    if gaps.min() >= 20:  # Dates so far apart may be tied to months.
         exact = _month_grid(days, loose=False) or even or _whole_weeks_grid(days)
         return exact or _month_grid(days, loose=True)
     if even and (gaps == gaps[0]).all():
         return even
     working = _weekday_grid(days) or _every_few_weekdays_grid(days)
     return working or even or _half_month_grid(days) or _loose_week_grid(days)
+
+
+def _weekday(days: Positions) -> Positions:
+    """From 0 for Monday. Day 0, the first of January 1970, was a Thursday."""
+    return (days + 3) % 7
 
 
 def _first_day(months: Positions) -> Positions:
@@ -300,7 +302,7 @@ def _month_grid(days: Positions, *, loose: bool) -> Grid | None:
     if grid is None:
         return None
     into = days - _first_day(months)
-    weekday = np.arange(7) == (days[0] + 3) % 7
+    weekday = np.arange(7) == _weekday(days[0])
 
     def last_day(months: Positions) -> Positions:
         return _first_day(months + 1) - 1
@@ -330,7 +332,7 @@ def _month_grid(days: Positions, *, loose: bool) -> Grid | None:
 
 def _whole_weeks_grid(days: Positions) -> Grid | None:
     """Fiscal years of 52 or 53 weeks, which end on the weekday nearest to the end of a month."""
-    months, weekday = _month_of(days - 15), np.arange(7) == (days[0] + 3) % 7
+    months, weekday = _month_of(days - 15), np.arange(7) == _weekday(days[0])
 
     def nearest(months: Positions) -> Positions:
         return _roll(_first_day(months + 1) + 2, "backward", 0, weekday)
@@ -358,8 +360,9 @@ def _weekday_grid(days: Positions) -> Grid | None:
     Only the days given have positions: an absent working day is a holiday, and a rare opening on
     another day is one more row.
     """
-    seen = np.bincount((days + 3) % 7, minlength=7)
+    seen = np.bincount(_weekday(days), minlength=7)
     count, span = len(days), days[-1] - days[0] + 1
+    # A weekday that is seen less than an eighth as often as the commonest is a special opening.
     mask = 8 * seen >= seen.max()
     if mask.all() or mask.sum() < 2 or span == count:
         return None

@@ -9,7 +9,8 @@ from jaxtyping import Int
 
 Numbers = Int[np.ndarray, " n"]
 
-_FORMATS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# By the number of digits. Five and seven digits spell quarters and days of the year.
+PACKED_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 class Spelling(NamedTuple):
@@ -34,19 +35,23 @@ def spelling_of(index: pd.Index) -> Spelling | None:
     values = index.to_numpy(np.int64)
     digits = len(str(values.max()))
     scale = 10 ** max(digits - 4, 0)
-    if digits not in (5, *_FORMATS) or values.min() < 1700 * scale or values.max() >= 2200 * scale:
+    if (
+        digits not in (5, 7, *PACKED_FORMATS)
+        or values.min() < 1700 * scale
+        or values.max() >= 2200 * scale
+    ):
         return None
     gaps = np.diff(values)
     is_even = not len(gaps) or (gaps[0] > 0 and (gaps == gaps[0]).all())
     if is_even and index.name is None:
         return None
-    found = _read(values, digits)
-    if found and is_even and (gaps > 1).any() and found.unit not in ("month", "day"):
+    spelling = _read(values, digits)
+    if spelling and is_even and (gaps > 1).any() and spelling.unit not in ("month", "day"):
         return None
-    return found
+    return spelling
 
 
-def dates_spelled(values: Numbers, pattern: str) -> pd.DatetimeIndex | None:
+def dates_spelled(values: np.ndarray, pattern: str) -> pd.DatetimeIndex | None:
     """The numbers read by a pattern of `strptime`, if each of them is such a date."""
     dates = pd.to_datetime(values.astype(str), format=pattern, errors="coerce")
     return None if dates.hasnans else dates
@@ -73,10 +78,10 @@ def _read(values: Numbers, digits: int) -> Spelling | None:
         return Spelling("day of year", pd.DatetimeIndex(days), _writer("%Y%j"))
     # Electricity markets and weather services number the hours of a day from 1 to 24.
     late = int(digits == 10 and (values % 100).max() == 24)
-    if (dates := dates_spelled(values - late, _FORMATS[digits])) is None:
+    if (dates := dates_spelled(values - late, PACKED_FORMATS[digits])) is None:
         return None
     unit = {6: "month", 8: "day"}.get(digits, "time")
-    return Spelling(unit, dates, _writer(_FORMATS[digits], late))
+    return Spelling(unit, dates, _writer(PACKED_FORMATS[digits], late))
 
 
 def _writer(pattern: str, late: int = 0) -> Callable[[pd.DatetimeIndex], Numbers]:

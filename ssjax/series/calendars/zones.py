@@ -115,6 +115,7 @@ def doubt_about(index: pd.DatetimeIndex, future: pd.DatetimeIndex) -> str | None
 
 
 def _is_one_a_day(index: pd.DatetimeIndex) -> bool:
+    """A change of the clocks can shorten a day by up to two hours."""
     return bool((np.diff(index.values) >= 22 * HOUR).all())
 
 
@@ -150,8 +151,8 @@ def _search(packed: bytes, prefers_midnight: bool, any_time: bool) -> tuple[str,
     midnights = [name for name in possible if prefers_midnight and times[name] == {dt.time()}]
     others = possible if any_time else []
     for names in (midnights, [name for name in others if name in _LIKELIEST], others):
-        if found := tuple(name for name in names if _fits(index, name)):
-            return found
+        if fitting := tuple(name for name in names if _fits(index, name)):
+            return fitting
     return ()
 
 
