@@ -28,7 +28,7 @@ def time_command(repeats=3):
     times = []
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as cache:
-            runs = [time_process(command, cache) for command in (ours, ours, peer)]
+            runs = [time_process(command, cache, command is peer) for command in (ours, ours, peer)]
             found = json.loads(time_process([*ours, "--json"], cache)[1])
         times.append([seconds for seconds, _ in runs])
     estimates = dict(zip(AIRLINE_NAMES, json.loads(runs[2][1].splitlines()[-1])[:2], strict=True))

@@ -1,5 +1,6 @@
 """Whole processes that use a model for the first time, beside the same work by a peer."""
 
+import itertools
 import statistics
 import sys
 import tempfile
@@ -34,10 +35,9 @@ def time_script(script, repeats=3):
     times = []
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as cache:
-            commands = [
-                [sys.executable, "-m", "benchmarks.notebook", f"{script.name}_{side}", day]
-                for day in "01"
-                for side in ("ours", "peer")
-            ]
-            times.append([time_process(command, cache)[0] for command in commands])
+            command, row = [sys.executable, "-m", "benchmarks.notebook"], []
+            for day, side in itertools.product("01", ("ours", "peer")):
+                arguments = [f"{script.name}_{side}", day]
+                row.append(time_process(command + arguments, cache, side == "peer")[0])
+            times.append(row)
     return [statistics.median(each) for each in zip(*times, strict=True)]

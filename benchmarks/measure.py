@@ -102,9 +102,9 @@ def _with_cache(folder):
     return {"SSJAX_CACHE_DIR": folder, "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
-def time_process(command, cache):
+def time_process(command, cache, is_peer=False):
     """Seconds for a whole process, and what it printed."""
-    environment = os.environ | _with_cache(cache)
+    environment = os.environ | (_ONE_THREAD if is_peer else _with_cache(cache))
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     options = {"env": environment, "check": True, "capture_output": True, "text": True}
     return _timed(lambda: subprocess.run(command, **options).stdout)

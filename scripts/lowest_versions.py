@@ -8,4 +8,4 @@ if __name__ == "__main__":
     for requirement in project["project"]["dependencies"]:
         if ">=" not in requirement:
             raise SystemExit(f"{requirement} has no lowest version. Give one with >=.")
-        print(requirement.replace(">=", "=="))
+        print(requirement.replace(">=", "==", 1))

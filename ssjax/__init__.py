@@ -5,43 +5,51 @@ The names in `__all__`, with those of `ssjax.stats`, `ssjax.implied`, `ssjax.plo
 release.
 """
 
-from ssjax import datasets
-from ssjax.api.decompose import decompose
-from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
-from ssjax.api.fitting.backtest import backtest
-from ssjax.api.fitting.estimate import estimate
-from ssjax.api.fitting.fit import Fit, fit, preliminary
-from ssjax.api.fitting.fit_many import BatchFit, fit_many
-from ssjax.api.fitting.fit_pooled import fit_pooled
-from ssjax.api.fitting.hypotheses import lr_test, wald_test
-from ssjax.api.fitting.loading import load
-from ssjax.api.forecast import Forecast
-from ssjax.api.hessenberg import hessenberg
-from ssjax.api.loglike import filter, forecast, loglike, simulate
-from ssjax.api.regimes import regimes
-from ssjax.api.smooth import outliers, simulate_smoothed, smooth
-from ssjax.api.volatility import volatility
-from ssjax.core.errors import InputError, SsjaxWarning
-from ssjax.io.text.reader import read
-from ssjax.models.arima.sarima import SARIMA
-from ssjax.models.base import Model
-from ssjax.models.components.cycles import Cycle, Seasonal
-from ssjax.models.components.hodrick_prescott import HodrickPrescott
-from ssjax.models.components.structural import Irregular, LocalLevel, LocalLinearTrend, Regression
-from ssjax.models.composite.aggregation import aggregate
-from ssjax.models.composite.nesting import nest_errors, nest_inputs
-from ssjax.models.composite.sum import Sum
-from ssjax.models.composite.transfer import Input, TransferFunction
-from ssjax.models.custom import Custom
-from ssjax.models.regimes.markov import MarkovSwitching
-from ssjax.models.state_space.initial import Initial
-from ssjax.models.state_space.model import StateSpace
-from ssjax.models.vector.error_correction import ErrorCorrection
-from ssjax.models.vector.simultaneous import SimultaneousEquations
-from ssjax.models.vector.varmax import VARMAX
-from ssjax.models.volatility.garch import AGARCH, EGARCH, GARCH, GJR
-from ssjax.models.volatility.vector_garch import VectorGARCH
-from ssjax.series.interventions import pulse, step
+from ssjax.runtime.collector import collector_paused as _collector_paused
+
+with _collector_paused():
+    from ssjax import datasets
+    from ssjax.api.decompose import decompose
+    from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
+    from ssjax.api.fitting.backtest import backtest
+    from ssjax.api.fitting.estimate import estimate
+    from ssjax.api.fitting.fit import Fit, fit, preliminary
+    from ssjax.api.fitting.fit_many import BatchFit, fit_many
+    from ssjax.api.fitting.fit_pooled import fit_pooled
+    from ssjax.api.fitting.hypotheses import lr_test, wald_test
+    from ssjax.api.fitting.loading import load
+    from ssjax.api.forecast import Forecast
+    from ssjax.api.hessenberg import hessenberg
+    from ssjax.api.loglike import filter, forecast, loglike, simulate
+    from ssjax.api.regimes import regimes
+    from ssjax.api.smooth import outliers, simulate_smoothed, smooth
+    from ssjax.api.volatility import volatility
+    from ssjax.core.errors import InputError, SsjaxWarning
+    from ssjax.io.text.reader import read
+    from ssjax.models.arima.sarima import SARIMA
+    from ssjax.models.base import Model
+    from ssjax.models.components.cycles import Cycle, Seasonal
+    from ssjax.models.components.hodrick_prescott import HodrickPrescott
+    from ssjax.models.components.structural import (
+        Irregular,
+        LocalLevel,
+        LocalLinearTrend,
+        Regression,
+    )
+    from ssjax.models.composite.aggregation import aggregate
+    from ssjax.models.composite.nesting import nest_errors, nest_inputs
+    from ssjax.models.composite.sum import Sum
+    from ssjax.models.composite.transfer import Input, TransferFunction
+    from ssjax.models.custom import Custom
+    from ssjax.models.regimes.markov import MarkovSwitching
+    from ssjax.models.state_space.initial import Initial
+    from ssjax.models.state_space.model import StateSpace
+    from ssjax.models.vector.error_correction import ErrorCorrection
+    from ssjax.models.vector.simultaneous import SimultaneousEquations
+    from ssjax.models.vector.varmax import VARMAX
+    from ssjax.models.volatility.garch import AGARCH, EGARCH, GARCH, GJR
+    from ssjax.models.volatility.vector_garch import VectorGARCH
+    from ssjax.series.interventions import pulse, step
 
 __version__ = "0.1.0"
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.errors import InputError
 from ssjax.core.matrices.linalg import matmul, whitener
 from ssjax.core.parameters import table_of, values_of, with_values
-from ssjax.estimation.likelihood import guarded_likelihood
+from ssjax.estimation.likelihood import guarded_likelihood, innovations_program
 from ssjax.estimation.objective import criterion, outer, with_slopes
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.propagation import expected_gram
@@ -83,7 +83,7 @@ def error_slopes(model: Model, sample: Sample, *, filter: Filter) -> tuple[Array
     rebuilt, point = _by_free_values(model)
 
     def parts(free: Array) -> tuple[tuple, None]:
-        found = filter.innovations(rebuilt(free).process(sample.exog), sample)
+        found = innovations_program.function(rebuilt(free), sample, filter=filter)
         return (found.errors, found.log_var, found.terms), None
 
     return with_slopes(parts, point)[1]
@@ -114,7 +114,7 @@ def _expected_given_the_past(model: Model, sample: Sample, filter: Filter) -> Ar
     rebuilt, point = _by_free_values(model)
 
     def moments(free: Array) -> tuple[tuple, Innovations]:
-        each = filter.innovations(rebuilt(free).process(sample.exog), sample)
+        each = innovations_program.function(rebuilt(free), sample, filter=filter)
         return (each.mean[..., None], each.cov), each
 
     _, (mean, cov), each = with_slopes(moments, point)

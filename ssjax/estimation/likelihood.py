@@ -24,6 +24,7 @@ from ssjax.models.custom import is_allowed
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import check_dates, unwrapped
 from ssjax.runtime.compilation import compiled
+from ssjax.runtime.sharing import traced_once
 
 ALGORITHMS = ("auto", *NAMED_FILTERS)
 
@@ -85,6 +86,11 @@ def stored_filter(model: Model, name: str, holes: int) -> Filter:
 
 def guarded_likelihood(model: Model, sample: Sample, filter: Filter) -> Likelihood:
     """The model's likelihood, made infeasible where a constraint on it is broken."""
+    return _guarded_likelihood(model, sample, filter=filter)
+
+
+@traced_once
+def _guarded_likelihood(model: Model, sample: Sample, *, filter: Filter) -> Likelihood:
     likelihood = filter.likelihood(model.process(sample.exog), sample)
     allowed = [
         each.constraint.holds(each.value)
@@ -123,6 +129,7 @@ def concrete_loglike(model: Model, block: Block, filter: Filter) -> float:
 
 
 @compiled
+@traced_once
 def innovations_program(model: Model, sample: Sample, *, filter: Filter) -> Innovations:
     return filter.innovations(model.process(sample.exog), sample)
 

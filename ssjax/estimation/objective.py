@@ -19,6 +19,7 @@ from ssjax.kernels.filter import Filter
 from ssjax.kernels.outputs import LOG_2PI, Likelihood
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
+from ssjax.runtime.sharing import traced_once
 
 
 def with_slopes(function: Callable, point: Float[Array, " k"]) -> tuple[Any, Any, Any]:
@@ -75,6 +76,16 @@ def concentrated_position(table: ParameterTable) -> int | None:
     return None
 
 
+def _coordinates(table: ParameterTable) -> Coordinates:
+    scale_at = concentrated_position(table)
+    return Coordinates(table, skip=() if scale_at is None else (scale_at,))
+
+
+@traced_once
+def _constrained(model: Model, free: Float[Array, " f"]) -> Float[Array, " k"]:
+    return _coordinates(table_of(model)).constrain(free, jnp.asarray(values_of(model)))
+
+
 class Details(NamedTuple):
     """What else is known at a point. `scale` is the best value of the concentrated variance."""
 
@@ -121,7 +132,7 @@ class Objective:
         self.model, self.sample, self.filter, self.kind = model, sample, filter, kind
         self.table = table_of(model)
         self.scale_at = concentrated_position(self.table)
-        self.coordinates = Coordinates(self.table, skip={self.scale_at} - {None})  # type: ignore[arg-type]
+        self.coordinates = _coordinates(self.table)
         at = np.array(self.coordinates.positions, dtype=int)
         self._origin = self.coordinates.unconstrain(jnp.asarray(values_of(model)))
         self._chosen = None if slots is None else slots[:, None] == at
@@ -151,7 +162,7 @@ class Objective:
     def values(self, free: Float[Array, " f"], scale: Array | float = 1.0) -> Float[Array, " k"]:
         """All parameter values at these coordinates."""
         every = self.scattered(free, self._origin)
-        values = self.coordinates.constrain(every, jnp.asarray(values_of(self.model)))
+        values = _constrained(self.model, every)
         if self.scale_at is None:
             return values
         return jnp.where(np.arange(len(values)) == self.scale_at, scale, values)

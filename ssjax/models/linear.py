@@ -17,7 +17,7 @@ from ssjax.kernels.linear.fast import degrees
 from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
 from ssjax.models.abilities import FindsProblems, HasGuesses, HasStarts
 from ssjax.models.base import Model, by_structure
-from ssjax.runtime.sharing import size_class
+from ssjax.runtime.sharing import is_sharing, size_class, traced_once
 
 
 class LinearModel(Model):
@@ -39,7 +39,9 @@ class LinearModel(Model):
 
     def system(self, exog: Float[Array, "time r"]) -> System:
         """What procedures call, and `_system` provides."""
-        return self._system(exog)
+        if is_sharing() and not exog.shape[1] and not outline_of(self).is_dated:
+            exog = no_inputs(self)  # type: ignore[assignment]  # so that one trace serves any length
+        return _lowered(self, exog)
 
     def process(self, exog: Float[Array, "time r"]) -> System:
         return self.system(exog)
@@ -51,6 +53,11 @@ class LinearModel(Model):
         # A hole costs a column, where the general filter pays one for each state and constant.
         is_worth = outline.has_fast_path and room <= outline.n_states + outline.n_diffuse
         return Chandrasekhar(room) if is_worth else Kalman()
+
+
+@traced_once
+def _lowered(model: LinearModel, exog: Float[Array, "time r"]) -> System:
+    return model._system(exog)
 
 
 class Outline(NamedTuple):
@@ -75,7 +82,7 @@ def no_inputs(model: Model, rows: int = 1) -> Float[np.ndarray, "rows r"]:
 
 @by_structure
 def outline_of(model: LinearModel) -> Outline:
-    system = jax.eval_shape(LinearModel.system, model, no_inputs(model))
+    system = jax.eval_shape(_lowered, model, no_inputs(model))
     form, start, moves = system.stationary_form(), system.start, system.transition
     diffuse = sum(degrees(form or system))
     diffuse += 0 if form is not None or start.diffuse is None else start.diffuse.shape[1]

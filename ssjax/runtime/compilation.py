@@ -20,6 +20,7 @@ import numpy as np
 
 from ssjax.core.precision import is_traced, usual_promotion
 from ssjax.runtime import background, cache, programs
+from ssjax.runtime.collector import collector_paused
 from ssjax.runtime.interpreter import Interpreted, NeedsCompiling, Stopwatch, stopwatch
 from ssjax.runtime.sharing import needed_programs, sharing
 
@@ -28,8 +29,8 @@ from ssjax.runtime.sharing import needed_programs, sharing
 class Policy:
     """When fusing pays. A compile takes three seconds or more.
 
-    It is waited for once a function has been interpreted for `seconds`, or is to serve this many
-    `series`. It is begun on a spare core at the use numbered `uses`.
+    It is waited for once a function has been interpreted for `seconds`, or longer if it is large,
+    or is to serve this many `series`. It is begun on a spare core at the use numbered `uses`.
     """
 
     seconds: float = 4.0
@@ -40,6 +41,8 @@ class Policy:
 policy = Policy()
 
 _MOST_PLANS = 512
+# The operations of a usual search. The time to compile grows in proportion to them.
+_USUAL_SIZE = 600
 _plans_lock = threading.Lock()
 
 
@@ -80,6 +83,8 @@ def _described(value: Any) -> Any:
     name = f"{named.__module__}.{named.__qualname__}"
     is_own = name.startswith("ssjax.")
     if value is named and (is_own or value in (tuple, list, dict, type(None))):
+        return name
+    if name.startswith("equinox.") and "Missing" in name:  # its mark for a field that is not set
         return name
     if is_own and isinstance(value, tuple):
         return name, _described(tuple(value))
@@ -136,11 +141,12 @@ class _Plan:
         if programs.device().platform != "cpu":
             return None
         try:
-            with programs.own_settings(), sharing():
+            with programs.own_settings(), sharing(), collector_paused():
                 jaxpr, shapes = jax.make_jaxpr(self._function, return_shape=True)(*self._kinds)
-            interpreted = Interpreted(jaxpr)
+                interpreted = Interpreted(jaxpr)
         except NeedsCompiling:
             return None
+        self._patience *= max(1, len(list(programs.equations(jaxpr.jaxpr))) / _USUAL_SIZE)
         # This thread takes the kernels from the first on, and a spare core from the last back.
         tasks = list(dict.fromkeys(needed_programs(jaxpr.jaxpr)))
         for task in reversed(tasks[1:]):

@@ -5,6 +5,7 @@ So for the few hundred operations that lower a model, this is the quicker way un
 thousands of times. The loops over time stay compiled: see `sharing`.
 """
 
+import abc
 import contextvars
 import time
 from collections.abc import Callable, Sequence
@@ -28,6 +29,10 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
 }
 _IDENTITIES = ("stop_gradient", "copy", "optimization_barrier", "name")
+
+# These have derivatives other than those of what they compute.
+_DERIVATIVE_RULES = ("stop_gradient", "custom_jvp_call", "custom_vjp_call", "custom_linear_solve")
+
 # A scan of more operations than this in all takes about as long as compiling it.
 _MOST_OPERATIONS = 1_000_000
 # The times that a search evaluates what is inside its loop, roughly.
@@ -72,14 +77,15 @@ class _Step(NamedTuple):
     outputs: list[int]
 
 
-class Interpreted:
-    """A jaxpr as a list of NumPy calls, with constants folded and unused results left out.
+class _Straight(abc.ABC):
+    """A jaxpr as a list of calls, with constants folded and unused results left out.
 
-    Every value has a numbered slot. `repeats` is about how often one call of the outermost program
-    runs this one.
+    Every value has a numbered slot.
     """
 
-    def __init__(self, jaxpr: Any, repeats: int = 1) -> None:
+    _keeps_rules: bool
+
+    def __init__(self, jaxpr: Any) -> None:
         self._count = len(_opened(jaxpr)[0].invars)
         self._slots: list[Any] = [None] * self._count
         steps: list[_Step] = []
@@ -87,14 +93,20 @@ class Interpreted:
         used, self._calls = set(self._results), []
         for equation, inputs, outputs in reversed(steps):
             if equation.effects or not used.isdisjoint(outputs):
-                function = _function(equation, [slot in used for slot in outputs], repeats)
+                function = self._function(equation, [slot in used for slot in outputs])
                 single = None if equation.primitive.multiple_results else outputs[0]
                 self._calls.append((function, inputs, single, outputs))
                 used.update(inputs)
         self._calls.reverse()
         self._slots = [value if slot in used else None for slot, value in enumerate(self._slots)]
-        if len(self._calls) * repeats > _MOST_OPERATIONS:
-            raise NeedsCompiling
+
+    @abc.abstractmethod
+    def _function(self, equation: Any, used: Sequence[bool]) -> Callable[..., Any]:
+        """What computes an equation's outputs, of which some are `used`."""
+
+    def _step(self, equation: Any, inputs: list[int], steps: list[_Step]) -> list[int]:
+        steps.append(_Step(equation, inputs, [self._slot() for _ in equation.outvars]))
+        return steps[-1].outputs
 
     def _slot(self, value: Any = None) -> int:
         self._slots.append(value)
@@ -117,7 +129,10 @@ class Interpreted:
         for equation in jaxpr.eqns:
             name, inputs = equation.primitive.name, list(map(read, equation.invars))
             known = [self._slots[slot] for slot in inputs]
-            if name in _CALLS:
+            is_constant = all(value is not None for value in known)
+            if name in _DERIVATIVE_RULES and self._keeps_rules and not is_constant:
+                outputs = self._step(equation, inputs, steps)
+            elif name in _CALLS:
                 outputs = self._inline(equation.params[_CALLS[name]], inputs, steps)
             elif name in _IDENTITIES:
                 outputs = inputs
@@ -127,14 +142,13 @@ class Interpreted:
                 lengths, solver = equation.params["const_lengths"], equation.params["jaxprs"].solve
                 own = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
                 outputs = self._inline(solver, own + inputs[sum(lengths) :], steps)
-            elif _has_rule(equation) and all(value is not None for value in known):
+            elif _has_rule(equation) and is_constant:
                 with np.errstate(all="ignore"):
                     value = RULES[name](equation)(*known)
                 values = value if equation.primitive.multiple_results else [value]
                 outputs = list(map(self._slot, values))
             else:
-                outputs = [self._slot() for _ in equation.outvars]
-                steps.append(_Step(equation, inputs, outputs))
+                outputs = self._step(equation, inputs, steps)
             slots.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 
@@ -151,6 +165,36 @@ class Interpreted:
         return list(map(value_in, self._results))
 
 
+class Interpreted(_Straight):
+    """A jaxpr in NumPy. One call of the outermost program runs it about `repeats` times."""
+
+    _keeps_rules = False
+
+    def __init__(self, jaxpr: Any, repeats: int = 1) -> None:
+        self._repeats = repeats
+        super().__init__(jaxpr)
+        if len(self._calls) * repeats > _MOST_OPERATIONS:
+            raise NeedsCompiling
+
+    def _function(self, equation: Any, used: Sequence[bool]) -> Callable[..., Any]:
+        name = equation.primitive.name
+        if name in LAZY_RULES:
+            return LAZY_RULES[name](equation, used)
+        if name in _CONTROL:
+            return _CONTROL[name](equation, self._repeats)
+        return RULES[name](equation) if _has_rule(equation) else _by_jax(equation)
+
+
+class Replayed(_Straight):
+    """A jaxpr in JAX again, where it can be transformed, but with far fewer operations."""
+
+    _keeps_rules = True
+
+    def _function(self, equation: Any, used: Sequence[bool]) -> Callable[..., Any]:
+        primitive, params = equation.primitive, equation.params
+        return lambda *operands: primitive.bind(*operands, **primitive.get_bind_params(params))
+
+
 def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and the values of its constants."""
     is_closed = isinstance(jaxpr, jax.extend.core.ClosedJaxpr)
@@ -165,15 +209,6 @@ def _has_rule(equation: Any) -> bool:
     )
     is_plain = all(isinstance(kind.dtype, np.dtype) for kind in kinds)
     return equation.primitive.name in RULES and is_plain and not is_mixed
-
-
-def _function(equation: Any, used: Sequence[bool], repeats: int) -> Callable[..., Any]:
-    name = equation.primitive.name
-    if name in LAZY_RULES:
-        return LAZY_RULES[name](equation, used)
-    if name in _CONTROL:
-        return _CONTROL[name](equation, repeats)
-    return RULES[name](equation) if _has_rule(equation) else _by_jax(equation)
 
 
 def _by_jax(equation: Any) -> Callable[..., Any]:

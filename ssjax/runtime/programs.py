@@ -22,6 +22,7 @@ import numpy as np
 from ssjax.core.errors import InputError, warn
 from ssjax.core.precision import usual_promotion
 from ssjax.runtime import cache
+from ssjax.runtime.collector import collector_paused
 
 # These call a library at run time, which one kernel cannot do.
 _LIBRARY_CALLS = frozenset(
@@ -169,11 +170,9 @@ def _as_one_kernel(function: Callable) -> jax.stages.Wrapped:
     return jax.jit(marked)
 
 
-def _one_kernel_options(level: int) -> dict[str, Any]:
+def _one_kernel_options() -> dict[str, Any]:
     # JAX 0.10 cannot put library fusions or fused scatters inside such a kernel.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
-        options["xla_backend_optimization_level"] = level
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
@@ -200,7 +199,8 @@ def build(
         return list(function(*arrays)), sum(touched)
 
     with own_settings():
-        traced = whole.trace(*arguments)
+        with collector_paused():
+            traced = whole.trace(*arguments)
         jaxpr, on_cpu = traced.jaxpr.jaxpr, device().platform == "cpu"
         is_plain = on_cpu and not any(map(is_key, arguments))
         one_kernel = is_plain and one_kernel_wanted() and _fits_one_kernel(jaxpr)
@@ -211,8 +211,11 @@ def build(
             key = hashlib.sha256(text.encode()).hexdigest() + f"{id(whole)}" * ("callback" in text)
             if program := load(key):
                 return program
+        options = _one_kernel_options() if one_kernel else {}
+        if on_cpu and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+            options["xla_backend_optimization_level"] = level
         try:
-            executable = lowered.compile(_one_kernel_options(level) if one_kernel else None)
+            executable = lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
             if not one_kernel:
                 raise

@@ -14,7 +14,7 @@ import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend.core
@@ -23,13 +23,16 @@ import numpy as np
 from jax.interpreters import ad, batching
 
 from ssjax.runtime import background, cache, programs
-from ssjax.runtime.interpreter import LAZY_RULES, NeedsCompiling, stopwatch
+from ssjax.runtime.interpreter import LAZY_RULES, NeedsCompiling, Replayed, stopwatch
 
 # JAX's caches of traces depend on this, so that a trace with opaque kernels is never compiled.
 _sharing = jax.make_user_context(False)
 # What to call the first time that a kernel turns out to need compiling.
 _on_miss: contextvars.ContextVar[list[Callable[[], None]]] = contextvars.ContextVar("on_miss")
 _MOST_KERNELS = 128
+_SHORT = 1024
+
+Result = TypeVar("Result")
 
 
 def is_sharing() -> bool:
@@ -55,6 +58,34 @@ def require_compiling() -> None:
     """Declare that the code being traced is of no use to the interpreter."""
     if is_sharing():
         raise NeedsCompiling
+
+
+def traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For the interpreter, trace a function once for each structure, and replay what it needs.
+
+    Tracing is most of the wait for a new model, and most of what lowers one is constant. The
+    keyword arguments are static.
+    """
+
+    @functools.lru_cache(maxsize=_MOST_KERNELS)
+    def trace(structure: Any, kinds: tuple, static: tuple) -> tuple[Replayed, Any]:
+        def flat(*leaves: Any) -> Result:
+            return function(*structure.unflatten(leaves), **dict(static))
+
+        shapes = (jax.ShapeDtypeStruct(*kind) for kind in kinds)
+        jaxpr, results = jax.make_jaxpr(flat, return_shape=True)(*shapes)
+        return Replayed(jaxpr), jax.tree.structure(results)
+
+    @functools.wraps(function)
+    def replay(*arguments: Any, **static: Any) -> Result:
+        if not is_sharing():
+            return function(*arguments, **static)
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves))
+        replayed, results = trace(structure, kinds, tuple(static.items()))
+        return results.unflatten(map(jnp.asarray, replayed(*leaves)))
+
+    return replay
 
 
 def size_class(size: int, *classes: int) -> int:
@@ -92,9 +123,9 @@ class _Kernel:
 
     def __init__(self, function: Callable, structure: Any, kinds: tuple, static: tuple) -> None:
         self.takes = _Layout(kinds)
+        self._is_short = all(size <= _SHORT for shape, _ in kinds for size in shape)
         self._key = repr((function.__module__, function.__qualname__, structure, kinds, static))
         self._programs: dict[int, background.Task[programs.Program]] = {}
-        self._started: set[int] = set()
 
         @jax.jit
         def unpacked(vector: jax.Array) -> Any:
@@ -127,8 +158,11 @@ class _Kernel:
                 start()
             _on_miss.get([]).clear()
             shape = jax.ShapeDtypeStruct((1 << order, self.takes.size), np.float64)
+            # Unoptimised code compiles in a third of the time and runs in five times as long. That
+            # suits a kernel without derivatives, which no search repeats for each parameter.
+            level = 0 if self._is_short and not order else 1
             with sharing(False):
-                return programs.build(lambda x: self._components(list(x)), [shape], key, level=1)
+                return programs.build(lambda x: self._components(list(x)), [shape], key, level)
 
         return self._programs.setdefault(order, background.Task(built))
 

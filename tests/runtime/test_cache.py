@@ -6,9 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
-from ssjax.runtime import cache
+from ssjax.runtime import cache, compilation
+from tests.runtime.families import CASES
+from tests.test_extend import Poisson
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = """
@@ -99,6 +102,13 @@ def test_the_switch_turns_it_off(monkeypatch):
     monkeypatch.setenv("SSJAX_CACHE_DIR", "off")
     cache.store("key", 1)
     assert cache.folder() is None and cache.fetch("key") is None
+
+
+def test_only_built_in_models_are_found_again_without_tracing():
+    structures = [jax.tree.structure(model) for model, _ in CASES.values()]
+    assert len({repr(compilation._described(each)) for each in structures}) == len(set(structures))
+    with pytest.raises(compilation._Foreign):
+        compilation._described(jax.tree.structure(Poisson()))
 
 
 def test_importing_changes_writes_and_loads_nothing_more(tmp_path):

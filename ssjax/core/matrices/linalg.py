@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.precision import epsilon
 
 _LARGEST_UNROLLED = 6
-_LARGEST_LOOPED = 48
+_LARGEST_LOOPED = 64
 
 
 def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:

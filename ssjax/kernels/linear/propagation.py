@@ -46,7 +46,7 @@ def state_path(
         return _noiseless(system.transition, first, offset, sample, lambda _, state: state)
     offset = jnp.zeros((len(sample.y), len(first))) if offset is None else offset
     arrays = Padded(system.transition.dense(), "tnn"), Padded(first, "n"), Padded(offset, "tn")
-    sizes = {"t": ROW_CLASSES, "n": (16,)}
+    sizes = {"t": ROW_CLASSES, "n": (32,)}
     arguments = (*arrays, sample.replace(y=offset[:, :1]).padded())
     return call_shared(_state_path_shared, arguments, "tn", sizes, differentiated=True)  # type: ignore[arg-type]
 

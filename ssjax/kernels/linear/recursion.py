@@ -16,7 +16,16 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.matrices.linalg import matmul, sandwich, symmetric
 from ssjax.core.system import Dense, System
 from ssjax.kernels.linear.diffuse import close_direction, exposure
-from ssjax.kernels.linear.kalman import Problem, Row, State, filter_step, likelihood_of, prepare
+from ssjax.kernels.linear.kalman import (
+    FinalState,
+    Problem,
+    Row,
+    State,
+    filter_step,
+    final_state,
+    likelihood_of,
+    prepare,
+)
 from ssjax.kernels.linear.padding import shared_in_levels
 from ssjax.kernels.outputs import Innovations, Likelihood, gaussian_innovations
 from ssjax.kernels.sample import Sample, sweep
@@ -243,3 +252,9 @@ def kalman_states(
 ) -> tuple[Innovations, Filtered]:
     """The innovations and the filtered states. Without `keep_cov`, `cov` holds variances only."""
     return recursion_states(_general(system, sample), keep_cov)
+
+
+@shared_in_levels(("t", FinalState("n", "nn", "")))  # type: ignore[arg-type]
+def kalman_update(system: System, sample: Sample) -> tuple[Innovations, FinalState]:
+    """The innovations of some new rows, and the state after them."""
+    return kalman_innovations(system, sample), final_state(system, sample)
