@@ -18,9 +18,9 @@ from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.precision import is_traced, warn_if_single
 from ssjax.estimation.options import Method, Options, Starts
 from ssjax.kernels.sample import Sample
-from ssjax.models.base import Model
+from ssjax.models.base import Lowers, Model
 from ssjax.models.composite.transfer import sought_inputs
-from ssjax.models.custom import Lowers, as_model
+from ssjax.models.custom import as_model
 from ssjax.models.queries import (
     check_sample,
     check_values,

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError
@@ -139,34 +139,47 @@ def _continue(
 
 def _best_search(
     model: Model, starts: np.ndarray, block: Block, filter: Filter, options: Options
-) -> Outcome:
-    """The best of each series' searches, at the values to report."""
+) -> tuple[Outcome, Bool[np.ndarray, " batch"]]:
+    """The best of each series' searches, and whether it ended on the general filter."""
+    usable = ~np.isnan(starts).any(axis=2)
+    usable[:, 0] = True
+    series, first = np.nonzero(usable)[0], starts[usable]
+    each = block if starts.shape[1] == 1 else block.take(series)
+    every = search_from(model, first, each, filter, options)
+    is_general = np.zeros(len(series), bool)
+    while True:
+        best = _winners(every, usable)
+        # Only a search that would win is worth finishing on the general filter.
+        rows = best[needs_general_filter(every.status, every.rounding)[best] & ~is_general[best]]
+        if not (len(rows) and isinstance(filter, FastFilter)):
+            break
+        has_ended = (every.status[rows] != Status.NOT_FINITE.value)[:, None]
+        again = np.where(has_ended, off_bounds(table_of(model), every.values[rows]), first[rows])
+        _continue(model, every, rows, again, each, model.filter_for(None), options)
+        is_general[rows] = True
     if starts.shape[1] == 1:
-        best = search_from(model, starts[:, 0], block, filter, options)
-    else:
-        usable = ~np.isnan(starts).any(axis=2)
-        usable[:, 0] = True
-        series = np.nonzero(usable)[0]
-        every = search_from(model, starts[usable], block.take(series), filter, options)
-        ranks = np.full(usable.shape, -np.inf)
-        ranks[usable] = rank(every.loglike, every.status)
-        chosen = first_best(ranks)
-        jobs = np.cumsum(usable).reshape(usable.shape)[np.arange(len(usable)), chosen] - 1
-        best = Outcome(*(part[jobs] for part in every))
-        best.evaluations[:] = np.bincount(series, every.evaluations)  # type: ignore[index]
+        return every, is_general
+    outcome = Outcome(*(part[best] for part in every))
+    outcome.evaluations[:] = np.bincount(series, every.evaluations)  # type: ignore[index]
+    return outcome, is_general[best]
 
-    (failed,) = (best.status == Status.NOT_FINITE.value).nonzero()
-    if len(failed) and options.start is None:
-        # Fixed values can make every estimate infeasible where the model's own values are not.
-        own = off_bounds(table_of(model), np.tile(values_of(model), (len(failed), 1, 1)))[:, 0]
-        _continue(model, best, failed, own, block, filter, options)
-    if options.objective != "css":
-        _report_twins(model, best, block, filter, options)
-    return best
+
+def _winners(every: Outcome, usable: Bool[np.ndarray, "batch starts"]) -> Int[np.ndarray, " batch"]:
+    """The position of each series' best search, among those of all the usable starts."""
+    if usable.shape[1] == 1:
+        return np.arange(len(usable))
+    ranks = np.full(usable.shape, -np.inf)
+    ranks[usable] = rank(every.loglike, every.status)
+    return np.cumsum(usable).reshape(usable.shape)[np.arange(len(usable)), first_best(ranks)] - 1
 
 
 def _report_twins(
-    model: Model, best: Outcome, block: Block, filter: Filter, options: Options
+    model: Model,
+    best: Outcome,
+    block: Block,
+    filters: tuple[Filter, Filter],
+    is_general: np.ndarray,
+    options: Options,
 ) -> None:
     """Move to the canonical values, and confirm there that a converged search is still at rest."""
     for _ in range(3):
@@ -178,10 +191,11 @@ def _report_twins(
             return
         moved = have_moved(usable, values)
         best.values[:] = np.where(finite, values, best.values)  # type: ignore[index]
-        rows = np.flatnonzero(moved & (best.status == Status.CONVERGED.value))
-        if not len(rows):
+        if not (moved := moved & (best.status == Status.CONVERGED.value)).any():
             return
-        _continue(model, best, rows, values[rows], block, filter, options)
+        for filter, chosen in zip(filters, (~is_general, is_general), strict=True):
+            if len(rows := np.flatnonzero(moved & chosen)):
+                _continue(model, best, rows, values[rows], block, filter, options)
 
 
 def blank_outcome(count: int, size: int, options: Options) -> Outcome:
@@ -257,17 +271,19 @@ def _estimate(model: Model, block: Block, options: Options) -> Estimates:
 def _by_filter(
     model: Model, block: Block, filter: Filter, options: Options
 ) -> tuple[Outcome, list[Filter], Int[np.ndarray, " batch"]]:
-    """The best searches, by the general filter where a fast one loses too much to rounding."""
-    starts, filters = starting_values(model, block, options), [filter] * len(block.y)
-    best = _best_search(model, starts, block, filter, options)
-    (again,) = needs_general_filter(best.status, best.rounding).nonzero()
-    if len(again) and isinstance(filter, FastFilter):
-        general = model.filter_for(None)
-        put_rows(
-            best, again, _best_search(model, starts[again], block.take(again), general, options)
-        )
-        for at in again:
-            filters[at] = general
+    """The best searches at the values to report, and the filter that each ended on."""
+    starts = starting_values(model, block, options)
+    best, is_general = _best_search(model, starts, block, filter, options)
+    (failed,) = (best.status == Status.NOT_FINITE.value).nonzero()
+    if len(failed) and options.start is None:
+        # Fixed values can make every estimate infeasible where the model's own values are not.
+        own = off_bounds(table_of(model), np.tile(values_of(model), (len(failed), 1, 1)))
+        again, is_general[failed] = _best_search(model, own, block.take(failed), filter, options)
+        put_rows(best, failed, again)
+    pair = (filter, model.filter_for(None) if is_general.any() else filter)
+    if options.objective != "css":
+        _report_twins(model, best, block, pair, is_general, options)
+    filters = [pair[each] for each in is_general.tolist()]
     return best, filters, (~np.isnan(starts).any(axis=2)).sum(axis=1)
 
 

@@ -14,7 +14,7 @@ from ssjax.core.polynomials import Polynomial
 from ssjax.core.system import TIMED_FIELDS, Companion, System
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.fast import degrees
-from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
+from ssjax.kernels.linear.filters import Chandrasekhar, Kalman, ScalarKalman
 from ssjax.models.abilities import FindsProblems, HasGuesses, HasStarts
 from ssjax.models.base import Model, by_structure
 from ssjax.runtime.sharing import is_sharing, size_class, traced_once
@@ -50,9 +50,13 @@ class LinearModel(Model):
         if holes is None:
             return Kalman()
         outline, room = outline_of(self), size_class(holes, 8) if holes else 0
-        # A hole costs a column, where the general filter pays one for each state and constant.
-        is_worth = outline.has_fast_path and room <= outline.n_states + outline.n_diffuse
-        return Chandrasekhar(room) if is_worth else Kalman()
+        if not outline.has_fast_path:
+            return Kalman()
+        # A hole costs a column, where a covariance costs one for each state, and the general
+        # filter one more for each diffuse constant.
+        if self.n_series == 1:
+            return Chandrasekhar(room) if room <= outline.n_states else ScalarKalman()
+        return Chandrasekhar(room) if room <= outline.n_states + outline.n_diffuse else Kalman()
 
 
 @traced_once

@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.matrices.linalg import matmul, whitener
-from ssjax.core.polynomials import apply_difference
+from ssjax.core.polynomials import apply_difference, integrated
 from ssjax.core.system import System
 from ssjax.kernels.linear.chandrasekhar import conditioning, filter_columns, first_gains
-from ssjax.kernels.linear.diffuse import estimate_constants, find_pinning
+from ssjax.kernels.linear.diffuse import Pinning, estimate_constants, find_pinning
 from ssjax.kernels.linear.padding import Matrices
 from ssjax.kernels.linear.propagation import mean_path
 from ssjax.kernels.outputs import Innovations, Likelihood, gaussian_innovations, gaussian_likelihood
@@ -123,21 +123,22 @@ def _dummies(system: System, sample: Sample, holes: int) -> tuple[Array, Bool[Ar
     return jnp.concatenate([ragged, pulses], axis=-1), jnp.concatenate([reached, active])
 
 
+def pinning_of(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> Pinning:
+    """Which observations of one series pin down its values before the sample."""
+    degree, dates = len(polynomial) - 1, len(seen)
+    response = np.r_[np.zeros(degree), integrated(polynomial, np.eye(1, dates)[0])]
+    effect = jnp.asarray(response)[jnp.arange(dates)[:, None, None] + degree - jnp.arange(degree)]
+    return find_pinning(effect, jnp.abs(effect), seen[:, None])
+
+
 def _late_pinning(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> Float[Array, ""]:
     """The log-Jacobian for conditioning on later values, when some first ones are missing."""
-    degree, dates = len(polynomial) - 1, len(seen)
-    response = np.zeros(dates + degree)
-    for date in range(dates):
-        earlier = response[date : date + degree]
-        response[date + degree] = (date == 0) - earlier @ polynomial[:0:-1]
 
     def search() -> Array:
-        lags = jnp.arange(dates)[:, None, None] + degree - jnp.arange(degree)
-        effect = jnp.asarray(response)[lags]
-        found = find_pinning(effect, jnp.abs(effect), seen[:, None])
-        return jnp.where(found.pinned.all(), found.log_pivots, jnp.nan)
+        pinning = pinning_of(polynomial, seen)
+        return jnp.where(pinning.pinned.all(), pinning.log_pivots, jnp.nan)
 
-    return lax.cond(seen[:degree].all(), lambda: jnp.zeros(()), search)
+    return lax.cond(seen[: len(polynomial) - 1].all(), lambda: jnp.zeros(()), search)
 
 
 def fast_likelihood(system: System, sample: Sample, holes: int = 0) -> Likelihood:

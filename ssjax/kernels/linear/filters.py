@@ -32,9 +32,11 @@ from ssjax.kernels.linear.recursion import (
     recursion_likelihood,
     recursion_states,
 )
+from ssjax.kernels.linear.scalar import is_scalar_form, scalar_likelihood
 from ssjax.kernels.linear.square_root import condensed_square_root_filter, square_root_filter
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, gaussian_likelihood
 from ssjax.kernels.sample import Sample, holes_of
+from ssjax.runtime.sharing import is_sharing
 
 
 class LinearFilter(Filter, Simulates):
@@ -116,6 +118,36 @@ class Chandrasekhar(FastFilter, LinearFilter):
         if (form := _fast_form(process, sample)) is None:
             return jnp.zeros(())
         return fast_conditioning(form, sample) / conditioning_limit()
+
+
+class ScalarKalman(FastFilter, LinearFilter):
+    """For one series with many gaps, on its stationary form.
+
+    Only a fused search gains by it. Anywhere else it is the general filter, as it is in a file.
+    """
+
+    name: ClassVar[str] = "kalman"
+
+    def _form(self, system: System, sample: Sample) -> System | None:
+        form = _fast_form(system, sample)
+        return (
+            form
+            if form and is_scalar_form(form) and sample.early_exit and not is_sharing()
+            else None
+        )
+
+    def likelihood(self, process: System, sample: Sample) -> Likelihood:
+        if (form := self._form(process, sample)) is None:
+            return Kalman().likelihood(process, sample)
+        return scalar_likelihood(form, sample)
+
+    def innovations(self, process: System, sample: Sample) -> Innovations:
+        return kalman_innovations(process, sample)
+
+    def rounding(self, process: System, sample: Sample) -> Float[Array, ""]:
+        if self._form(process, sample) is None:
+            return jnp.zeros(())
+        return Chandrasekhar().rounding(process, sample)
 
 
 def _branch(likelihood: Callable, which: int, checkpoint: bool = True) -> Callable:

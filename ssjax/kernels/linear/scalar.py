@@ -1,0 +1,112 @@
+"""The covariance recursion for one series in observer form, with any pattern of gaps.
+
+A companion transition moves the covariance by a shift and a change of rank two, so a step is one
+pass over it. Each diffuse constant is eliminated by the observation that pins it down, and the
+rest of the sample is filtered without them.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ssjax.core.integration import in_levels
+from ssjax.core.matrices.linalg import pad_rows, shift_up
+from ssjax.core.system import Companion, Start, System
+from ssjax.kernels.linear.chandrasekhar import first_gains
+from ssjax.kernels.linear.fast import pinning_of
+from ssjax.kernels.outputs import Likelihood, gaussian_likelihood
+from ssjax.kernels.sample import Sample, data_end, sweep_while
+
+
+def is_scalar_form(form: System) -> bool:
+    """Whether a stationary form is of one series, and no input reaches its states."""
+    is_driven = form.state_input is not None or form.obs_input is not None
+    is_steady = np.ndim(form.state_intercept) < 2 and np.ndim(form.obs_intercept) < 2
+    is_plain = is_steady and not is_driven and form.start.mean is None
+    return form.observer_form and form.n_series == 1 and is_plain
+
+
+def _shifted(cov: Float[Array, "n n"], by: int = 1) -> Float[Array, "n n"]:
+    return jnp.pad(cov[by:, by:], (0, min(by, len(cov))))
+
+
+def _both_ways(left: Float[Array, " n"], right: Float[Array, " n"]) -> Float[Array, "n n"]:
+    return left[:, None] * right + right[:, None] * left
+
+
+def _stationary_cov(form: System) -> Float[Array, "n n"]:
+    """Its first row comes from the polynomials, and each entry is then a sum down a diagonal."""
+    assert isinstance(form.transition, Companion)
+    gains, feedback = first_gains(form), form.transition.column()[:, 0]
+    variance, moved = gains.cov - form.obs_cov, gains.linked - form.cross_cov
+    cov = form.state_cov + _both_ways(feedback, moved[:, 0] - 0.5 * variance[0] * feedback)
+    for doubling in range(max(len(cov) - 1, 0).bit_length()):
+        cov = cov + _shifted(cov, 1 << doubling)
+    return cov
+
+
+def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
+    """The exact likelihood, given the values that pin the differences down. Forward mode only."""
+    system = in_levels(form.replace(start=Start(cov=_stationary_cov(form))), sample.exog)
+    (mean, cov, diffuse), dates = system.start, np.arange(len(sample.y))
+    assert mean is not None and cov is not None and diffuse is not None
+    assert isinstance(system.transition, Companion)
+    # Whole vector registers, as in the Chandrasekhar recursions.
+    size = -(-max(system.n_states, 1) // 4) * 4
+
+    def padded(array: Array) -> Array:
+        return jnp.pad(array, (0, size - len(array)))
+
+    feedback, cross = (
+        padded(each[:, 0]) for each in (system.transition.column(), system.cross_cov)
+    )
+    noise, direct = padded(system.state_cov), system.obs_cov[0, 0]
+    drift = 0.0 if system.state_intercept is None else padded(system.state_intercept)
+
+    # The process looks the same from any origin, and a long wait for it would cost digits.
+    first, offset = jnp.argmax(sample.seen[:, 0]), system.obs_offset(sample.exog)
+    later = jnp.minimum(dates + first, len(dates) - 1)
+    seen = sample.seen[later, 0] & (dates + first < len(dates))
+    y = (sample.filled if offset is None else sample.filled - offset)[later, 0]
+
+    def moved(state: Array) -> Array:
+        return shift_up(state) + feedback * state[0]
+
+    def step(carry: tuple, item: tuple, pin: tuple | None = None) -> tuple:
+        (mean, cov), (value, is_seen) = carry, item
+        error, variance, ahead = value - mean[0], cov[0, 0] + direct, moved(cov[0])
+        linked = ahead + cross
+        gain = linked * jnp.where(is_seen, 1 / jnp.where(is_seen, variance, 1.0), 0.0)
+        update = gain[:, None] * linked
+        if pin is not None:
+            gain = jnp.where(pin[0], pin[1], gain)
+            update = _both_ways(gain, linked - 0.5 * variance * gain)
+        spread = _shifted(cov) + noise + _both_ways(feedback, ahead - 0.5 * cov[0, 0] * feedback)
+        return (moved(mean) + drift + gain * error, spread - update), (error, variance)
+
+    carry, resume, used = (padded(mean), padded(cov)), None, seen
+    if diffuse.shape[1]:
+        pinning = pinning_of(form.difference[0], seen)  # type: ignore[index]
+
+        def early_step(carry: tuple, item: tuple) -> tuple:
+            effects, is_pinned = carry[1], item[2] == pinning.row
+            loadings = effects[:, 0]
+            effects = jax.vmap(moved)(effects)
+            pivot = jnp.where(is_pinned.any(), jnp.where(is_pinned, loadings, 0.0).sum(), 1.0)
+            gain = jnp.where(is_pinned[:, None], effects, 0.0).sum(axis=0) / pivot
+            state, outputs = step(carry[0], item[:2], (is_pinned.any(), gain))
+            return (state, effects - loadings[:, None] * gain), outputs
+
+        start = (carry, pad_rows(diffuse, size).T)
+        date, (carry, _), outputs = sweep_while(
+            early_step, start, (y, seen, jnp.asarray(dates)), pinning.row.max() + 1
+        )
+        resume, used = (date, outputs), seen & (dates[:, None] != pinning.row).all(axis=1)
+    errors, variances = sweep_while(
+        step, carry, (y, seen), data_end(sample) - first, resume=resume
+    )[2]
+    variances = jnp.where(used, variances, 1.0)
+    errors = jnp.where(used, errors, 0.0) * lax.rsqrt(variances)
+    return gaussian_likelihood(errors[:, None], jnp.log(variances)[:, None], used.sum())
