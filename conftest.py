@@ -26,3 +26,9 @@ if os.environ.get("SSJAX_TESTS_FUSED"):
 @pytest.fixture(autouse=True)
 def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(np=np, sj=sj)
+
+
+@pytest.fixture
+def fused(monkeypatch):
+    """For a test of equality to the last digit, which holds within one way of running."""
+    monkeypatch.setattr(compilation.policy, "series", 0)

@@ -12,8 +12,6 @@ from ssjax.estimation.options import Options
 
 # These are whatever the caller's own code makes them.
 ANYTHING = {"Custom: module.return", "gmm: data"}
-# The kernels' results and one constructor's keywords have no types of their own yet.
-UNTYPED = ("Smoothed:", "SmoothedDraws:", "VectorGARCH: from_varma.options")
 
 
 def public_objects():
@@ -61,7 +59,7 @@ def test_no_public_signature_has_bare_any():
         for name, note in annotations(value).items()
         if is_bare_any(note)
     ]
-    assert not [each for each in untyped if each not in ANYTHING and not each.startswith(UNTYPED)]
+    assert not [each for each in untyped if each not in ANYTHING]
 
 
 def test_the_keywords_that_are_passed_on_are_those_of_fit():

@@ -54,9 +54,9 @@ def inverse_moments(mean: Any, stderr: Any, power: np.ndarray) -> tuple[Any, Any
             )
         at_zero = xp.where(low > -_REACH, 1 - mass, 0.0)
         first, second = first - at_zero * median, second + at_zero * median**2
-        found = median + first, xp.sqrt(xp.maximum(second - first**2, 0.0))
+        moments = median + first, xp.sqrt(xp.maximum(second - first**2, 0.0))
         endless = (power < 0) & (distance < _REACH + 1)
     return (
-        xp.where(power == 0, level, xp.where(endless, np.inf, found[0])),
-        xp.where(power == 0, spread, xp.where(endless, np.inf, found[1])),
+        xp.where(power == 0, level, xp.where(endless, np.inf, moments[0])),
+        xp.where(power == 0, spread, xp.where(endless, np.inf, moments[1])),
     )

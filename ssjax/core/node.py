@@ -28,9 +28,9 @@ def once_a_node(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
     def remembered(tree: Any) -> Result:
         if (key := id(tree)) in known:
             return known[key][1]
-        found = function(tree)
+        result = function(tree)
         if isinstance(tree, Node):
-            known[key] = (weakref.ref(tree, lambda _: known.pop(key, None)), found)
-        return found
+            known[key] = (weakref.ref(tree, lambda _: known.pop(key, None)), result)
+        return result
 
     return remembered

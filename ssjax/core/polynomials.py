@@ -139,12 +139,12 @@ def quotient(multiple: Polynomial, factor: Polynomial) -> Polynomial | None:
     if size < 1:
         return None
     if is_whole(factor) and is_whole(multiple):
-        found = np.polydiv(multiple, factor)[0]
+        divided = np.polydiv(multiple, factor)[0]
     else:
         shifts = _shifts(factor, size)
-        found = np.linalg.lstsq(shifts, np.array(multiple))[0]
-    error = np.abs(np.convolve(found, factor) - multiple).max()
-    return tuple((found / found[0]).tolist()) if error < 1e-11 else None
+        divided = np.linalg.lstsq(shifts, np.array(multiple))[0]
+    error = np.abs(np.convolve(divided, factor) - multiple).max()
+    return tuple((divided / divided[0]).tolist()) if error < 1e-11 else None
 
 
 def roots_at_one(polynomial: Polynomial) -> int:
@@ -196,8 +196,8 @@ def _cofactor(known: Polynomial, new: Polynomial) -> np.ndarray | None:
         return None
     if not shared:
         return np.array(new)
-    found = np.linalg.svd(sylvester(shared))[2][-1, : len(new) - shared]
-    return found / found[0]
+    cofactor = np.linalg.svd(sylvester(shared))[2][-1, : len(new) - shared]
+    return cofactor / cofactor[0]
 
 
 def _shifts(polynomial: Polynomial, count: int) -> np.ndarray:

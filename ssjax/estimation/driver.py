@@ -44,7 +44,7 @@ class Estimates(NamedTuple):
 
 def data_problems(model: Model, block: Block) -> dict[int, str]:
     """The series that cannot be fitted, and why."""
-    counts, fewest = (block.y == block.y).sum(axis=(1, 2)).tolist(), fewest_observations(model)
+    counts, fewest = (~np.isnan(block.y)).sum(axis=(1, 2)).tolist(), fewest_observations(model)
     short = {at: too_few(fewest, count) for at, count in enumerate(counts) if count < fewest}
     return problems_of(model, block.y, block.exog) | short
 
@@ -260,8 +260,8 @@ def _estimate(model: Model, block: Block, options: Options) -> Estimates:
         for at in sorted(set(range(count)) - set(problems)):
             groups.setdefault(filters[at], []).append(at)
         for filter, rows in groups.items():
-            found, taken, tried[rows] = _by_filter(model, block.take(rows), filter, options)
-            put_rows(outcome, np.array(rows), found)
+            searched, taken, tried[rows] = _by_filter(model, block.take(rows), filter, options)
+            put_rows(outcome, np.array(rows), searched)
             for at, each in zip(rows, taken, strict=True):
                 filters[at] = each
     settle(table, outcome)

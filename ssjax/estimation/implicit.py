@@ -45,11 +45,11 @@ def _values_at(model: Model, free: Float[Array, " f"]) -> Float[Array, " k"]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _optimum(structure: Any, options: TracedOptions, leaves: list[Array]) -> _Optimum:
     model, sample = jax.tree.unflatten(structure, leaves)
-    found = traced_search(model, sample, options)
-    free = Coordinates(table_of(model)).unconstrain(definite(table_of(model), found.values))
-    converged = found.converged & jnp.isfinite(free).all()
-    loglike = jnp.where(found.status == int(Status.DEGENERATE), jnp.inf, found.loglike)
-    return _Optimum(free, loglike, converged, found.on_boundary & converged)
+    optimum = traced_search(model, sample, options)
+    free = Coordinates(table_of(model)).unconstrain(definite(table_of(model), optimum.values))
+    converged = optimum.converged & jnp.isfinite(free).all()
+    loglike = jnp.where(optimum.status == int(Status.DEGENERATE), jnp.inf, optimum.loglike)
+    return _Optimum(free, loglike, converged, optimum.on_boundary & converged)
 
 
 def _unless(valid: Bool[Array, ""], changes: list[Array], size: int) -> Float[Array, " size"]:
@@ -82,7 +82,7 @@ def _inverse(curvature: Float[Array, "f f"]) -> tuple[Float[Array, "f f"], Bool[
 def _optimum_jvp(structure: Any, options: TracedOptions, primals: tuple, tangents: tuple) -> tuple:
     (leaves,), (changes,) = primals, tangents
     # The recursive call, and not a stored point, makes derivatives of every order right.
-    found = _optimum(structure, options, leaves)
+    optimum = _optimum(structure, options, leaves)
     moved = [at for at, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     point, changes = [leaves[at] for at in moved], [changes[at] for at in moved]
 
@@ -98,16 +98,16 @@ def _optimum_jvp(structure: Any, options: TracedOptions, primals: tuple, tangent
 
         return with_slopes(function, free)[:2]
 
-    size = len(found.free)
-    hessian = with_slopes(lambda free: (with_gradient(free, point)[1], None), found.free)[1]
+    size = len(optimum.free)
+    hessian = with_slopes(lambda free: (with_gradient(free, point)[1], None), optimum.free)[1]
     inverse, curved = _inverse(-hessian)
-    kept = [jnp.where(found.converged, change, 0.0) for change in changes]
-    rise, push = jax.jvp(functools.partial(with_gradient, found.free), (point,), (kept,))[1]
-    regular = found.converged & curved
+    kept = [jnp.where(optimum.converged, change, 0.0) for change in changes]
+    rise, push = jax.jvp(functools.partial(with_gradient, optimum.free), (point,), (kept,))[1]
+    regular = optimum.converged & curved
     step = jnp.where(regular, (inverse * push).sum(axis=1), 0.0) + _unless(regular, changes, size)
-    rise = jnp.where(found.converged, rise, 0.0) + _unless(found.converged, changes, 1)[0]
-    flags = (np.zeros(flag.shape, jax.dtypes.float0) for flag in found[2:])
-    return found, _Optimum(step, rise, *flags)  # type: ignore[arg-type]
+    rise = jnp.where(optimum.converged, rise, 0.0) + _unless(optimum.converged, changes, 1)[0]
+    flags = (np.zeros(flag.shape, jax.dtypes.float0) for flag in optimum[2:])
+    return optimum, _Optimum(step, rise, *flags)  # type: ignore[arg-type]
 
 
 _optimum.defjvp(_optimum_jvp, symbolic_zeros=True)
@@ -119,6 +119,6 @@ def maximise(
 ) -> tuple[Model, Float[Array, ""], Bool[Array, ""]]:
     """The fitted model, its log-likelihood and whether the search converged."""
     leaves, structure = jax.tree.flatten((model, sample))
-    found = _optimum(structure, options, [jnp.asarray(leaf) for leaf in leaves])
-    values = onto_bounds(table_of(model), _values_at(model, found.free), found.on_boundary)
-    return with_values(model, values), found.loglike, found.converged
+    optimum = _optimum(structure, options, [jnp.asarray(leaf) for leaf in leaves])
+    values = onto_bounds(table_of(model), _values_at(model, optimum.free), optimum.on_boundary)
+    return with_values(model, values), optimum.loglike, optimum.converged

@@ -83,8 +83,8 @@ def error_slopes(model: Model, sample: Sample, *, filter: Filter) -> tuple[Array
     rebuilt, point = _by_free_values(model)
 
     def parts(free: Array) -> tuple[tuple, None]:
-        found = innovations_program.function(rebuilt(free), sample, filter=filter)
-        return (found.errors, found.log_var, found.terms), None
+        each = innovations_program.function(rebuilt(free), sample, filter=filter)
+        return (each.errors, each.log_var, each.terms), None
 
     return with_slopes(parts, point)[1]
 

@@ -58,13 +58,13 @@ def criterion(model: Model, sample: Sample, filter: Filter, objective: str) -> L
 
     def errors(coefficients: Array) -> tuple[Any, Likelihood]:
         changed = with_values(model, table.expand(values, linear, coefficients))
-        found = guarded_likelihood(changed, sample, filter)
-        return found.errors, found
+        likelihood = guarded_likelihood(changed, sample, filter)
+        return likelihood.errors, likelihood
 
-    _, slopes, found = with_slopes(errors, values[np.array(linear)])
+    _, slopes, likelihood = with_slopes(errors, values[np.array(linear)])
     log_det = jnp.log(solve_definite(outer(slopes), jnp.zeros((len(linear), 0)))[1]).sum()
-    rest = found.rest - 0.5 * log_det + 0.5 * len(linear) * LOG_2PI
-    return found._replace(rest=rest, count=found.count - len(linear))
+    rest = likelihood.rest - 0.5 * log_det + 0.5 * len(linear) * LOG_2PI
+    return likelihood._replace(rest=rest, count=likelihood.count - len(linear))
 
 
 def concentrated_position(table: ParameterTable) -> int | None:
@@ -169,17 +169,17 @@ class Objective:
 
     def _parts(self, free: Float[Array, " f"]) -> tuple[tuple, Details]:
         model = with_values(self.model, self.values(free))
-        found = criterion(model, self.sample, self.filter, self.kind)
-        scale, value = jnp.ones(()), 0.5 * found.squares - found.rest
+        likelihood = criterion(model, self.sample, self.filter, self.kind)
+        scale, value = jnp.ones(()), 0.5 * likelihood.squares - likelihood.rest
         if self.scale_at is not None:
-            scale = jnp.maximum(found.squares / found.count, 0.01 * self.floor.min())
-            value = 0.5 * found.count * (jnp.log(scale) + 1) - found.rest
+            scale = jnp.maximum(likelihood.squares / likelihood.count, 0.01 * self.floor.min())
+            value = 0.5 * likelihood.count * (jnp.log(scale) + 1) - likelihood.rest
         degenerate = jnp.zeros((), bool)
-        if found.log_var is not None:
-            typical = scale * jnp.exp(found.log_var.sum(axis=0) / self.seen)
+        if likelihood.log_var is not None:
+            typical = scale * jnp.exp(likelihood.log_var.sum(axis=0) / self.seen)
             degenerate = (typical <= self.floor).any()
-        return (value, found.errors, found.log_var, found.terms), Details(
-            scale, found.count, degenerate
+        return (value, likelihood.errors, likelihood.log_var, likelihood.terms), Details(
+            scale, likelihood.count, degenerate
         )
 
     def value(self, free: Float[Array, " f"]) -> Float[Array, ""]:

@@ -95,9 +95,9 @@ def _fits(
     problems: dict[int, str] = {}
 
     def work(chunk: Chunk) -> None:
-        at, found = chunk.positions, estimate(model, windows.block(chunk, 0), options)
-        values[at], status[at] = found.outcome.values, found.outcome.status
-        problems.update({int(at[row]): text for row, text in found.problems.items()})
+        at, estimates = chunk.positions, estimate(model, windows.block(chunk, 0), options)
+        values[at], status[at] = estimates.outcome.values, estimates.outcome.status
+        problems.update({int(at[row]): text for row, text in estimates.problems.items()})
 
     if len(table_of(model).free):
         list(on_threads(work, windows.chunks(positions, 0)))
@@ -131,8 +131,8 @@ def roll(model: Model, windows: Windows, steps: int, every: int, options: Option
 
     def work(chunk: Chunk) -> None:
         at = chunk.positions
-        found = forecast_block(model, values[at], windows.block(chunk, steps), steps)
-        mean[at], cov[at], known[at] = found
+        prediction = forecast_block(model, values[at], windows.block(chunk, steps), steps)
+        mean[at], cov[at], known[at] = prediction
 
     with job(count // FORECASTS_TO_A_FIT):
         list(on_threads(work, windows.chunks(np.flatnonzero(~failed), horizon(steps))))

@@ -80,10 +80,9 @@ def _climb(
     moving = np.array([at for at in table.free if at != scale_at], int)
     is_linear = np.isin(moving, table.with_role("regression"))
     has_linear_stage = is_linear.any() and not is_linear.all()
-    stages = [_LINEAR] * int(has_linear_stage) + [_WHOLE]
     own = jnp.asarray(values_of(model))[None]
     has_twins = twins_of(model, own) is not own
-    stages += [_TWIN] * has_twins + [_POLISH]
+    stages = np.flatnonzero([has_linear_stage, True, has_twins, True])
     needs_units = scale_at is None and variance_mask(table).any()
 
     def run(best: Maximum, stage: Array) -> tuple[Maximum, None]:
@@ -103,27 +102,27 @@ def _climb(
         )
         tolerance = options.tolerance * jnp.where(stage == _POLISH, epsilon() ** 0.3, 1.0)
         slots = jnp.where((stage != _LINEAR) | is_linear, moving, -1) if has_linear_stage else None
-        found = local_search(
+        outcome = local_search(
             with_values(model, start),
             sample,
             slots,
             Limits(tolerance, active * most),
             filter=filter,
         )
-        is_finite = found.status != int(Status.NOT_FINITE)
+        is_finite = outcome.status != int(Status.NOT_FINITE)
         new = Maximum(
-            jnp.where(is_finite, found.values, best.values),
-            jnp.where(is_finite, found.loglike, -jnp.inf),
-            jnp.where(found.count > 0, found.status, int(Status.INVALID_DATA)),
-            found.on_boundary,
-            found.scaled_gradient,
-            found.rounding,
+            jnp.where(is_finite, outcome.values, best.values),
+            jnp.where(is_finite, outcome.loglike, -jnp.inf),
+            jnp.where(outcome.count > 0, outcome.status, int(Status.INVALID_DATA)),
+            outcome.on_boundary,
+            outcome.scaled_gradient,
+            outcome.rounding,
         )
         polished = best._replace(values=new.values, loglike=new.loglike)
         better = jnp.where(
             stage == _POLISH, new.scaled_gradient <= best.scaled_gradient, new.converged
         )
-        rounding = epsilon() ** 0.5 * found.count + 64 * epsilon() * jnp.abs(best.loglike)
+        rounding = epsilon() ** 0.5 * outcome.count + 64 * epsilon() * jnp.abs(best.loglike)
         taken = is_first | (active & better & (new.loglike >= best.loglike - rounding))
         return where(taken, where(stage == _POLISH, polished, new), best), None
 

@@ -23,7 +23,7 @@ from ssjax.implied._process import (
 )
 from ssjax.report import Content, Report, Table
 from ssjax.series.types import Values
-from ssjax.stats._multivariate import _whittle
+from ssjax.stats._multivariate import whittle_recursion
 
 
 def frame_of(values: np.ndarray, index: pd.Index, **labels: tuple[str, ...]) -> pd.DataFrame:
@@ -151,7 +151,7 @@ def pacf(model: ModelOrFit, *, lags: int = 20) -> Correlogram:
     size, scale = len(moments.scale), moments.scale * moments.part.units
     if np.linalg.eigvalsh(moments.contemporaneous())[0] < 1e-12:
         raise InputError("The model makes a series an exact function of the others. Add noise.")
-    steps = _whittle(moments)  # type: ignore[arg-type]
+    steps = whittle_recursion(moments)  # type: ignore[arg-type]
     last = np.array([step.forward[-1] if len(step.forward) else np.eye(size) for step in steps])
     return moments.result("Implied partial autocorrelations", last * scale[:, None] / scale)
 

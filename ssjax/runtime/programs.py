@@ -10,6 +10,7 @@ import functools
 import hashlib
 import math
 import os
+import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -207,8 +208,9 @@ def build(
         lowered = (_as_one_kernel(whole).trace(*arguments) if one_kernel else traced).lower()
         if key is None:
             text = lowered.as_text()
-            # Two callbacks can have the same text.
-            key = hashlib.sha256(text.encode()).hexdigest() + f"{id(whole)}" * ("callback" in text)
+            key = hashlib.sha256(text.encode()).hexdigest()
+            if "callback" in text:
+                key += uuid.uuid4().hex  # two callbacks can have the same text
             if program := load(key):
                 return program
         options = _one_kernel_options() if one_kernel else {}

@@ -250,8 +250,7 @@ def _backforecast(model: Any, x: Float[np.ndarray, " time"], steps: int) -> np.n
     """The expected values of the `steps` periods before x, oldest first."""
     ar, ma, difference = _polynomials(model)
     params = dict(model.params)
-    others = [name for name in params if name.split(".")[0] not in ("ar", "ma", "mean", "sigma2")]
-    if others:
+    if others := getattr(model, "input_names", None):
         raise InputError(
             f"input_model has regressors ({', '.join(others)}), whose past is unknown. "
             "Give a model for x without them."

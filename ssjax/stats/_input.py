@@ -176,6 +176,7 @@ def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
 def _numbers(y: Any, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """The values as float64, with every kind of null as NaN, and the names that came with them."""
     if type(y).__module__.partition(".")[0] == "polars":
+        y = y.collect() if hasattr(y, "collect") else y
         frame = y if hasattr(y, "columns") else y.to_frame(y.name or name)
         y = pd.DataFrame({column: frame[column].to_numpy() for column in frame.columns})
     if isinstance(y, Mapping):

@@ -219,7 +219,7 @@ def partial_lag_correlation(y: Data, *, lags: int | None = None) -> PartialLagCo
     array([1.   , 0.498, 0.181])
     """
     values, names, lags = _vector_sample(y, lags, "A partial lag correlation function")
-    steps = list(_whittle(Moments.of(values, names, lags)))
+    steps = list(whittle_recursion(Moments.of(values, names, lags)))
     stat = len(values) * np.array([step.canonical for step in steps])
     stderr = np.full((lags + 1, len(names), len(names)), len(values) ** -0.5)
     np.fill_diagonal(stderr[0], 0.0)
@@ -290,7 +290,7 @@ def multiple_pacf(y: Data, *, lags: int | None = None) -> MultiplePartialAutocor
     """
     values, names, lags = _vector_sample(y, lags, "A multiple partial autocorrelation function")
     moments = Moments.of(values, names, lags)
-    steps, nobs = list(_whittle(moments)), len(values)
+    steps, nobs = list(whittle_recursion(moments)), len(values)
     cov = np.array([step.cov for step in steps])
     logdet = np.linalg.slogdet(cov)[1]
     gained, ratios = np.r_[0.0, -np.diff(logdet)], np.exp(logdet - logdet[0])
@@ -323,7 +323,7 @@ class _Predictor(NamedTuple):
     canonical: float  # the sum of their squared canonical correlations
 
 
-def _whittle(moments: Moments) -> Iterator[_Predictor]:
+def whittle_recursion(moments: Moments) -> Iterator[_Predictor]:
     """The forward and backward predictors of each order, in standardised units."""
     r, start = moments.correlations, moments.contemporaneous()
     step = _Predictor(r[:0], r[:0], start, start, start, 0.0)

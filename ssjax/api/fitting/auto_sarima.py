@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssjax.api.fitting.fit import Fit, with_warning
+from ssjax.api.fitting.fit import Fit, likely_next, with_warning
 from ssjax.api.fitting.fit_many import BatchFit, as_arrays, with_batch_warning
 from ssjax.api.fitting.record import Record, Settings, dates_scored
 from ssjax.batch.blocks import Devices
@@ -24,6 +24,7 @@ from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
 from ssjax.kernels.sample import Block
 from ssjax.models.arima.sarima import SARIMA
 from ssjax.runtime.compilation import job
+from ssjax.runtime.sharing import when_compiling
 from ssjax.series.calendars.dates import Timeline
 from ssjax.series.needs import Needs
 from ssjax.series.observations import observations
@@ -131,7 +132,9 @@ def auto_sarima(
     period = _period_of([data.timeline]) if period is None else period
     inputs = data.input_names or default_names(data.exog.shape[1])
     space = _space(period, inputs, d, seasonal_d, max_order, max_seasonal_order, max_terms, mean)
-    search = _search_block(space, Block.of(data.y, data.exog))
+    # Whichever model is chosen, it will probably share its kernels with this one.
+    with when_compiling(likely_next(space.model(Order(0, 1, 0, 0, 0)), data, Options())[-1]):
+        search = _search_block(space, Block.of(data.y, data.exog))
     for problem in search["problem.text"].tolist():
         raise InputError(problem)
     if search["status"][0] == Status.NOT_FINITE:

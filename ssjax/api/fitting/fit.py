@@ -45,13 +45,14 @@ from ssjax.estimation.options import COVARIANCES, Method, Options, Starts
 from ssjax.estimation.prediction import forecast_block, horizon, simulated
 from ssjax.estimation.search import Outcome
 from ssjax.kernels.filter import FastFilter
-from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
+from ssjax.kernels.linear.filters import Kalman
 from ssjax.kernels.linear.kalman import FinalState
 from ssjax.kernels.linear.smoothed import Smoothed, SmoothedDraws
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Block
 from ssjax.kernels.volatility.filters import FORECAST_PATHS
 from ssjax.models.base import Model
+from ssjax.models.linear import LinearModel
 from ssjax.models.queries import check_values, dynamic_count, notes_of
 from ssjax.report import Content, Summary
 from ssjax.runtime.sharing import when_compiling
@@ -320,7 +321,11 @@ class Fit(Criteria, KeepsData):
         """Whether a stored state stands for the sample. The first call computes that state."""
         record = self._record
         exact = record.objective == "exact" and record.outcome.status != Status.DEGENERATE.value
-        if not (exact and isinstance(record.filter, Kalman | Chandrasekhar)):
+        if not (
+            exact
+            and isinstance(record.filter, Kalman | FastFilter)
+            and isinstance(self.model, LinearModel)
+        ):
             return False
         if self._state is None:
             self._state = final_state_program(self.model, self._block.sample())

@@ -14,7 +14,7 @@ from ssjax.core.errors import InputError, warn
 from ssjax.core.integration import in_levels
 from ssjax.core.system import Start, System
 from ssjax.kernels.linear.kalman import FinalState, final_state
-from ssjax.kernels.linear.recursion import kalman_innovations
+from ssjax.kernels.linear.recursion import kalman_update
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Sample, padded_length
 from ssjax.models.abilities import Footprint, HasFootprint
@@ -234,5 +234,4 @@ def final_state_program(model: LinearModel, sample: Sample) -> FinalState:
 
 @compiled
 def resume_program(model: Resumed, sample: Sample) -> tuple[Innovations, FinalState]:
-    innovations = kalman_innovations(model.system(sample.exog), sample)
-    return innovations, final_state_program.function(model, sample)
+    return kalman_update(model.system(sample.exog), sample)

@@ -63,11 +63,11 @@ def driven_by_errors(outer: System, inner: System, exog: Array, from_past: bool)
 
 def _whole_filter(form: System, columns: Columns, first_noise: int) -> Filter:
     """The filter that gives the differences of a series, its regression included."""
-    found = filter_of(form, columns, first_noise)
+    whole = filter_of(form, columns, first_noise)
     if form.regression is None:
-        return found
+        return whole
     direct = jnp.pad(form.regression, ((0, 0), (columns.noises, int(columns.constant))))
-    return parallel(found, finite(by_series(differences_of(form))[:, :, None] * direct))
+    return parallel(whole, finite(by_series(differences_of(form))[:, :, None] * direct))
 
 
 def _errors_form(outer: System, inner: System, inputs: int) -> System | None:

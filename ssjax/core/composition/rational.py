@@ -86,14 +86,14 @@ def realisation(system: System, columns: Columns, first_noise: int = 0) -> Reali
 
 def filter_of(form: System, columns: Columns, first_noise: int = 0) -> Filter:
     """`realisation`, as a ratio if the system is in observer form."""
-    found, width = realisation(form, columns, first_noise), form.n_series
+    realised, width = realisation(form, columns, first_noise), form.n_series
     if not form.observer_form:
-        return found
+        return realised
     assert isinstance(form.transition, Companion)
-    feedback, later = form.transition.feedback, found.loading
+    feedback, later = form.transition.feedback, realised.loading
     if len(feedback):
-        later = later - matmul(form.transition.column(), found.direct)
-    numerator = jnp.concatenate([found.direct, later])
+        later = later - matmul(form.transition.column(), realised.direct)
+    numerator = jnp.concatenate([realised.direct, later])
     return Ratio(
         jnp.concatenate([np.eye(width), -feedback]).reshape(-1, width, width),
         numerator.reshape(len(numerator) // width, width, numerator.shape[-1]),

@@ -111,8 +111,8 @@ def solve(
         return (table, unused & ~chosen), (index, entries[index])
 
     start = (jnp.concatenate([matrix, right], axis=1), jnp.ones(size, bool))
-    found: tuple = lax.scan(eliminate, start, jnp.arange(size))
-    (table, _), (order, pivots) = found
+    scanned: tuple = lax.scan(eliminate, start, jnp.arange(size))
+    (table, _), (order, pivots) = scanned
     return table[order, size:], jnp.log(jnp.abs(pivots)).sum()
 
 

@@ -85,8 +85,8 @@ def causal_numerator(ar: Float[Array, " p"], ma_cov: Float[Array, " n"]) -> Floa
         ), None
 
     padded = pad_rows(ar, size)
-    found: tuple = lax.scan(step_down, (padded, padded[::-1], halved[::-1]), length=size - 1)
-    (last, _, right), (reflections, weights) = found
+    scanned: tuple = lax.scan(step_down, (padded, padded[::-1], halved[::-1]), length=size - 1)
+    (last, _, right), (reflections, weights) = scanned
     constant = pad_rows(right[:1] / last[0], size)
     items = (reflections, weights, jnp.arange(size - 1, 0, -1))
     numerator = lax.scan(step_up, (constant, constant), items, reverse=True)[0][0]

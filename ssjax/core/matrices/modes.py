@@ -39,9 +39,9 @@ def _split(transition: np.ndarray, roots: np.ndarray, kinds: np.ndarray) -> dict
 
     *others, last = np.unique(kinds).tolist()
     balanced, (scale, _) = matrix_balance(transition, permute=False, separate=True)
-    found = {kind: _projector(balanced, roots, kinds == kind) for kind in others}
-    found[last] = np.eye(len(roots)) - sum(found.values())
-    return {kind: scale[:, None] * each / scale for kind, each in found.items()}
+    by_kind = {kind: _projector(balanced, roots, kinds == kind) for kind in others}
+    by_kind[last] = np.eye(len(roots)) - sum(by_kind.values())
+    return {kind: scale[:, None] * each / scale for kind, each in by_kind.items()}
 
 
 def _kinds(transition: np.ndarray, roots: np.ndarray, periods: Sequence[float]) -> np.ndarray:

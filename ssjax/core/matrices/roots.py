@@ -28,19 +28,19 @@ def on_circle(matrix: Float[np.ndarray, "n n"], roots: np.ndarray) -> np.ndarray
     every, left, right = eig(balanced, left=True)
     firmness = np.abs(np.vecdot(left.T, right.T))[np.abs(roots[:, None] - every).argmin(axis=1)]
     distance = np.abs(roots) - 1
-    found = (np.abs(distance) <= 0.02) & (np.abs(distance) * firmness <= 100 * tolerance)
-    for at in np.flatnonzero(found & (np.abs(distance) > tolerance)):
+    is_near = (np.abs(distance) <= 0.02) & (np.abs(distance) * firmness <= 100 * tolerance)
+    for at in np.flatnonzero(is_near & (np.abs(distance) > tolerance)):
         path = roots[at] * (1 - np.array([1, 2 / 3, 1 / 3]) * distance[at] / abs(roots[at]))
-        found[at] = all(np.linalg.norm(balanced - z * identity, -2) <= tolerance for z in path)
-    return found
+        is_near[at] = all(np.linalg.norm(balanced - z * identity, -2) <= tolerance for z in path)
+    return is_near
 
 
 def is_nonstationary(matrix: Float[np.ndarray, "n n"], roots: np.ndarray) -> Bool[np.ndarray, " k"]:
     """Which of these eigenvalues are on or outside the unit circle, to within rounding."""
-    found = np.abs(roots) >= 1
-    near = ~found & (np.abs(roots) > 0.98)
-    found[near] = on_circle(matrix, roots[near])
-    return found
+    flagged = np.abs(roots) >= 1
+    near = ~flagged & (np.abs(roots) > 0.98)
+    flagged[near] = on_circle(matrix, roots[near])
+    return flagged
 
 
 def nonstationary_basis(matrix: Float[np.ndarray, "n n"]) -> tuple[Float[np.ndarray, "n n"], int]:
@@ -48,12 +48,12 @@ def nonstationary_basis(matrix: Float[np.ndarray, "n n"]) -> tuple[Float[np.ndar
     from scipy.linalg import matrix_balance, schur
 
     roots = np.linalg.eigvals(matrix)
-    found = is_nonstationary(matrix, roots)
-    if found.all() or not found.any():
-        return np.eye(len(matrix)), int(found.sum())
+    flagged = is_nonstationary(matrix, roots)
+    if flagged.all() or not flagged.any():
+        return np.eye(len(matrix)), int(flagged.sum())
     balanced, scaling = matrix_balance(matrix, permute=False)
     _, basis, count = schur(
-        balanced, sort=lambda real, imag: found[np.abs(roots - complex(real, imag)).argmin()]
+        balanced, sort=lambda real, imag: flagged[np.abs(roots - complex(real, imag)).argmin()]
     )
     return scaling @ basis, count
 

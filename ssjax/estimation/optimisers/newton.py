@@ -47,8 +47,8 @@ def where(condition: Array, chosen: Any, other: Any) -> Any:
 def _bfgs_update(curvature: Array, step: Array, change: Array) -> Array:
     """Powell's damped update, which stays definite and lengthens steps on a concave stretch."""
     pushed = (curvature * step).sum(axis=1)
-    predicted, found = (step * pushed).sum(), (step * change).sum()
-    weight = jnp.where(found < 0.2 * predicted, 0.8 * predicted / (predicted - found), 1.0)
+    predicted, observed = (step * pushed).sum(), (step * change).sum()
+    weight = jnp.where(observed < 0.2 * predicted, 0.8 * predicted / (predicted - observed), 1.0)
     change = weight * change + (1 - weight) * pushed
     gained = change[:, None] * (change / (step * change).sum())
     updated = curvature + gained - pushed[:, None] * (pushed / predicted)

@@ -187,14 +187,14 @@ class _Group:
             model, columns = space.model(scope.largest, self.lost), space.columns(scope.largest)
             slots = np.array([_slots(space, orders[at]) for at in chosen])
             part, first = self.block.take(rows[chosen]), starts[chosen][:, columns]
-            found = self._search(model, first, part, slots, limits)
+            searched = self._search(model, first, part, slots, limits)
             values, flags = (
                 np.zeros((len(chosen), space.width)),
                 np.zeros((len(chosen), space.width), bool),
             )
-            values[:, columns], flags[:, columns] = found.values, found.on_boundary
+            values[:, columns], flags[:, columns] = searched.values, searched.on_boundary
             trace = np.zeros((len(chosen), 0, space.width + 2))
-            parts.append(found._replace(values=values, on_boundary=flags, trace=trace))
+            parts.append(searched._replace(values=values, on_boundary=flags, trace=trace))
             done.append(chosen)
         back = np.argsort(np.concatenate(done))
         outcome: Any = Outcome(*(np.concatenate(each)[back] for each in zip(*parts, strict=True)))

@@ -67,9 +67,15 @@ def _slopes_each(
         return own.constrain(at[count:], common.constrain(at[:count], values))
 
     def parts(at: Array) -> tuple[tuple, None]:
-        found = filter.likelihood(with_values(model, values_at(at)).process(sample.exog), sample)
-        scores = (found.terms,) if found.errors is None else (found.errors, 0.5 * found.log_var)  # type: ignore[operator]
-        return (0.5 * found.squares - found.rest, scores), None
+        likelihood = filter.likelihood(
+            with_values(model, values_at(at)).process(sample.exog), sample
+        )
+        scores = (
+            (likelihood.terms,)
+            if likelihood.errors is None
+            else (likelihood.errors, 0.5 * likelihood.log_var)
+        )  # type: ignore[operator]
+        return (0.5 * likelihood.squares - likelihood.rest, scores), None
 
     # The scores come from the innermost derivative, the only one that a kernel's own rule gives.
     def first_order(at: Array) -> tuple[Array, tuple]:
@@ -77,8 +83,8 @@ def _slopes_each(
 
     gradient, hessian, scores = with_slopes(first_order, point)
     map_curvature = jnp.concatenate([common.map_curvature(free), own.map_curvature(point[count:])])
-    found = gradient, 0.5 * (hessian + hessian.T), sum(map(outer, scores)), map_curvature
-    return Slopes(*found, jax.jacfwd(values_at)(point))  # type: ignore[arg-type]
+    slopes = gradient, 0.5 * (hessian + hessian.T), sum(map(outer, scores)), map_curvature
+    return Slopes(*slopes, jax.jacfwd(values_at)(point))  # type: ignore[arg-type]
 
 
 @compiled
@@ -167,56 +173,56 @@ class Pool:
         blank = blank_outcome(count, size, self.options)
         included = np.isin(np.arange(count), positions)
         filters = [self.model.filter_for(None)] * count
-        found = Profile(free, blank, filters, np.zeros(count, int), {}, included, slopes)
-        self._fill(found, warm=False, cold=True)
-        found.outcome.status[~_are_finite(slopes)] = Status.NOT_FINITE  # type: ignore[index]
-        return found._replace(included=~np.isin(found.outcome.status, _LEFT_OUT))
+        profile = Profile(free, blank, filters, np.zeros(count, int), {}, included, slopes)
+        self._fill(profile, warm=False, cold=True)
+        profile.outcome.status[~_are_finite(slopes)] = Status.NOT_FINITE  # type: ignore[index]
+        return profile._replace(included=~np.isin(profile.outcome.status, _LEFT_OUT))
 
     def at(self, free: Float[np.ndarray, " s"], near: Profile, cold: bool = False) -> Profile:
         """The series of `near`, each from its values there and, if `cold`, from its own starts."""
-        found = near._replace(
+        profile = near._replace(
             free=free,
             outcome=Outcome(*map(np.copy, near.outcome)),  # type: ignore[arg-type]
             filters=list(near.filters),
             all_slopes=Slopes(*map(np.copy, near.all_slopes)),
         )
-        self._fill(found, warm=True, cold=cold)
-        return found
+        self._fill(profile, warm=True, cold=cold)
+        return profile
 
-    def _fill(self, found: Profile, warm: bool, cold: bool) -> None:
-        inner = with_values(self.inner, self.values(found.free))
+    def _fill(self, profile: Profile, warm: bool, cold: bool) -> None:
+        inner = with_values(self.inner, self.values(profile.free))
 
         def work(chunk: Chunk) -> None:
             at, block = chunk.positions, self.block(*chunk)
             again = np.arange(len(at))
             if warm:
-                self._resume(found, inner, at, block)
+                self._resume(profile, inner, at, block)
                 # No search leaves a boundary that it starts on, as the gradient there is zero.
-                stuck = found.outcome.on_boundary[at].any(axis=1)
-                again = again[cold | stuck | (found.outcome.status[at] != Status.CONVERGED)]
+                stuck = profile.outcome.on_boundary[at].any(axis=1)
+                again = again[cold | stuck | (profile.outcome.status[at] != Status.CONVERGED)]
             if len(again):
-                self._restart(found, inner, at[again], block.take(again), warm)
-            for filter, rows in _by_filter(found, at):
-                values, part = np.asarray(found.outcome.values[at[rows]]), block.take(rows)
+                self._restart(profile, inner, at[again], block.take(again), warm)
+            for filter, rows in _by_filter(profile, at):
+                values, part = np.asarray(profile.outcome.values[at[rows]]), block.take(rows)
                 slopes = _slopes_each(
-                    self.model, values, part, None, found.free, names=self.shared, filter=filter
+                    self.model, values, part, None, profile.free, names=self.shared, filter=filter
                 )
-                put_rows(found.all_slopes, at[rows], slopes)
+                put_rows(profile.all_slopes, at[rows], slopes)
 
-        tasks = [(chunk,) for chunk in self.chunks(np.flatnonzero(found.included))]
+        tasks = [(chunk,) for chunk in self.chunks(np.flatnonzero(profile.included))]
         list(on_threads(work, tasks))
 
-    def _resume(self, found: Profile, inner: Model, at: np.ndarray, block: Block) -> None:
-        for filter, rows in _by_filter(found, at):
-            starts = np.where(self.is_shared, values_of(inner), found.outcome.values[at[rows]])
+    def _resume(self, profile: Profile, inner: Model, at: np.ndarray, block: Block) -> None:
+        for filter, rows in _by_filter(profile, at):
+            starts = np.where(self.is_shared, values_of(inner), profile.outcome.values[at[rows]])
             new = search_from(inner, starts, block.take(rows), filter, self._each)
-            put_rows(found.outcome, at[rows], new)
+            put_rows(profile.outcome, at[rows], new)
 
     def _restart(
-        self, found: Profile, inner: Model, at: np.ndarray, block: Block, warm: bool
+        self, profile: Profile, inner: Model, at: np.ndarray, block: Block, warm: bool
     ) -> None:
         """Fit as `fit` does, keeping an earlier result only where it is a higher maximum."""
-        new, old = estimate(inner, block, self._each), found.outcome
+        new, old = estimate(inner, block, self._each), profile.outcome
         taken: Any = np.ones(len(at), bool)
         if warm:
             is_lower = ~(new.outcome.loglike >= old.loglike[at] - SAME)
@@ -230,16 +236,16 @@ class Pool:
             if len(kept := at[~taken]):
                 old.values[kept] = canonical(inner, old.values[kept])  # type: ignore[index]
         else:
-            found.starts[at] = new.starts
-            found.problems.update({int(at[row]): text for row, text in new.problems.items()})
+            profile.starts[at] = new.starts
+            profile.problems.update({int(at[row]): text for row, text in new.problems.items()})
         put_rows(old, at, new.outcome, taken)
         for row in np.flatnonzero(taken):
-            found.filters[at[row]] = new.filters[row]
+            profile.filters[at[row]] = new.filters[row]
 
 
-def _by_filter(found: Profile, at: np.ndarray) -> list[tuple[Filter, np.ndarray]]:
+def _by_filter(profile: Profile, at: np.ndarray) -> list[tuple[Filter, np.ndarray]]:
     """The rows of a chunk that have a maximum, grouped by their filter."""
     groups: dict[Filter, list[int]] = {}
-    for row in np.flatnonzero(~np.isin(found.outcome.status[at], _LEFT_OUT)).tolist():
-        groups.setdefault(found.filters[at[row]], []).append(row)
+    for row in np.flatnonzero(~np.isin(profile.outcome.status[at], _LEFT_OUT)).tolist():
+        groups.setdefault(profile.filters[at[row]], []).append(row)
     return [(filter, np.array(rows)) for filter, rows in groups.items()]

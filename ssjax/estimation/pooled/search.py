@@ -99,16 +99,16 @@ def _climb(pool: Pool, point: Profile) -> Pooled:
     """Ascend, then fit each series afresh, until that finds nothing higher."""
     if not point.included.any():
         return Pooled(point, Status.NOT_FINITE, 0, np.inf)
-    found = _ascend(pool, point, 0)
-    while found.status != Status.MAX_ITERATIONS:
-        twin = _twin(pool, found.profile)
+    pooled = _ascend(pool, point, 0)
+    while pooled.status != Status.MAX_ITERATIONS:
+        twin = _twin(pool, pooled.profile)
         fresh = pool.at(twin.free, twin, cold=True)
         if not np.isfinite(fresh.loglike):
             break
-        level, found = found.profile.loglike, _ascend(pool, fresh, found.iterations)
-        if found.profile.loglike <= level + SAME:
+        level, pooled = pooled.profile.loglike, _ascend(pool, fresh, pooled.iterations)
+        if pooled.profile.loglike <= level + SAME:
             break
-    return found
+    return pooled
 
 
 def _central_starts(pool: Pool, pilot: Int[np.ndarray, " batch"]) -> list[np.ndarray]:
@@ -121,15 +121,15 @@ def _central_starts(pool: Pool, pilot: Int[np.ndarray, " batch"]) -> list[np.nda
             starts = starting_values(pool.model, block.take(rows), pool.options)
             for column, table in enumerate(starts.swapaxes(0, 1)):
                 tables.setdefault(column, []).extend(table[np.isfinite(table).all(axis=1)])
-    found: list[np.ndarray] = []
+    distinct: list[np.ndarray] = []
     for rows_of_start in filter(None, tables.values()):
         # A median of valid covariances or stationary polynomials need not be one.
         centres = np.median(rows_of_start, axis=0), np.mean(rows_of_start, axis=0), rows_of_start[0]
         for free in map(pool.coordinates, centres):
             if np.isfinite(free).all():
-                found += [] if any(np.array_equal(free, other) for other in found) else [free]
+                distinct += [] if any(np.array_equal(free, other) for other in distinct) else [free]
                 break
-    return found
+    return distinct
 
 
 def _best(pool: Pool, starts: list[np.ndarray], positions: np.ndarray) -> tuple[int, Pooled]:
@@ -153,14 +153,14 @@ def _estimate_pooled(pool: Pool, positions: Int[np.ndarray, " batch"]) -> Pooled
     starts = _central_starts(pool, pilot) or [plain]
     if len(starts) > 1 and len(pilot) < len(positions):
         starts = [starts[_best(pool, starts, pilot)[0]]]
-    found = _best(pool, starts, positions)[1]
-    if (found.profile.outcome.status == Status.NOT_FINITE).any():
+    pooled = _best(pool, starts, positions)[1]
+    if (pooled.profile.outcome.status == Status.NOT_FINITE).any():
         # Fixed values can make every guess infeasible where the model's own values are not.
         other = _best(pool, [plain], positions)[1]
-        found = other if other.profile.included.sum() > found.profile.included.sum() else found
-    if found.status == Status.CONVERGED:
-        _settle(pool, found.profile)
-    return found
+        pooled = other if other.profile.included.sum() > pooled.profile.included.sum() else pooled
+    if pooled.status == Status.CONVERGED:
+        _settle(pool, pooled.profile)
+    return pooled
 
 
 def _settle(pool: Pool, point: Profile) -> None:

@@ -68,19 +68,19 @@ def find_pinning(
     last = jnp.max(jnp.where(seen.any(axis=1), jnp.arange(dates) + 1, 0)) * width
 
     def examine(state: tuple) -> tuple:
-        position, found = state
+        position, pinning = state
         date, series = position // width, position % width
-        reach = jnp.maximum(found.reach, size[date])
+        reach = jnp.maximum(pinning.reach, size[date])
         row = effect[date, series]
-        share = exposure(row, reach[series], found.open) * seen[date, series]
+        share = exposure(row, reach[series], pinning.open) * seen[date, series]
         chosen = (jnp.arange(count) == jnp.argmax(share)) & (share > 0)
-        open, _ = close_direction(found.open, row, chosen)
+        open, _ = close_direction(pinning.open, row, chosen)
         # What has cancelled to rounding error is made exactly zero, so that it cannot pin later.
-        open = jnp.where(jnp.abs(open) > _tolerance() ** 1.5 * jnp.abs(found.open), open, 0.0)
-        pivot = jnp.where(chosen, (row[:, None] * found.open).sum(axis=0), 1.0)
-        log_pivots = found.log_pivots + jnp.log(jnp.abs(pivot.prod()))
+        open = jnp.where(jnp.abs(open) > _tolerance() ** 1.5 * jnp.abs(pinning.open), open, 0.0)
+        pivot = jnp.where(chosen, (row[:, None] * pinning.open).sum(axis=0), 1.0)
+        log_pivots = pinning.log_pivots + jnp.log(jnp.abs(pivot.prod()))
         return position + 1, Pinning(
-            jnp.where(chosen, position, found.row), open, reach, log_pivots
+            jnp.where(chosen, position, pinning.row), open, reach, log_pivots
         )
 
     def unfinished(state: tuple) -> Array:

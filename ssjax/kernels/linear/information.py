@@ -210,5 +210,5 @@ def obstacles(system: System, sample: Sample) -> Bool[Array, " 3"]:
     def examine(_: None, row: Row) -> tuple[None, Array]:
         return None, ~_reversed(problem.system.at(row.date), row.seen, scales).regular
 
-    found = sweep(examine, None, problem.rows, sample)[1].any(axis=0)
-    return jnp.append(found, ~(jnp.diag(_first_root(problem)) > 0).all())
+    obstructed = sweep(examine, None, problem.rows, sample)[1].any(axis=0)
+    return jnp.append(obstructed, ~(jnp.diag(_first_root(problem)) > 0).all())

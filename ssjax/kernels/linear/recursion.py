@@ -208,8 +208,8 @@ def recursion_states(recursion: Recursion, keep_cov: bool | None) -> tuple[Innov
     def advance(carry: tuple, item: tuple) -> tuple:
         state, update = recursion.step(carry[0], item[0])
         known = nothing if pinning is None else carry[1]
-        known, found = observed(known, update, item, pinning)
-        outputs = found, None if keep_cov is None else _filtered(update, known, keep_cov)
+        known, moments = observed(known, update, item, pinning)
+        outputs = moments, None if keep_cov is None else _filtered(update, known, keep_cov)
         return (state, None if pinning is None else known), outputs
 
     first = (recursion.first, None if pinning is None else nothing)
@@ -231,10 +231,10 @@ def _general(system: System, sample: Sample) -> Recursion:
     problem = prepare(system, sample)
 
     def step(state: State, row: Row) -> tuple[State, Update]:
-        later, found = filter_step(problem.system, state, row)
-        after = state.columns + matmul(found.update, found.errors)
-        cov = state.cov - matmul(found.update, found.update.T)
-        moments = (found.errors, found.log_var, found.predicted, found.cov)
+        later, each = filter_step(problem.system, state, row)
+        after = state.columns + matmul(each.update, each.errors)
+        cov = state.cov - matmul(each.update, each.update.T)
+        moments = (each.errors, each.log_var, each.predicted, each.cov)
         return later, Update(*moments, state.columns, after, cov)
 
     return Recursion(problem, problem.first, step)

@@ -23,6 +23,7 @@ from ssjax.kernels.linear.smoother import (
 )
 from ssjax.kernels.sample import Sample
 from ssjax.runtime.sharing import Padded, require_compiling
+from ssjax.series.types import Labelled
 
 
 class Smoothed(NamedTuple):
@@ -37,31 +38,31 @@ class Smoothed(NamedTuple):
     NaN. For a state, `state_diffuse` is true and `state_cov` holds only a finite part.
     """
 
-    state_mean: Any
-    state_cov: Any
-    state_diffuse: Any
-    signal: Any
-    signal_var: Any
-    interpolated: Any
-    interpolated_var: Any
-    state_disturbance: Any
-    state_disturbance_var: Any
-    obs_disturbance: Any
-    obs_disturbance_var: Any
-    noise: Any
-    noise_var: Any
-    disaggregated: Any = None
-    disaggregated_var: Any = None
+    state_mean: Labelled
+    state_cov: Labelled
+    state_diffuse: Labelled
+    signal: Labelled
+    signal_var: Labelled
+    interpolated: Labelled
+    interpolated_var: Labelled
+    state_disturbance: Labelled
+    state_disturbance_var: Labelled
+    obs_disturbance: Labelled
+    obs_disturbance_var: Labelled
+    noise: Labelled
+    noise_var: Labelled
+    disaggregated: Labelled = None
+    disaggregated_var: Labelled = None
 
 
 class SmoothedDraws(NamedTuple):
     """Joint draws given the whole sample, as time by path by element, named as in `Smoothed`."""
 
-    state: Any
-    signal: Any
-    interpolated: Any
-    noise: Any
-    disaggregated: Any = None
+    state: Labelled
+    signal: Labelled
+    interpolated: Labelled
+    noise: Labelled
+    disaggregated: Labelled = None
 
 
 class Reading(NamedTuple):

@@ -82,10 +82,10 @@ def ergodic(transition: Float[Array, "k k"]) -> Float[Array, " k"]:
     # The rates of leaving keep their digits where one less the probability of staying would not.
     moves = jnp.where(np.eye(size, dtype=bool), 0.0, transition)
     moves = moves / lax.stop_gradient(moves.max())
-    found = solve(jnp.diag(moves.sum(axis=1)) - moves.T + 1, jnp.ones((size, 1)))[0][:, 0]
+    solution = solve(jnp.diag(moves.sum(axis=1)) - moves.T + 1, jnp.ones((size, 1)))[0][:, 0]
     recurrent = recurrent_regimes(transition)
-    found = jnp.where(recurrent & (found > 0), found, vanishing(found))
-    return jnp.where(recurrent.any(), found, jnp.nan)
+    solution = jnp.where(recurrent & (solution > 0), solution, vanishing(solution))
+    return jnp.where(recurrent.any(), solution, jnp.nan)
 
 
 def _along(values: Array, lag: int, regimes: int, length: int) -> Array:

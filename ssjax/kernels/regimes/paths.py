@@ -71,8 +71,8 @@ def switching_forecast(process: Switching, sample: Sample, steps: int) -> Predic
         return held, (mean, variance)
 
     items = (jnp.arange(len(sample.y)), process.level)
-    found = sweep(advance, start, items, sample.replace(length=origin + steps))[1]
-    mean, variance = (lax.dynamic_slice_in_dim(rows, origin, steps) for rows in found)
+    moments = sweep(advance, start, items, sample.replace(length=origin + steps))[1]
+    mean, variance = (lax.dynamic_slice_in_dim(rows, origin, steps) for rows in moments)
     return Prediction(mean[:, None], variance[:, None, None], jnp.ones((steps, 1), bool))
 
 

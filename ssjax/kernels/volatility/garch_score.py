@@ -46,8 +46,8 @@ def _variances(theta: Array, errors: Float[Array, "rows stretches"], first: Arra
         return (moved, beta * power, power + beta * power_slope), carry
 
     def corrected(from_zero: list, power: Array, power_slope: Array, start: Array) -> list[Array]:
-        found = [each + power * own for each, own in zip(from_zero, start, strict=True)]
-        return [*found[:-1], found[-1] + power_slope * start[0]]
+        variances = [each + power * own for each, own in zip(from_zero, start, strict=True)]
+        return [*variances[:-1], variances[-1] + power_slope * start[0]]
 
     zeros = ([jnp.zeros(_STRETCHES)] * 5, jnp.ones(1), jnp.zeros(1))
     within: tuple

@@ -63,10 +63,10 @@ def plain_residuals(system: System, sample: Sample) -> tuple[Float[Array, "time 
     counts = sample.seen.sum(axis=0)
     if is_static(system):
         return jnp.where(sample.seen, sample.filled - static_mean(system, sample), 0.0), counts
-    found = kalman_likelihood(system, sample, conditional=True)
-    assert found.errors is not None
-    lost = (counts.sum() - found.count) / len(counts)
-    return found.errors * jnp.sqrt(jnp.diag(system.noise_cov)), counts - lost
+    likelihood = kalman_likelihood(system, sample, conditional=True)
+    assert likelihood.errors is not None
+    lost = (counts.sum() - likelihood.count) / len(counts)
+    return likelihood.errors * jnp.sqrt(jnp.diag(system.noise_cov)), counts - lost
 
 
 def mean_square(residuals: Float[Array, "time m"], counts: Array) -> Float[Array, "m m"]:

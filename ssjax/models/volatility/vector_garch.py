@@ -1,7 +1,7 @@
 """Conditional covariances of several series."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypedDict, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -113,6 +113,14 @@ def _check_size(size: int, form: str, reach: int) -> None:
 
 
 @register
+class _Options(TypedDict, total=False):
+    form: str
+    mean: Model | bool | Numbers | None
+    dist: str
+    presample: str | Numbers
+    nu: Numbers | None
+
+
 class VectorGARCH(VolatilityModel, HasTwins):
     r"""Several series whose errors $e_t$ have the conditional covariance $H_t$.
 
@@ -225,7 +233,9 @@ class VectorGARCH(VolatilityModel, HasTwins):
         return tuple(arrays)
 
     @classmethod
-    def from_varma(cls, cov: Numbers, ar: Numbers, ma: Numbers = (), **options: Any) -> Self:
+    def from_varma(
+        cls, cov: Numbers, ar: Numbers, ma: Numbers = (), **options: Unpack[_Options]
+    ) -> Self:
         r"""The vech model whose squared errors follow a VARMA process; see `to_varma`.
 
         The form is "diagonal" if every matrix is, unless `form="full"`. `options` are those of the
