@@ -82,7 +82,7 @@ def _climb(
     has_linear_stage = is_linear.any() and not is_linear.all()
     own = jnp.asarray(values_of(model))[None]
     has_twins = twins_of(model, own) is not own
-    stages = np.flatnonzero([has_linear_stage, True, has_twins, True])
+    stages = np.flatnonzero([bool(has_linear_stage), True, has_twins, True])
     needs_units = scale_at is None and variance_mask(table).any()
 
     def run(best: Maximum, stage: Array) -> tuple[Maximum, None]:

@@ -14,6 +14,7 @@ import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -31,6 +32,7 @@ _sharing = jax.make_user_context(False)
 _on_miss: contextvars.ContextVar[list[Callable[[], None]]] = contextvars.ContextVar("on_miss")
 _MOST_KERNELS = 128
 _SHORT = 1024
+_FEWEST_TO_SPLIT = 8
 
 Result = TypeVar("Result")
 
@@ -263,31 +265,41 @@ def _runner(equation: Any, used: Sequence[bool]) -> Callable[..., list]:
     # With no directions at all, one call still gives the values.
     members = list(np.ndindex(*(max(size, 1) for size in call.batch)))
 
-    def run(*operands: np.ndarray) -> list:
-        watch, packed = stopwatch.get(), blank.copy()
-        if not task.done:
-            watch.check()
-            task.result()
-            watch.resume()
-        program, varying = task.result(), []
+    def serve(chosen: list, operands: Sequence[np.ndarray], results: list) -> None:
+        packed, program, varying = blank.copy(), task.result(), []
         for operand, (component, leaf, flags) in zip(operands, call.operands, strict=True):
             corner = takes.corner(packed[component], leaf, operand.shape[sum(flags) :])
             if not any(flags):
                 corner[...] = operand
             elif operand.size:
                 varying.append((corner, operand, flags))
-        results: list = [None] * len(used)
-        for at, _, leaf, flags in outputs:
-            results[at] = np.empty(call.shape(leaf, flags), gives.kinds[leaf][1])
-        for member in members:
+        for member in chosen:
             for corner, operand, flags in varying:
                 corner[...] = operand[_where(member, flags)]
-            vectors = program(packed)
+            with jax.enable_x64(True):
+                vectors = program(packed)
             for at, component, leaf, flags in outputs:
                 if results[at].size and (any(flags) or not any(member)):
                     corner = gives.corner(vectors[component], leaf, call.shapes[leaf])
                     results[at][_where(member, flags)] = corner
-            watch.check()
+
+    def run(*operands: np.ndarray) -> list:
+        watch = stopwatch.get()
+        watch.check()
+        if not task.done:
+            task.result()
+            watch.resume()
+        results: list = [None] * len(used)
+        for at, _, leaf, flags in outputs:
+            results[at] = np.empty(call.shape(leaf, flags), gives.kinds[leaf][1])
+        if len(members) < _FEWEST_TO_SPLIT or background.cores() == 1:
+            serve(members, operands, results)
+        else:
+            # XLA releases the interpreter's lock, so a second core can take half the calls.
+            with ThreadPoolExecutor(1) as other_core:
+                half = other_core.submit(serve, members[1::2], operands, results)
+                serve(members[::2], operands, results)
+            half.result()
         return results
 
     return run

@@ -327,7 +327,7 @@ def select_orders(space: Space, block: Block) -> Selection:
         )
         table[:, 0] = rows[table[:, 0].astype(int)]
         tables.append(table)
-        for whole, found in zip(blank, outcome, strict=True):
-            whole[rows] = found
+        for whole, searched in zip(blank, outcome, strict=True):
+            whole[rows] = searched
     settle(table_of(space.model(space.scope.largest)), blank)
     return Selection(orders, lost, blank, np.concatenate(tables), problems)

@@ -70,11 +70,9 @@ def _slopes_each(
         likelihood = filter.likelihood(
             with_values(model, values_at(at)).process(sample.exog), sample
         )
-        scores = (
-            (likelihood.terms,)
-            if likelihood.errors is None
-            else (likelihood.errors, 0.5 * likelihood.log_var)
-        )  # type: ignore[operator]
+        scores: tuple = (likelihood.terms,)
+        if likelihood.errors is not None and likelihood.log_var is not None:
+            scores = (likelihood.errors, 0.5 * likelihood.log_var)
         return (0.5 * likelihood.squares - likelihood.rest, scores), None
 
     # The scores come from the innermost derivative, the only one that a kernel's own rule gives.

@@ -73,7 +73,9 @@ def _conditioning_shared(matrices: Matrices, rows: Array, *, observer_form: bool
 def _classes(system: System) -> dict[str, Any]:
     """A step costs O(n) for one series, so a generous size is cheap. For several it costs more."""
     width = system.n_series
-    return {"n": (32,), "q": (16,)} if width == 1 else {"n": (16,), "q": (width, 16)}
+    if width == 1:
+        return {"n": (32,), "q": (16,), "t": ROW_CLASSES}
+    return {"n": (max(3 * width, 8),), "q": (width, 16), "t": (512, *ROW_CLASSES)}
 
 
 def _whiten(system: System, sample: Sample, columns: Float[Array, "time m c"]) -> Whitened:
@@ -85,7 +87,7 @@ def _whiten(system: System, sample: Sample, columns: Float[Array, "time m c"]) -
         _whitened_shared,
         (Matrices.of(system), Padded(columns, "tmc"), rows),
         Whitened("tmc", "t", "tmc", "t", ""),  # type: ignore[arg-type]
-        _classes(system) | {"t": ROW_CLASSES, "c": (1, 9, 17, 33)},
+        _classes(system) | {"c": (1, 9, 17, 33)},
         differentiated=True,
         observer_form=system.observer_form,
     )

@@ -95,7 +95,7 @@ def parallel_filter(system: System, sample: Sample) -> Recursion:
         now = system.at(row.date)
         later, step = filter_step(system, reference, row)
         white = matmul(step.whitener, now.observation)
-        found = _Span(
+        prefixes = _Span(
             now.transition.dense() - matmul(step.gain, white),
             later.columns,
             later.cov - reference.cov,
@@ -103,7 +103,7 @@ def parallel_filter(system: System, sample: Sample) -> Recursion:
             matmul(white.T, white),
         )
         live = True if sample.length is None else row.date < sample.length
-        return jax.tree.map(lambda own, other: jnp.where(live, own, other), found, idle)
+        return jax.tree.map(lambda own, other: jnp.where(live, own, other), prefixes, idle)
 
     start = idle._replace(transition=zero, columns=columns, excess=cov - reference.cov)
     spans = jax.tree.map(
@@ -115,15 +115,15 @@ def parallel_filter(system: System, sample: Sample) -> Recursion:
 
     def step(_: None, row: Row) -> tuple[None, Update]:
         state = State(sums.columns[row.date], sums.excess[row.date] + reference.cov)
-        found = filter_step(system, state, row)[1]
+        prefixes = filter_step(system, state, row)[1]
         return None, Update(
-            found.errors,
-            found.log_var,
-            found.predicted,
-            found.cov,
+            prefixes.errors,
+            prefixes.log_var,
+            prefixes.predicted,
+            prefixes.cov,
             state.columns,
-            state.columns + matmul(found.update, found.errors),
-            state.cov - matmul(found.update, found.update.T),
+            state.columns + matmul(prefixes.update, prefixes.errors),
+            state.cov - matmul(prefixes.update, prefixes.update.T),
         )
 
     return Recursion(problem, None, step)

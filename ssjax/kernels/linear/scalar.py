@@ -23,7 +23,9 @@ from ssjax.kernels.sample import Sample, data_end, sweep_while
 def is_scalar_form(form: System) -> bool:
     """Whether a stationary form is of one series, and no input reaches its states."""
     is_driven = form.state_input is not None or form.obs_input is not None
-    is_steady = np.ndim(form.state_intercept) < 2 and np.ndim(form.obs_intercept) < 2
+    is_steady = all(
+        each is None or each.ndim == 1 for each in (form.state_intercept, form.obs_intercept)
+    )
     is_plain = is_steady and not is_driven and form.start.mean is None
     return form.observer_form and form.n_series == 1 and is_plain
 

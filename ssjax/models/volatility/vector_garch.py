@@ -271,7 +271,7 @@ class VectorGARCH(VolatilityModel, HasTwins):
         if form == "diagonal":
             alpha, beta = (unvech(each.diagonal(axis1=1, axis2=2)) for each in (alpha, beta))
         values = {"omega": omega, "alpha": alpha, "beta": beta}
-        return cls(len(level), len(alpha), len(beta), form=form, **values, **options)
+        return cls(len(level), len(alpha), len(beta), form=form, **values, **options)  # type: ignore[misc]
 
     def to_varma(self) -> SquaresVARMA:
         r"""The VARMA process of $\text{vech}(e_t e_t')$, whose noise is its surprise.
