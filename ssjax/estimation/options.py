@@ -75,7 +75,7 @@ class Options:
 
     @property
     def uses_optax(self) -> bool:
-        return isinstance(self.method, Optimiser)
+        return not isinstance(self.method, str) and isinstance(self.method, Optimiser)
 
     @property
     def limits(self) -> Limits:

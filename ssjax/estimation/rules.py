@@ -39,10 +39,10 @@ def off_bounds(
     table: ParameterTable, values: Float[AnyArray, "*batch k"]
 ) -> Float[AnyArray, "*batch k"]:
     """Move starts off their bounds, where the gradient in the optimiser's coordinates is zero."""
+    if isinstance(values, np.ndarray) and ((values > table.lower) & (values < table.upper)).all():
+        return values
     xp, (lower, upper) = namespace(values), _bounds(table)
     low, high = (values <= lower) & ~table.fixed, (values >= upper) & ~table.fixed
-    if xp is np and not (low | high).any():
-        return values
     end, width = xp.where(low, lower, xp.where(high, upper, 0.0)), upper - lower
     # With nothing else to give a variance of zero its scale, the other variances do.
     variances = variance_mask(table)

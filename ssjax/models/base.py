@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.errors import InputError
-from ssjax.core.node import Node
+from ssjax.core.node import Node, once_a_node
 from ssjax.core.parameters import Entry, check_bounds, map_entries, table_of, values_of, with_values
 from ssjax.core.precision import as_leaf, is_traced, namespace
 from ssjax.kernels.filter import Filter
@@ -247,6 +247,7 @@ def by_structure(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
         with own_settings(), sharing():
             return function(structure.unflatten([jax.ShapeDtypeStruct(*each) for each in kinds]))
 
+    @once_a_node
     @functools.wraps(function)
     def remembered(model: Any) -> Result:
         leaves, structure = jax.tree.flatten(model)
@@ -257,4 +258,4 @@ def by_structure(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
 
 
 def _array(leaf: Any) -> Any:
-    return np.asarray(leaf) if np.isscalar(leaf) else leaf
+    return np.asarray(leaf) if isinstance(leaf, int | float) else leaf
