@@ -56,9 +56,12 @@ def _ours(name, panel):
     from ssjax.runtime import background, compilation
 
     # Repeated calls move to a fused program, which a spare core compiles. A batch has it already.
-    for _ in range(int(compilation.policy.uses) if len(panel) < compilation.policy.series else 0):
-        function(panel)
-    background.finish()
+    if len(panel) < compilation.policy.series:
+        began, calls = time.perf_counter(), 0
+        while calls < compilation.policy.uses or time.perf_counter() - began < 0.5:
+            function(panel)
+            calls += 1
+        background.finish()
     warm = _warm(lambda: function(panel))
     return Timing(importing + first, warm, first - warm, _peak_megabytes(), result)
 

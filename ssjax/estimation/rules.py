@@ -42,7 +42,8 @@ def off_bounds(
     if isinstance(values, np.ndarray) and ((values > table.lower) & (values < table.upper)).all():
         return values
     xp, (lower, upper) = namespace(values), _bounds(table)
-    low, high = (values <= lower) & ~table.fixed, (values >= upper) & ~table.fixed
+    is_free = ~table.fixed & xp.isfinite(values)
+    low, high = (values <= lower) & is_free, (values >= upper) & is_free
     end, width = xp.where(low, lower, xp.where(high, upper, 0.0)), upper - lower
     # With nothing else to give a variance of zero its scale, the other variances do.
     variances = variance_mask(table)

@@ -29,13 +29,15 @@ from ssjax.runtime.sharing import needed_programs, sharing
 class Policy:
     """When fusing pays. A compile takes three seconds or more.
 
-    It is waited for once a function has been interpreted for `seconds`, or longer if it is large,
-    or is to serve this many `series`. It is begun on a spare core at the use numbered `uses`.
+    It is waited for once one job has spent `seconds` interpreting a function, or longer if that is
+    large, or is to serve this many `series`. A spare core begins it once the function has had this
+    many `uses` and, since a process cannot exit during a compile, `spare_seconds` of them.
     """
 
     seconds: float = 4.0
     series: float = 200
     uses: float = 3
+    spare_seconds: float = 0.1
 
 
 policy = Policy()
@@ -100,6 +102,7 @@ class _Plan:
         function, (structure, kinds, static, _) = owner.function, key
         self._patience, self._seconds, self._uses = owner.patience, 0.0, 0
         self._last_job: _Job | None = None
+        self._is_begun, self._earlier_seconds = False, 0.0
         # XLA is not given the empty arrays.
         self._kinds = [jax.ShapeDtypeStruct(*kind) for kind in kinds if all(kind[0])]
 
@@ -160,7 +163,11 @@ class _Plan:
         now = _job.get()
         if not background.in_background() and (now is None or now is not self._last_job):
             self._uses, self._last_job = self._uses + 1, now
-            if self._uses == policy.uses:
+            if background.cores() > 1:  # otherwise repeated calls too must wait for their compile
+                self._earlier_seconds, self._seconds = self._earlier_seconds + self._seconds, 0.0
+            is_due = self._uses >= policy.uses and self._earlier_seconds >= policy.spare_seconds
+            if is_due and not self._is_begun:
+                self._is_begun = True
                 self._fused.start()
         return 1 if now is None else now.series
 

@@ -35,6 +35,8 @@ _DERIVATIVE_RULES = ("stop_gradient", "custom_jvp_call", "custom_vjp_call", "cus
 
 # A scan of more operations than this in all takes about as long as compiling it.
 _MOST_OPERATIONS = 1_000_000
+# A larger constant is not kept with its program, but made when it is needed.
+_LARGEST_FOLDED = 100_000
 # The times that a search evaluates what is inside its loop, roughly.
 _USUAL_ITERATIONS = 30
 
@@ -113,8 +115,10 @@ class _Straight(abc.ABC):
         return len(self._slots) - 1
 
     def _constant(self, value: Any, variable: Any) -> int:
-        kind = variable.aval
-        return self._slot(value if is_key(kind) else np.asarray(value, kind.dtype))
+        kind = (
+            variable.aval
+        )  # a view, as JAX remembers the precision in which it first met an array
+        return self._slot(value if is_key(kind) else np.asarray(value, kind.dtype).view())
 
     def _inline(self, closed: Any, arguments: list[int], steps: list[_Step]) -> list[int]:
         jaxpr, constants = _opened(closed)
@@ -129,6 +133,7 @@ class _Straight(abc.ABC):
         for equation in jaxpr.eqns:
             name, inputs = equation.primitive.name, list(map(read, equation.invars))
             known = [self._slots[slot] for slot in inputs]
+            is_small = all(each.aval.size <= _LARGEST_FOLDED for each in equation.outvars)
             is_constant = all(value is not None for value in known)
             if name in _DERIVATIVE_RULES and self._keeps_rules and not is_constant:
                 outputs = self._step(equation, inputs, steps)
@@ -142,7 +147,7 @@ class _Straight(abc.ABC):
                 lengths, solver = equation.params["const_lengths"], equation.params["jaxprs"].solve
                 own = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
                 outputs = self._inline(solver, own + inputs[sum(lengths) :], steps)
-            elif _has_rule(equation) and is_constant:
+            elif _has_rule(equation) and is_constant and is_small:
                 with np.errstate(all="ignore"):
                     value = RULES[name](equation)(*known)
                 values = value if equation.primitive.multiple_results else [value]

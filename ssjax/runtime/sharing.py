@@ -31,7 +31,7 @@ _sharing = jax.make_user_context(False)
 # What to call the first time that a kernel turns out to need compiling.
 _on_miss: contextvars.ContextVar[list[Callable[[], None]]] = contextvars.ContextVar("on_miss")
 _MOST_KERNELS = 128
-_SHORT = 1024
+_SHORT, _FEW_NUMBERS = 1024, 50_000
 _FEWEST_TO_SPLIT = 8
 
 Result = TypeVar("Result")
@@ -125,7 +125,9 @@ class _Kernel:
 
     def __init__(self, function: Callable, structure: Any, kinds: tuple, static: tuple) -> None:
         self.takes = _Layout(kinds)
-        self._is_short = all(size <= _SHORT for shape, _ in kinds for size in shape)
+        self._is_short = self.takes.size <= _FEW_NUMBERS and all(
+            size <= _SHORT for shape, _ in kinds for size in shape
+        )
         self._key = repr((function.__module__, function.__qualname__, structure, kinds, static))
         self._programs: dict[int, background.Task[programs.Program]] = {}
 

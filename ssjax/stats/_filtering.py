@@ -250,7 +250,9 @@ def _backforecast(model: Any, x: Float[np.ndarray, " time"], steps: int) -> np.n
     """The expected values of the `steps` periods before x, oldest first."""
     ar, ma, difference = _polynomials(model)
     params = dict(model.params)
-    if others := getattr(model, "input_names", None):
+    # Any object with polynomials and params will do, so regressors may be known only by name.
+    others = [name for name in params if name.split(".")[0] not in ("ar", "ma", "mean", "sigma2")]
+    if others := getattr(model, "input_names", None) or others:
         raise InputError(
             f"input_model has regressors ({', '.join(others)}), whose past is unknown. "
             "Give a model for x without them."

@@ -46,7 +46,7 @@ def test_forecasts_equal_those_of_a_loop_of_fits(options, ends, every):
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 25}, {"refit": False}, {"refit": 3}])
-def test_nothing_leaks_from_the_future(options):
+def test_nothing_leaks_from_the_future(fused, options):
     y, x = Y.copy(), X.copy()
     y.iloc[35:], x.iloc[38:] = 1000 * noise(3, 15), 50 * noise(4, 12)[:, None]
     before, after = run(**options), run(y, x, **options)

@@ -10,8 +10,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ssjax as sj
 from ssjax.batch import running
 from ssjax.batch.chunks import plan
+from ssjax.runtime import compilation
 from tests.batch.panels import AIRLINE, airline_series, long_frame
 from tests.reference import noise
+
+
+@pytest.fixture(scope="module", autouse=True)
+def fused():
+    """Equality to the last digit holds within one way of running."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compilation.policy, "series", 0)
+        yield
 
 
 @pytest.fixture(scope="module")

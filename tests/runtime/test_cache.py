@@ -68,9 +68,9 @@ def test_a_cache_that_is_raced_damaged_foreign_or_unusable_costs_only_time(tmp_p
     contents = [each.read_bytes() for each in files]
     for file, content in zip(files, [contents[0][:50], *contents[:-1]], strict=True):
         file.write_bytes(content)
-    assert run(folder, SMALL) == [1, 0]
+    assert run(folder, SMALL) == [2, 0]  # the likelihood's kernel, and that of its rounding
     (tmp_path / "file").write_text("")
-    assert run(tmp_path / "file" / "cache", SMALL) == [1, 0]
+    assert run(tmp_path / "file" / "cache", SMALL) == [2, 0]
 
 
 def test_another_installation_or_an_open_folder_is_not_read(tmp_path, monkeypatch):

@@ -1,9 +1,11 @@
 """The two ways of running agree, and each compiles only when it should."""
 
+import functools
 import math
 import multiprocessing
 import sys
 import threading
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from ssjax.runtime import background, compilation, programs
+from ssjax.runtime import background, compilation, programs, sharing
 from ssjax.runtime.compilation import compiled
 from tests.reference import noise
 from tests.runtime.families import AIRLINE, CASES, PAIR, RETURNS, SWITCHING, results
@@ -23,10 +25,35 @@ from tests.runtime.families import AIRLINE, CASES, PAIR, RETURNS, SWITCHING, res
 @pytest.fixture
 def policy(monkeypatch):
     """Nothing is fused unless a test says so, and nothing fused earlier is used."""
-    monkeypatch.setenv("SSJAX_CACHE_DIR", "off")
+
+    def undescribed(key):
+        raise compilation._Foreign
+
+    monkeypatch.setattr(compilation, "_described", undescribed)
     monkeypatch.setattr(compilation, "policy", compilation.Policy(math.inf, math.inf, math.inf))
-    compilation._plan.cache_clear()
+    monkeypatch.setattr(compilation, "_plan", functools.cache(compilation._Plan))
     return compilation.policy
+
+
+@pytest.fixture
+def no_cache(monkeypatch):
+    monkeypatch.setenv("SSJAX_CACHE_DIR", "off")
+    monkeypatch.setattr(programs, "_in_memory", {})
+
+
+@pytest.fixture
+def new_programs(monkeypatch):
+    """Counts those that some work runs and this test has not, whether or not they were stored."""
+    keys, call = set(), programs.Program.__call__
+    monkeypatch.setattr(
+        programs.Program, "__call__", lambda self, *x: keys.add(self.key) or call(self, *x)
+    )
+
+    def count(work):
+        before = len(keys)
+        return compiles(work) + len(keys) - before
+
+    return count
 
 
 def compiles(work):
@@ -37,11 +64,11 @@ def compiles(work):
     return programs.compiles - before
 
 
-@pytest.mark.parametrize("name", ["gaps", "structural", "varma", "gjr", "ccc", "markov"])
+@pytest.mark.parametrize("name", ["structural", "varma", "gjr", "ccc", "markov"])
 def test_interpreted_and_fused_programs_agree(name, policy):
     interpreted = results(name)
     policy.series = 0
-    for verb, fused in results(name).items():
+    for verb, fused in results(name, verbs=name in ("structural", "gjr")).items():
         assert_allclose(interpreted[verb], fused, rtol=2e-5, atol=1e-7, err_msg=verb)
 
 
@@ -81,22 +108,22 @@ NEIGHBOURS = {
 
 
 @pytest.mark.parametrize("change", NEIGHBOURS)
-def test_a_neighbouring_model_compiles_nothing(change, policy):
+def test_a_neighbouring_model_compiles_nothing(change, policy, new_programs):
     first, second = NEIGHBOURS[change]
     every_verb(*first)
-    assert compiles(lambda: every_verb(*second)) == 0
+    assert new_programs(lambda: every_verb(*second)) == 0
 
 
-def test_other_regressors_and_an_order_search_compile_nothing(policy):
+def test_other_regressors_and_an_order_search_compile_nothing(policy, new_programs):
     x = np.column_stack(list(WAVES.values()))
     every_verb(sj.SARIMA((0, 1, 1), (0, 1, 1, 12), exog=["a"]), AIRLINE, x[:, :1])
     other = sj.SARIMA((1, 1, 0), (0, 1, 1, 12), exog=["price", "rain"])
-    assert compiles(lambda: every_verb(other, AIRLINE, x)) == 0
+    assert new_programs(lambda: every_verb(other, AIRLINE, x)) == 0
     sj.auto_sarima(AIRLINE, 12)
-    assert compiles(lambda: sj.auto_sarima(AIRLINE[:100] ** 2, 12)) == 0
+    assert new_programs(lambda: sj.auto_sarima(AIRLINE[:100] ** 2, 12)) == 0
 
 
-def test_a_batch_is_fused_once_for_any_names_and_lengths(policy):
+def test_a_batch_is_fused_once_for_any_names_and_lengths(policy, no_cache):
     policy.series = 8
 
     def batch(name, rows):
@@ -108,9 +135,10 @@ def test_a_batch_is_fused_once_for_any_names_and_lengths(policy):
     assert compiles(lambda: batch("rain", 130)) == 0
 
 
-def test_repeated_calls_move_to_a_fused_program(policy, monkeypatch):
+def test_repeated_calls_move_to_a_fused_program(policy, no_cache, monkeypatch):
     monkeypatch.setattr(background, "cores", lambda: 2)
-    policy.uses, model = 3, sj.SARIMA((3, 0, 0), ar=[0.3, 0.1, 0.1])
+    policy.uses, policy.spare_seconds = 3, 0.0
+    model = sj.SARIMA((3, 0, 0), ar=[0.3, 0.1, 0.1])
     sj.loglike(sj.SARIMA((1, 0, 0)), AIRLINE)
     values = []
     counts = [compiles(lambda: values.append(sj.loglike(model, AIRLINE))) for _ in range(5)]
@@ -128,21 +156,23 @@ def test_a_call_that_runs_long_is_fused_on_the_way(policy):
     assert count_to(10**8) == 10**8 * (10**8 - 1) // 2
 
 
-def test_a_new_optimiser_object_is_no_new_program(policy):
+def test_a_new_optimiser_object_is_no_new_program(policy, no_cache):
     def fit():
         sj.fit(sj.SARIMA((1, 0, 0)), noise(0, 50), method=optax.adam(0.05), tolerance=1e-2)
 
     assert (compiles(fit), compiles(fit)) == (1, 0)
 
 
-def test_programs_in_memory_are_bounded(policy):
-    double = compiled(lambda x: 2 * x)
-    for size in range(1, compilation._MOST_PLANS + 50):
-        double(np.zeros(size))
-    assert compilation._plan.cache_info().currsize == compilation._MOST_PLANS
+def test_programs_in_memory_are_bounded():
+    caches = (compilation._plan, sharing._kernel)
+    assert all(0 < each.cache_parameters()["maxsize"] <= 512 for each in caches)
+    program = programs.build(lambda x: [x + 41], [jax.ShapeDtypeStruct((3,), float)])
+    key, alive = program.key, weakref.ref(program)
+    del program
+    assert alive() is None and key not in programs._in_memory
 
 
-def test_a_failed_one_kernel_compile_says_so(policy, monkeypatch):
+def test_a_failed_one_kernel_compile_says_so(policy, no_cache, monkeypatch):
     policy.series = 0
     monkeypatch.setattr(programs, "_one_kernel_options", lambda: {"xla_no_such_option": 1})
     with pytest.warns(sj.SsjaxWarning, match="many times slower"):

@@ -118,6 +118,8 @@ def shared_in_levels(
             if not is_sharing():
                 return kernel(system, sample, *unpadded(more), **static)
             system, steps = in_levels(system, sample.exog), static.get("steps", 0)
+            if system.n_states > _MOST_DENSE:  # padding would waste much of a costly covariance
+                require_compiling()
             ahead = size_class(steps, 64) if steps else 0
             sizes = _sizes(system, len(sample.y) + ahead - steps, differentiated)
             return call_shared(

@@ -112,7 +112,6 @@ def _check_size(size: int, form: str, reach: int) -> None:
         check_numbers(2 * reach * pairs**2, "The recursion", "Use fewer series, or form='dcc'.")
 
 
-@register
 class _Options(TypedDict, total=False):
     form: str
     mean: Model | bool | Numbers | None
@@ -121,6 +120,7 @@ class _Options(TypedDict, total=False):
     nu: Numbers | None
 
 
+@register
 class VectorGARCH(VolatilityModel, HasTwins):
     r"""Several series whose errors $e_t$ have the conditional covariance $H_t$.
 
