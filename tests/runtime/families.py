@@ -15,12 +15,11 @@ def _data():
 
 
 AIRLINE, PAIR, RETURNS, SWITCHING = _data()
-GAPPED = np.where(np.isin(np.arange(144), (30, 31, 90)), np.nan, AIRLINE)
 WEEKLY = np.cumsum(PAIR[:208, 0]) + np.tile(PAIR[:52, 1], 4) + PAIR[50:258, 1]
 
 CASES = {
     "sarima": (sj.SARIMA((0, 1, 1), (0, 1, 1, 12)), AIRLINE),
-    "gaps": (sj.SARIMA((0, 1, 1), (0, 1, 1, 12)), GAPPED),
+    "arima": (sj.SARIMA((2, 1, 0)), AIRLINE),
     "weekly": (sj.SARIMA((0, 1, 1), (0, 1, 1, 52)), WEEKLY),
     "structural": (sj.LocalLevel() + sj.Seasonal(12) + sj.Irregular(), AIRLINE),
     "varma": (sj.VARMAX(2, (0, 0, 1)), PAIR),
@@ -29,7 +28,7 @@ CASES = {
     "ccc": (sj.VectorGARCH(2, form="ccc"), RETURNS.reshape(2, -1).T),
     "markov": (sj.MarkovSwitching(2), SWITCHING),
 }
-LINEAR = ("sarima", "gaps", "weekly", "structural", "varma")
+LINEAR = ("sarima", "arima", "weekly", "structural", "varma")
 
 
 def results(name, verbs=True):

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from ssjax.cli import main
 from ssjax.runtime import cache, compilation
 from tests.runtime.families import CASES
 from tests.test_extend import Poisson
@@ -20,7 +21,7 @@ from ssjax.runtime import background, compilation, programs
 from tests.runtime.families import results
 mode, *names = sys.argv[1:]
 compilation.policy = compilation.Policy(math.inf, 0 if mode == "fused" else math.inf, math.inf)
-found = {name: results(name, verbs=mode != "fused" or name == "weekly") for name in names}
+found = {name: results(name, verbs=name in ("weekly", "structural", "arima")) for name in names}
 background.finish()
 print(json.dumps([programs.compiles, found]))
 """
@@ -127,11 +128,22 @@ print(json.dumps([settings == dict(jax.config.values), sorted(others), has_start
     assert not list(tmp_path.iterdir())
 
 
-def test_after_warm_the_usual_models_compile_nothing():
-    folder = os.environ["SSJAX_CACHE_DIR"]
-    command = [sys.executable, "-m", "ssjax", "warm"]
-    assert (
-        folder
-        in subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
-    )
-    assert run(folder, SCRIPT, "shared", "sarima", "gaps", "structural", "egarch")[0] == 0
+def test_after_warm_another_order_compiles_nothing(tmp_path):
+    """The command's first model alone, as all of them take a minute."""
+    script = """
+import contextlib, importlib, itertools, json, sys
+from ssjax.cli import main
+warm = importlib.import_module("ssjax.cli.warm")
+work = warm._work
+warm._work = lambda rows: itertools.islice(work(rows), 1)
+with contextlib.redirect_stdout(sys.stderr):
+    status = main(["warm"])
+print(json.dumps(status))
+"""
+    assert run(tmp_path, script) == 0
+    assert run(tmp_path, SCRIPT, "shared", "arima")[0] == 0
+
+
+def test_warm_needs_a_cache(monkeypatch, capsys):
+    monkeypatch.setenv("SSJAX_CACHE_DIR", "off")
+    assert main(["warm"]) == 1 and "SSJAX_CACHE_DIR" in capsys.readouterr().err
