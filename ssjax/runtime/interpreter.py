@@ -115,9 +115,8 @@ class _Straight(abc.ABC):
         return len(self._slots) - 1
 
     def _constant(self, value: Any, variable: Any) -> int:
-        kind = (
-            variable.aval
-        )  # a view, as JAX remembers the precision in which it first met an array
+        # A view, as JAX remembers the precision in which it first met an array.
+        kind = variable.aval
         return self._slot(value if is_key(kind) else np.asarray(value, kind.dtype).view())
 
     def _inline(self, closed: Any, arguments: list[int], steps: list[_Step]) -> list[int]:

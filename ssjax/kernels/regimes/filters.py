@@ -4,11 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.kernels.filter import Filter, Simulates
+from ssjax.kernels.filter import FastFilter, Filter, Simulates
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction
 from ssjax.kernels.regimes.hamilton import Switching, switching_innovations, switching_likelihood
 from ssjax.kernels.regimes.paths import switching_forecast, switching_paths
 from ssjax.kernels.sample import Sample
+from ssjax.runtime.sharing import is_sharing
 
 
 class Hamilton(Filter, Simulates):
@@ -17,7 +18,9 @@ class Hamilton(Filter, Simulates):
     estimated: tuple[bool, ...]
 
     def likelihood(self, process: Switching, sample: Sample) -> Likelihood:
-        each = switching_likelihood(process, sample, np.array(self.estimated))
+        # Only a fused program gains by the scaled filter, so it has no shared kernel.
+        scaled = isinstance(self, ScaledHamilton) and not is_sharing()
+        each = switching_likelihood(process, sample, np.array(self.estimated), scaled)
         return each._replace(rest=jnp.where((process.transition >= 0).all(), each.rest, jnp.nan))
 
     def innovations(self, process: Switching, sample: Sample) -> Innovations:
@@ -36,3 +39,13 @@ class Hamilton(Filter, Simulates):
         onward: bool,
     ) -> Float[Array, "steps paths m"]:
         return switching_paths(process, sample, key, steps, paths, onward)
+
+
+class ScaledHamilton(FastFilter, Hamilton):
+    """The same in plain probabilities, for a chain in which no move is next to impossible."""
+
+    def rounding(self, process: Switching, sample: Sample) -> Float[Array, ""]:
+        # A history's probability is at least the product of its moves, times a date's total.
+        least = jnp.finfo(process.transition.dtype).tiny ** (0.25 / (process.memory + 1))
+        is_safe = (process.transition >= least).all() | is_sharing()
+        return jnp.where(is_safe, 0.0, jnp.inf)

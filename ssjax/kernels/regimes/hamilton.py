@@ -4,6 +4,7 @@ The filter runs on histories of regimes, flattened with the latest regime as the
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -123,6 +124,41 @@ def has_inner_gap(seen: Bool[AnyArray, "*batch time"]) -> Bool[AnyArray, "*batch
     return (seen[..., 1:] & ~seen[..., :-1]).sum(axis=-1) + seen[..., 0] > 1
 
 
+def _dates(process: Switching, sample: Sample) -> tuple[Array, Bool[Array, " time"]]:
+    """For each date: its deviations from the levels with their lags, and whether it is scored."""
+    order = process.ar.shape[1]
+    deviations = jnp.where(sample.seen, sample.filled - process.level, 0.0)
+    return _lagged(deviations, order), scored_dates(sample.seen[:, 0], order)
+
+
+def _densities(process: Switching) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """A function from one of the `_dates` to each history's error and log-density."""
+    (regimes, order), length = process.ar.shape, process.memory + 1
+    variance = _along(process.variance, 0, regimes, length)
+    constant = -0.5 * (LOG_2PI + jnp.log(variance))
+    weights = [-_along(process.ar[:, lag], 0, regimes, length) for lag in range(order)]
+
+    def at(recent: Array, scored: Array) -> tuple[Array, Array]:
+        errors = _along(recent[0], 0, regimes, length)
+        for lag, weight in enumerate(weights, 1):
+            earlier = recent[lag]
+            errors += weight * (
+                _along(earlier, lag, regimes, length) if earlier.size > 1 else earlier
+            )
+        return errors, jnp.where(scored, constant - 0.5 * errors**2 / variance, 0.0)
+
+    return at
+
+
+def _first_histories(process: Switching, sample: Sample) -> Float[Array, " histories"]:
+    first = ergodic(process.transition)
+    for _ in range(process.memory - 1):
+        first = _extended(process.transition, first)
+    if process.ar.shape[1]:
+        return jnp.where(has_inner_gap(sample.seen[:, 0]), jnp.nan, first)
+    return first
+
+
 def hamilton_filter(
     process: Switching, sample: Sample, tilt: Float[Array, "time k"] | None = None
 ) -> tuple[Float[Array, " histories"], Steps]:
@@ -134,22 +170,12 @@ def hamilton_filter(
     if is_sharing():
         arguments, rows = (process.padded(), sample.padded()), {"t": ROW_CLASSES}
         return call_shared(hamilton_filter, arguments, ("", "t"), rows, differentiated=True)
-    (regimes, order), length = process.ar.shape, process.memory + 1
-    seen = sample.seen[:, 0]
-    deviations = jnp.where(sample.seen, sample.filled - process.level, 0.0)
-    variance = _along(process.variance, 0, regimes, length)
-    constant = -0.5 * (LOG_2PI + jnp.log(variance))
-    weights = [-_along(process.ar[:, lag], 0, regimes, length) for lag in range(order)]
+    regimes, length = len(process.transition), process.memory + 1
+    variance, density_of = _along(process.variance, 0, regimes, length), _densities(process)
 
     def advance(past: Weights, item: tuple) -> tuple[Weights, Steps]:
         recent, scored, added = item
-        errors = _along(recent[0], 0, regimes, length)
-        for lag, weight in enumerate(weights, 1):
-            earlier = recent[lag]
-            errors += weight * (
-                _along(earlier, lag, regimes, length) if earlier.size > 1 else earlier
-            )
-        density = jnp.where(scored, constant - 0.5 * errors**2 / variance, 0.0)
+        errors, density = density_of(recent, scored)
         if added is not None:
             density = density + _along(added, 0, regimes, length)
         prior = Weights(_extended(process.transition, past.factor), jnp.tile(past.log, regimes))
@@ -165,17 +191,37 @@ def hamilton_filter(
         term = jnp.where(scored | (added is not None), whole.log + jnp.log(whole.factor), 0.0)
         return now, Steps(term, error, spread, now.value().reshape(regimes, -1).sum(axis=1))
 
-    first = ergodic(process.transition)
-    for _ in range(process.memory - 1):
-        first = _extended(process.transition, first)
-    if order:
-        first = jnp.where(has_inner_gap(seen), jnp.nan, first)
-    items = (_lagged(deviations, order), scored_dates(seen, order), tilt)
+    first, items = _first_histories(process, sample), (*_dates(process, sample), tilt)
     last, steps = sweep(advance, Weights(first, jnp.zeros_like(first)), items, sample)
     return last.value(), steps
 
 
-def has_collapsed(process: Switching, sample: Sample, steps: Steps) -> Bool[Array, " k"]:
+def scaled_filter(process: Switching, sample: Sample) -> tuple[Array, Float[Array, "time k"]]:
+    """Each date's term and filtered probabilities, from plain probabilities.
+
+    The loop has no exponential or logarithm. It is as exact as `hamilton_filter` while every move
+    is likely enough that no probability which matters can underflow.
+    """
+    regimes, (recent, scored) = len(process.transition), _dates(process, sample)
+    densities = jax.vmap(_densities(process))(recent, scored)[1]
+    if not process.ar.shape[1] or process.level.shape[1] == 1:
+        densities = densities[:, ::regimes]  # the regime before has no bearing on it
+    top = lax.stop_gradient(densities).max(axis=1)
+
+    def advance(past: Array, density: Array) -> tuple[Array, tuple]:
+        prior = _extended(process.transition, past).reshape(-1, regimes)
+        joint = sum((prior * density.reshape(len(prior), -1)).T)
+        now = joint / (total := joint.sum())
+        return now, (total, lax.stop_gradient(now).reshape(regimes, -1).sum(axis=1))
+
+    first, scaled = _first_histories(process, sample), jnp.exp(densities - top[:, None])
+    totals, filtered = sweep(advance, first, scaled, sample)[1]
+    return jnp.where(scored, top + jnp.log(jnp.where(scored, totals, 1.0)), 0.0), filtered
+
+
+def has_collapsed(
+    process: Switching, sample: Sample, filtered: Float[Array, "time k"]
+) -> Bool[Array, " k"]:
     """Which regimes are closing in on values that they fit exactly, where there is no maximum.
 
     Such a regime has a tiny share of the largest variance, and no more dates than it could have
@@ -183,26 +229,29 @@ def has_collapsed(process: Switching, sample: Sample, steps: Steps) -> Bool[Arra
     """
     order = process.ar.shape[1]
     scored = scored_dates(sample.seen[:, 0], order)
-    dates = jnp.where(scored[:, None], steps.filtered, 0.0).sum(axis=0)
+    dates = jnp.where(scored[:, None], filtered, 0.0).sum(axis=0)
     share = process.variance / process.variance.max()
     few = dates < order + sample.exog.shape[1] + 1.5
     return share < jnp.where(few, 1e-6, jnp.finfo(share.dtype).eps)
 
 
 def switching_likelihood(
-    process: Switching, sample: Sample, estimated: Bool[np.ndarray, " k"]
+    process: Switching, sample: Sample, estimated: Bool[np.ndarray, " k"], scaled: bool
 ) -> Likelihood:
     """The density given the first `p` values. `estimated` marks the variances that are free.
 
     `log_var` is that of the narrowest regime, and minus infinity if it has collapsed, which is
     how the optimiser learns that the likelihood is unbounded.
     """
-    steps = hamilton_filter(process, sample)[1]
+    if scaled:
+        terms, filtered = scaled_filter(process, sample)
+    else:
+        terms, *_, filtered = hamilton_filter(process, sample)[1]
     count = scored_dates(sample.seen[:, 0], process.ar.shape[1]).sum()
-    variance = jnp.where(has_collapsed(process, sample, steps), 0.0, process.variance)
+    variance = jnp.where(has_collapsed(process, sample, filtered), 0.0, process.variance)
     least = lax.stop_gradient(jnp.where(estimated, variance, jnp.inf).min())
     log_var = jnp.where(sample.seen, jnp.log(least), 0.0)
-    return Likelihood(steps.terms.sum(), jnp.zeros(()), count, None, log_var, steps.terms)
+    return Likelihood(terms.sum(), jnp.zeros(()), count, None, log_var, terms)
 
 
 def switching_innovations(process: Switching, sample: Sample) -> Innovations:

@@ -17,7 +17,7 @@ from ssjax.core.matrices.linalg import matmul
 from ssjax.core.parameters import Parameter, parameter, table_of, values_of, with_values
 from ssjax.core.precision import AnyArray, as_leaf, namespace
 from ssjax.kernels.filter import Filter
-from ssjax.kernels.regimes.filters import Hamilton
+from ssjax.kernels.regimes.filters import Hamilton, ScaledHamilton
 from ssjax.kernels.regimes.hamilton import Switching, has_inner_gap, recurrent_regimes
 from ssjax.models.abilities import (
     ChecksSample,
@@ -226,7 +226,10 @@ class MarkovSwitching(
         return [part.value.reshape(shape) for part, shape in pairs]
 
     def filter_for(self, holes: int | None) -> Filter:
-        return Hamilton(tuple(not each.fixed and each.lower == 0 for each in self._sigma2.entries))
+        estimated = tuple(not each.fixed and each.lower == 0 for each in self._sigma2.entries)
+        # The scaled filter holds a density for each history at every date.
+        is_small = holes is not None and self.n_histories <= 64
+        return ScaledHamilton(estimated) if is_small else Hamilton(estimated)
 
     def remembered_inputs(self) -> Bool[Array, " inputs"]:
         return jnp.full(len(self._inputs or ()), self.order > 0)

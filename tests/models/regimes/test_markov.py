@@ -10,6 +10,8 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 import ssjax as sj
+from ssjax.estimation.likelihood import loglike_program
+from ssjax.kernels.sample import Block
 from tests.reference import external, noise
 
 HAMILTON = sj.MarkovSwitching(2, 4)
@@ -56,6 +58,29 @@ def test_an_outlier_does_not_underflow():
     assert sj.loglike(model, y) == pytest.approx(-1691.656653, abs=1e-6)
     expected = [0.076340, 0.013283, 0.574949, 0.859345, 1, 0.446776]
     np.testing.assert_allclose(sj.regimes(model, y).filtered[:, 1], expected, atol=1e-6)
+
+
+def test_the_scaled_filter_gives_way_where_probabilities_could_underflow(fused):
+    test_an_outlier_does_not_underflow()
+    # The second regime is never left, and the data rule it out before they call for it again.
+    model = sj.MarkovSwitching(2, transition=[[0.9, 0.1], [1e-300, 1.0]], mean=[0, 2])
+    y = np.array([2.0, 2.0, 500.0, -900.0, 0.0, 0.0])
+    with jax.enable_x64(True):
+        in_logs = float(jax.jit(sj.loglike)(model, y))
+    assert sj.loglike(model, y) == pytest.approx(in_logs, rel=1e-14)
+
+
+@pytest.mark.parametrize("switching", [("mean", "ar"), ("ar", "variance")])
+def test_the_scaled_filter_is_the_filter_in_logarithms(switching, fused):
+    model = sj.MarkovSwitching(3, 2, switching=switching)
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        drawn = model.from_unconstrained(rng.standard_normal(len(model.to_unconstrained())))[0]
+        sample = Block.of(rng.standard_t(2, (40, 1)), np.zeros((40, 0))).sample()
+        (scaled, rounding), (in_logs, _) = (
+            loglike_program(drawn, sample, filter=model.filter_for(holes)) for holes in (0, None)
+        )
+        assert rounding == 0 and scaled == pytest.approx(float(in_logs), rel=1e-13)
 
 
 def random_values(seed, regimes, order):
