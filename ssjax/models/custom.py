@@ -29,6 +29,7 @@ from ssjax.models.base import Lowers, Model, Wrapper
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import problems_of
 from ssjax.models.state_space.initial import Origin, roots_known
+from ssjax.runtime.compilation import fresh
 from ssjax.runtime.programs import check_not_forked
 
 
@@ -204,7 +205,7 @@ def _split(path: tuple, leaf: Any) -> tuple[Any, Any]:
 def is_allowed(model: Model) -> Array:
     """Whether a model's values are within its bounds and constraints."""
     table, values = table_of(model), values_of(model)
-    allowed = jnp.all((values >= table.lower) & (values <= table.upper))
+    allowed = jnp.all((values >= fresh(table.lower)) & (values <= fresh(table.upper)))
     for each in parameters_of(model):
         if each.constraint is not None:
             allowed &= each.constraint.holds(each.value)

@@ -331,7 +331,9 @@ class _Filler:
         days, last = week.days[self.times], self.starts + self.lengths - 1
         # The working days before each date of the pool, and before the day after it.
         dates = week.days.astype("M8[D]")
-        before, after = (np.busday_count(dates[0], dates + k, week.mask) for k in (0, 1))
+        before, after = (
+            np.busday_count(dates[0], dates + np.timedelta64(k, "D"), week.mask) for k in (0, 1)
+        )
         absent = np.append(np.maximum(before[self.times[1:]] - after[self.times[:-1]], 0), 0)
         absent[last] = 0
         holidays = np.add.reduceat(absent, self.starts)

@@ -150,7 +150,8 @@ def square_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     def eliminate(carry: tuple, _: None) -> tuple:
         rest, factor = carry
         shares = jnp.diag(rest) * weights
-        index = jnp.argmax(shares)
+        # The first of those that tie, so that rounding cannot change the paths drawn from a seed.
+        index = jnp.argmax(shares >= 0.999 * shares.max())
         live = shares[index] > 8 * size * epsilon()
         column = jnp.where(live, rest[index] * lax.rsqrt(jnp.where(live, rest[index, index], 1)), 0)
         # A variance that is only rounding error may come with covariances that are too large.

@@ -91,7 +91,7 @@ def _periods(index: pd.Index, kept: pd.Series, notices: list[str]) -> pd.PeriodI
         index = pd.PeriodIndex(index.astype(str), freq="Y")
     elif spelling := spelling_of(index.rename("date")):
         # A week is spelled by its Monday, and ends on Sunday.
-        index = spelling.dates + pd.Timedelta(days=6 if spelling.unit == "week" else 0)
+        index = spelling.dates + np.timedelta64(6 if spelling.unit == "week" else 0, "D")
     if isinstance(index, pd.DatetimeIndex) and not index.hasnans:
         dates = index.tz_localize(None)
         shown = dates[rows].unique().sort_values()
@@ -100,7 +100,7 @@ def _periods(index: pd.Index, kept: pd.Series, notices: list[str]) -> pd.PeriodI
             shown = shown.union([shown[-1] + freq, shown[-1] + 2 * freq])
         if _ends_whole_weeks(shown):
             dates, shown = (
-                d - pd.Timedelta(days=4) + pd.offsets.MonthEnd(0) for d in (dates, shown)
+                d - np.timedelta64(4, "D") + pd.offsets.MonthEnd(0) for d in (dates, shown)
             )
         index = dates.to_period(_frequency(shown, freq is not None, notices))
     if not isinstance(index, pd.PeriodIndex) or index.hasnans:
@@ -123,7 +123,7 @@ def _periods(index: pd.Index, kept: pd.Series, notices: list[str]) -> pd.PeriodI
 def _ends_whole_weeks(dates: pd.DatetimeIndex) -> bool:
     """Whether the dates end fiscal years of 52 or 53 weeks, or their quarters, near month ends."""
     weeks = np.diff(dates.to_numpy("datetime64[D]")).astype(int) / 7
-    are_near = ((dates + pd.Timedelta(days=7)).day <= 10).all() and (dates.day > 4).any()
+    are_near = ((dates + np.timedelta64(7, "D")).day <= 10).all() and (dates.day > 4).any()
     return bool(len(weeks) and are_near and np.isin(weeks, (13, 14, 52, 53)).all())
 
 

@@ -50,7 +50,7 @@ class Week(NamedTuple):
     def holidays(self, days: Positions | None = None) -> Positions:
         """How many working days are absent between each day and the next."""
         dates = (self.days if days is None else days).astype("M8[D]")
-        return np.maximum(np.busday_count(dates[:-1] + 1, dates[1:], self.mask), 0)
+        return np.maximum(np.busday_count(dates[:-1] + DAY, dates[1:], self.mask), 0)
 
 
 class Grid(NamedTuple):
@@ -227,7 +227,7 @@ def _local_grid(index: pd.DatetimeIndex) -> Grid | None:
     if one_a_day:
         candidates.append(on_days(np.sort(time_of_day(wall))[len(wall) // 2]))
     else:
-        candidates.append(on_wall(_session_grid(wall, np.timedelta64(0)) or _clock_grid(wall)))
+        candidates.append(on_wall(_session_grid(wall, np.timedelta64(0, "s")) or _clock_grid(wall)))
         if is_utc(index) or (np.diff(days)[np.diff(wall) <= HOUR] > 0).any():
             # A session may run past midnight. Its day then starts when it opens.
             opening = time_of_day(wall[np.diff(wall).argmax() + 1])

@@ -110,7 +110,7 @@ def _weeks(year: Numbers, week: Numbers) -> Spelling:
     if (is_iso_long & ends_at_52).any() or (has_53 & ~is_iso_long).any():
         is_iso_long &= (years > last) & has_53.any()
     starts = np.r_[0, np.cumsum(52 + (has_53 | is_iso_long))]
-    monday = np.busday_offset(new_years[0], 0, "forward", "Thu") - 3
+    monday = np.busday_offset(new_years[0], 0, "forward", "Thu") - np.timedelta64(3, "D")
 
     def numbers(dates: pd.DatetimeIndex) -> Numbers:
         count = (dates.to_numpy().astype("M8[D]") - monday).astype(np.int64) // 7

@@ -80,7 +80,7 @@ def local_dates(index: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, str | None]:
     if not len(ordered) or not _is_one_a_day(ordered):
         return index, None
     home = at_home(ordered)
-    if home is not ordered and usual_time(home) == np.timedelta64(0):
+    if home is not ordered and usual_time(home) == np.timedelta64(0, "s"):
         return in_zone(index, home.tz), None
     if (east := east_of_utc(ordered)) is None:
         return index, None
@@ -116,12 +116,12 @@ def doubt_about(index: pd.DatetimeIndex, future: pd.DatetimeIndex) -> str | None
 
 def _is_one_a_day(index: pd.DatetimeIndex) -> bool:
     """A change of the clocks can shorten a day by up to two hours."""
-    return bool((np.diff(index.values) >= 22 * HOUR).all())
+    return bool((np.diff(index.values.astype("M8[s]")) >= 22 * HOUR).all())
 
 
 def _explaining_zones(index: pd.DatetimeIndex) -> tuple[str, ...]:
     """The zones in which each day's first row has one time of day, if it has not as it stands."""
-    gaps = np.diff(index.values)
+    gaps = np.diff(index.values.astype("M8[s]"))  # centuries of nanoseconds would overflow
     if not len(gaps):
         return ()
     if gaps.min() < 22 * HOUR:
