@@ -57,6 +57,7 @@ def _ours(name, panel):
 
     # Repeated calls move to a fused program, which a spare core compiles. A batch has it already.
     if len(panel) < compilation.policy.series:
+        background.finish()
         began, calls = time.perf_counter(), 0
         while calls < compilation.policy.uses or time.perf_counter() - began < 0.5:
             function(panel)

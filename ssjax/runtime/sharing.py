@@ -129,6 +129,7 @@ class _Kernel:
             size <= _SHORT for shape, _ in kinds for size in shape
         )
         self._key = repr((function.__module__, function.__qualname__, structure, kinds, static))
+        self._stored: dict[int, background.Task[programs.Program | None]] = {}
         self._programs: dict[int, background.Task[programs.Program]] = {}
 
         @jax.jit
@@ -154,9 +155,14 @@ class _Kernel:
         values, slopes = jax.jvp(self._components, (vectors[:half],), (vectors[half:],))
         return values + slopes
 
+    def stored(self, order: int) -> background.Task[programs.Program | None]:
+        load = functools.partial(programs.load, f"{self._key}, order {order}")
+        return self._stored.setdefault(order, background.Task(load))
+
     def program(self, order: int) -> background.Task[programs.Program]:
         def built() -> programs.Program:
-            if stored := programs.load(key := f"{self._key}, order {order}"):
+            key = f"{self._key}, order {order}"
+            if stored := self.stored(order).result() or programs.load(key):
                 return stored
             for start in _on_miss.get([]):
                 start()
@@ -364,6 +370,9 @@ def call_shared(
         for array, axes in zip(arrays, names, strict=True)
     ]
     kernel = _kernel(function, structure, tuple(kinds), tuple(static.items()))
+    # A spare core loads them while the trace goes on. A search is followed by a Hessian.
+    for order in (1, 2) if differentiated else (0,):
+        kernel.stored(order).start()
     results = kernel.structure.unflatten(range(len(kernel.gives.kinds)))
     letters = jax.tree.map(
         lambda axes, part: jax.tree.map(lambda _: axes, part), gives, results, is_leaf=_is_none

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ssjax.api.binding import Key, ModelLike, as_key, bind, checked_steps, labelled, path_count
-from ssjax.api.decompose import Decomposition, Periods, decomposed
+from ssjax.api.decompose import Decomposition, Periods, decompose_program, decomposed, shares_of
 from ssjax.api.fitting.record import (
     Criteria,
     Record,
@@ -49,9 +49,10 @@ from ssjax.kernels.linear.filters import Kalman
 from ssjax.kernels.linear.kalman import FinalState
 from ssjax.kernels.linear.smoothed import Smoothed, SmoothedDraws
 from ssjax.kernels.outputs import Innovations
-from ssjax.kernels.sample import Block
+from ssjax.kernels.sample import ROW_CLASSES, Block
 from ssjax.kernels.volatility.filters import FORECAST_PATHS
 from ssjax.models.base import Model
+from ssjax.models.composite.sum import Sum
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import check_values, dynamic_count, notes_of
 from ssjax.report import Content, Summary
@@ -521,7 +522,12 @@ def likely_next(model: Model, data: Observations, options: Options) -> list[Call
         block = Block.of(data.y, np.pad(data.exog, ((0, horizon(1)), (0, 0))))
         return forecast_block(model, np.asarray(values_of(model))[None], block, 1)
 
-    return [curvature, forecast]
+    def decomposition() -> object:
+        bound = LinearSample.concrete("decompose", model, data)
+        return bound.run(decompose_program, shares_of(bound.model, None))
+
+    is_structural = type(model) is Sum and len(data.y) <= ROW_CLASSES[0]
+    return [curvature, decomposition, forecast] if is_structural else [curvature, forecast]
 
 
 def with_warning(result: Fit) -> Fit:

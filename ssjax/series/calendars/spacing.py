@@ -228,9 +228,10 @@ def _local_grid(index: pd.DatetimeIndex) -> Grid | None:
         candidates.append(on_days(np.sort(time_of_day(wall))[len(wall) // 2]))
     else:
         candidates.append(on_wall(_session_grid(wall, np.timedelta64(0, "s")) or _clock_grid(wall)))
-        if is_utc(index) or (np.diff(days)[np.diff(wall) <= HOUR] > 0).any():
+        gaps = np.diff(wall.astype("M8[s]"))  # centuries of nanoseconds would overflow
+        if is_utc(index) or (np.diff(days)[gaps <= HOUR] > 0).any():
             # A session may run past midnight. Its day then starts when it opens.
-            opening = time_of_day(wall[np.diff(wall).argmax() + 1])
+            opening = time_of_day(wall[gaps.argmax() + 1])
             # One that opens late in the evening belongs to the next day.
             dawn: Any = opening - DAY if opening > 20 * HOUR else opening
             candidates.append(on_wall(_session_grid(wall, dawn)))
