@@ -18,9 +18,6 @@ from ssjax.models.queries import footprint_of
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.sharing import require_compiling
 
-# A fit takes about as long as this many forecasts.
-FORECASTS_TO_A_FIT = 10
-
 
 @compiled
 def forecast_program(model: Model, sample: Sample, *, steps: int) -> Prediction:

@@ -14,7 +14,7 @@ from ssjax.core.parameters import table_of, values_of
 from ssjax.core.status import Status
 from ssjax.estimation.driver import estimate, too_few
 from ssjax.estimation.options import Options
-from ssjax.estimation.prediction import FORECASTS_TO_A_FIT, forecast_block, horizon
+from ssjax.estimation.prediction import forecast_block, horizon
 from ssjax.kernels.outputs import Prediction
 from ssjax.kernels.sample import Block
 from ssjax.models.base import Model
@@ -134,6 +134,6 @@ def roll(model: Model, windows: Windows, steps: int, every: int, options: Option
         prediction = forecast_block(model, values[at], windows.block(chunk, steps), steps)
         mean[at], cov[at], known[at] = prediction
 
-    with job(count // FORECASTS_TO_A_FIT):
+    with job(count):
         list(on_threads(work, windows.chunks(np.flatnonzero(~failed), horizon(steps))))
     return Rolled(values, status, reasons, Prediction(mean, cov, known))  # type: ignore[arg-type]

@@ -14,7 +14,7 @@ from ssjax.batch.blocks import checked_devices, on_devices
 from ssjax.batch.chunks import Chunk, on_threads, plan
 from ssjax.core.errors import warn
 from ssjax.core.limits import check_numbers
-from ssjax.estimation.prediction import FORECASTS_TO_A_FIT, forecast_block, horizon
+from ssjax.estimation.prediction import forecast_block, horizon
 from ssjax.kernels.sample import Block, padded_length
 from ssjax.models.base import Model
 from ssjax.models.queries import check_dates, check_sample
@@ -93,7 +93,7 @@ def forecast_panel(
         member, values, whole = tasks[0]
         parts = np.array_split(whole.positions, cores())
         tasks = [(member, values, Chunk(part, whole.rows)) for part in parts]
-    with job(len(panel) // FORECASTS_TO_A_FIT):
+    with job(len(panel)):
         faulty = sum(on_threads(work, tasks))
     if faulty:
         warn(
