@@ -1,6 +1,7 @@
 """One factor of a scalar lag polynomial: its parameters, starting values and roots."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -38,10 +39,14 @@ class Factor:
     def build(
         prefix: str, lags: tuple[int, ...], period: int, sign: int, values: Numbers | None
     ) -> "Factor":
-        names = [f"{prefix}.L{lag * period}" for lag in lags]
-        value = np.zeros(len(lags)) if values is None else as_vector(values, prefix)
-        constraint = Stationary(lags) if sign < 0 else None
-        built = parameter(value, names, role="lag", constraint=constraint, mapped=_is_full(lags))
+        blank = _at_zero(prefix, lags, period, sign)
+        if values is None:
+            built = Parameter(
+                blank.value.copy(), blank.entries, blank.shape, blank.constraint, blank.mapped
+            )
+        else:
+            options = {"constraint": blank.constraint, "mapped": blank.mapped}
+            built = parameter(as_vector(values, prefix), blank.names, role="lag", **options)  # type: ignore[arg-type]
         return Factor(built, lags, period, sign)
 
     @property
@@ -128,3 +133,13 @@ def arma_starts(
     elif p and q:
         starts.append((estimate(ar.lags, ())[0], np.zeros((len(rho), q))))
     return [np.concatenate(pair, axis=1) for pair in starts]
+
+
+@functools.lru_cache(maxsize=256)
+def _at_zero(prefix: str, lags: tuple[int, ...], period: int, sign: int) -> Parameter:
+    """A factor's coefficients. Describing four afresh would add a tenth to a short fit."""
+    names = [f"{prefix}.L{lag * period}" for lag in lags]
+    constraint = Stationary(lags) if sign < 0 else None
+    return parameter(
+        np.zeros(len(lags)), names, role="lag", constraint=constraint, mapped=_is_full(lags)
+    )

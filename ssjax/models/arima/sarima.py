@@ -258,6 +258,13 @@ class SARIMA(
 
     def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         """The invertible moving averages, which need a larger variance."""
+        counts = [len(factor.lags) for factor in self._factors()]
+        # Coefficients whose sizes add up to less than one are invertible, as most are.
+        if (
+            isinstance(values, np.ndarray)
+            and (np.abs(values[:, : sum(counts)]) * max(counts) < 1).all()
+        ):
+            return values
         (variance,) = self._sigma2.entries
         if variance.is_held or (variance.lower, variance.upper) != (0, np.inf):
             return values
