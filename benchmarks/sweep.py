@@ -99,7 +99,7 @@ def main():
         timed = {peer.__name__: time_peer(peer, drawn) for peer in PEERS[drawn.family]}
         name = min(timed, key=lambda name: timed[name][0])
         checks = [
-            batch.loglike.iloc[at] >= scored(drawn, at, estimates) - _SLACK
+            batch.loglike[at] >= scored(drawn, at, estimates) - _SLACK
             for _, every in timed.values()
             for at, estimates in enumerate(every)
             if estimates

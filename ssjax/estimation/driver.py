@@ -149,6 +149,8 @@ def _best_search(
     is_general = np.zeros(len(series), bool)
     while True:
         best = _winners(every, usable)
+        if (every.rounding <= 1).all() and every.status.max() == Status.CONVERGED.value:
+            break
         # Only a search that would win is worth finishing on the general filter.
         rows = best[needs_general_filter(every.status, every.rounding)[best] & ~is_general[best]]
         if not (len(rows) and isinstance(filter, FastFilter)):

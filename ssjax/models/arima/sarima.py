@@ -123,7 +123,10 @@ class SARIMA(
         )
         names = self._inputs or ()
         values = np.zeros(len(names)) if beta is None else values
-        self._beta = parameter(values, names, role="regression")
+        is_empty = not (names or len(values))
+        self._beta = (
+            Parameter(values, (), (0,)) if is_empty else parameter(values, names, role="regression")
+        )
         self._sigma2 = parameter(as_vector(sigma2, "sigma2"), "sigma2", role="scale", lower=0.0)
 
     @property
