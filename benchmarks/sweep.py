@@ -48,7 +48,8 @@ def time_ours(case):
 
 def _attempt(peer, case, at):
     try:
-        return peer(case, case.panel[at], case.exog and case.exog[at])
+        with warnings.catch_warnings(record=True):
+            return peer(case, case.panel[at], case.exog and case.exog[at])
     except (ValueError, ArithmeticError, RuntimeError):
         return None
 
