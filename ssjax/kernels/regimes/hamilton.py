@@ -3,6 +3,7 @@
 The filter runs on histories of regimes, flattened with the latest regime as the leading digit.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -210,7 +211,7 @@ def scaled_filter(process: Switching, sample: Sample) -> tuple[Array, Float[Arra
 
     def advance(past: Array, density: Array) -> tuple[Array, tuple]:
         prior = _extended(process.transition, past).reshape(-1, regimes)
-        joint = sum((prior * density.reshape(len(prior), -1)).T)
+        joint = functools.reduce(jnp.add, (prior * density.reshape(len(prior), -1)).T)
         now = joint / (total := joint.sum())
         return now, (total, lax.stop_gradient(now).reshape(regimes, -1).sum(axis=1))
 
