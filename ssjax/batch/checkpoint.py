@@ -13,6 +13,8 @@ from ssjax.io.saved.archive import read_archive, write_archive
 
 _KIND, _VERSION = "ssjax checkpoint", 1
 _MANIFEST = "run.zip"
+# The part of an identity under which the first release knew a user's own model, without its code.
+UNCHECKED_MODEL = "unchecked model"
 
 
 def digest(parts: Iterable[Any]) -> str:
@@ -34,6 +36,7 @@ class Checkpoint:
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"checkpoint is {folder!r}. Give the path of a folder.")
         self.folder, self.identity = Path(folder).expanduser(), dict(identity)
+        self._unchecked = self.identity.pop(UNCHECKED_MODEL, None)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             names = [each.name for each in self.folder.iterdir() if not each.name.startswith(".")]
@@ -56,7 +59,15 @@ class Checkpoint:
             header = read_archive(self.folder / _MANIFEST, _KIND, _VERSION)[0]
         except InputError as error:
             raise InputError(f"{error} Or start afresh, in another folder.") from None
+        is_unchecked = self._unchecked is not None and header.get("model") == self._unchecked
+        if is_unchecked:
+            self.identity["model"] = header["model"]
         self._check(header)
+        if is_unchecked:
+            warn(
+                f"The checkpoint in {self.folder} does not record its model's code, nor its fields "
+                "other than floats. If those have changed, name another folder."
+            )
         if "optimiser" in self.identity and "optimiser" not in header:
             warn(
                 f"The checkpoint in {self.folder} does not say which optax optimiser made it. If "

@@ -21,6 +21,7 @@ from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.system import observer_system
 from ssjax.io.saved.archive import read_archive, write_archive
 from ssjax.models.linear import LinearModel
+from tests.batch.own_models import MODELS as OWN_MODELS
 from tests.batch.panels import AIRLINE, airline_series
 
 SERIES = airline_series(48)
@@ -281,3 +282,23 @@ def test_a_modules_run_resumes_with_its_own_results(tmp_path, fitted):
             -len(y) / 2 * np.log(2 * np.pi * np.e * (y**2).mean())
         )
     assert fitted == [1]
+
+
+# What release 0.1.0 wrote as the fingerprints of these models.
+RELEASED = {
+    "module": "cb20ec8caf25909f1d343b4f3ce566a772104aec623bb6748d7005f3a5dff530",
+    "sum": "d1c450e7cf73a3fe130616e0330df6b5ebb1cef6b5065187fe3ab6fc6d2a2e09",
+    "family": "b5468d4717ad6aced3dab244f2ce798abf8b9f7488e07925ca651e4df1cafd72",
+}
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_the_first_releases_folder_of_an_own_model_resumes(name, accepts, tmp_path):
+    model, manifest = OWN_MODELS[name], (tmp_path / "run.zip", "ssjax checkpoint", 1)
+    assert accepts(model)
+    header = read_archive(*manifest)[0]
+    parts = {part: header[part] for part in ("data", "options")}
+    write_archive(*manifest, parts | {"model": RELEASED[name]}, {})
+    with pytest.warns(sj.SsjaxWarning, match="does not record its model's code"):
+        assert accepts(model)
+    assert not accepts(model.with_params(dict.fromkeys(model.params, 0.5)))

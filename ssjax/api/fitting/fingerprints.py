@@ -6,6 +6,7 @@ program that it traces to, which holds every field, closure, global and callee t
 
 import dataclasses
 import hashlib
+from collections import namedtuple
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssjax.batch.checkpoint import digest
+from ssjax.batch.checkpoint import UNCHECKED_MODEL, digest
 from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import parameters_of, table_of, values_of, with_values
@@ -29,6 +30,10 @@ from ssjax.series.panel import Panel
 def fingerprints(model: Model, options: Options, panel: Panel) -> dict[str, str]:
     """The identity of a run of `fit_many`, less its data."""
     identity = {"model": digest(_model(model, panel)), "options": digest([_options(options)])}
+    try:
+        fingerprint(model)
+    except InputError:
+        identity[UNCHECKED_MODEL] = digest(_as_first_released(model))
     if options.uses_optax:
         identity["optimiser"] = _optimiser(options.method, len(table_of(model).free))
     return identity
@@ -75,6 +80,18 @@ def _model(model: Model, panel: Panel) -> list[Any]:
         return fingerprint(model)
     except InputError:
         return _traced_model(model, panel)
+
+
+def _as_first_released(model: Model) -> list[Any]:
+    """What release 0.1.0 knew a model with no recipe by: its text and its numbers."""
+    entries = tuple(
+        _FirstEntry(name, position, "" if role in ("variance", "positive") else role, *rest[:4])
+        for name, position, role, *rest in table_of(model).entries
+    )
+    return [repr(model), repr(entries), *jax.tree.leaves(model)]
+
+
+_FirstEntry = namedtuple("Entry", "name position role lower upper fixed tie")  # type: ignore[name-match]
 
 
 def _traced_model(model: Model, panel: Panel) -> list[Any]:
