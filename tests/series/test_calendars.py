@@ -94,7 +94,10 @@ def test_local_midnights_mean_the_same_in_utc(freq, zone):
 @pytest.mark.parametrize("freq", ["B", "W-MON", "MS", "ME", "YS", "C"])
 def test_a_freq_that_outlived_its_zone_is_not_followed_blindly(freq, zone):
     if freq == "C":
-        freq = pd.offsets.CustomBusinessDay(holidays=["2010-03-10", "2010-04-02", "2010-04-15"])
+        # From 3.1 pandas drops the freq with the zone, and with it any word of a holiday to come.
+        is_kept = pd.date_range("2010", periods=3, freq="C", tz=zone).tz_convert("UTC").freq
+        holidays = ["2010-03-10", "2010-04-02", "2010-04-15"]
+        freq = pd.offsets.CustomBusinessDay(holidays=holidays if is_kept else holidays[:2])
     full = pd.date_range("2010-02-15", periods=46, freq=freq, tz=zone).tz_convert("UTC")
     assert Timeline(full[:40]).future(6).equals(full[40:])
 

@@ -85,7 +85,7 @@ def local_dates(index: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, str | None]:
     if (east := east_of_utc(ordered)) is None:
         return index, None
     cure = "Convert them to their own zone with tz_convert, or drop it with tz_localize(None)."
-    is_working = east.dayofweek.max() == 4 and ordered.dayofweek.nunique() == 5
+    is_working = east.day_of_week.max() == 4 and ordered.day_of_week.nunique() == 5
     if is_working or east.is_month_start.all() or east.is_month_end.all():
         taken = f"were taken as midnights at {east.tz}, that is as {east[0].date()}"
         return index.tz_convert(east.tz), f"Dates such as {ordered[0]} {taken}. {cure}"
@@ -116,19 +116,24 @@ def doubt_about(index: pd.DatetimeIndex, future: pd.DatetimeIndex) -> str | None
 
 def _is_one_a_day(index: pd.DatetimeIndex) -> bool:
     """A change of the clocks can shorten a day by up to two hours."""
-    return bool((np.diff(index.values.astype("M8[s]")) >= 22 * HOUR).all())
+    return bool((np.diff(_seconds(index)) >= 22 * HOUR).all())
+
+
+def _seconds(index: pd.DatetimeIndex) -> np.ndarray:
+    """The instants in UTC. Differences of nanoseconds would overflow within three centuries."""
+    return (index if index.tz is None else index.tz_convert(None)).to_numpy().astype("M8[s]")
 
 
 def _explaining_zones(index: pd.DatetimeIndex) -> tuple[str, ...]:
     """The zones in which each day's first row has one time of day, if it has not as it stands."""
-    gaps = np.diff(index.values.astype("M8[s]"))  # centuries of nanoseconds would overflow
+    gaps = np.diff(_seconds(index))
     if not len(gaps):
         return ()
     if gaps.min() < 22 * HOUR:
         index = index[1:][gaps > max(gaps.min() + 2 * HOUR, 4 * HOUR)]
     if len(index) < 2 or usual_time(index) is not None:
         return ()
-    instants = index.values.astype("M8[s]")
+    instants = _seconds(index)
     clocks = np.unique(time_of_day(instants))
     moves = (clocks - clocks[0] + 2 * HOUR) % DAY
     if len(clocks) < 2 or moves.max() > 4 * HOUR or (moves % np.timedelta64(30, "m")).any():
