@@ -29,11 +29,7 @@ from ssjax.series.panel import Panel
 
 def fingerprints(model: Model, options: Options, panel: Panel) -> dict[str, str]:
     """The identity of a run of `fit_many`, less its data."""
-    identity = {"model": digest(_model(model, panel)), "options": digest([_options(options)])}
-    try:
-        fingerprint(model)
-    except InputError:
-        identity[UNCHECKED_MODEL] = digest(_as_first_released(model))
+    identity = _model(model, panel) | {"options": digest([_options(options)])}
     if options.uses_optax:
         identity["optimiser"] = _optimiser(options.method, len(table_of(model).free))
     return identity
@@ -72,14 +68,15 @@ def _is_subclassed(node: Any) -> bool:
     return isinstance(node, Model) and not type(node).__module__.startswith("ssjax.")
 
 
-def _model(model: Model, panel: Panel) -> list[Any]:
-    # A user's subclass inherits a recipe that does not describe it.
-    if any(map(_is_subclassed, jax.tree.leaves(model, is_leaf=_is_subclassed))):
-        return _traced_model(model, panel)
+def _model(model: Model, panel: Panel) -> dict[str, str]:
     try:
-        return fingerprint(model)
+        recipe = fingerprint(model)
     except InputError:
-        return _traced_model(model, panel)
+        unchecked = digest(_as_first_released(model))
+        return {"model": digest(_traced_model(model, panel)), UNCHECKED_MODEL: unchecked}
+    # A user's subclass inherits a recipe that does not describe it.
+    is_subclassed = any(map(_is_subclassed, jax.tree.leaves(model, is_leaf=_is_subclassed)))
+    return {"model": digest(_traced_model(model, panel) if is_subclassed else recipe)}
 
 
 def _as_first_released(model: Model) -> list[Any]:
