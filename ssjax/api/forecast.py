@@ -1,8 +1,10 @@
 """Forecasts with their uncertainty and dates."""
 
+import abc
 import dataclasses
 from collections.abc import Sequence
 from html import escape
+from operator import itemgetter
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack
 
@@ -13,13 +15,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ssjax.api.binding import checked_steps, input_rows, labelled
-from ssjax.core.arguments import choice
+from ssjax.api.binding import Key, as_key, checked_steps, input_rows, labelled
+from ssjax.core.arguments import choice, whole_number
 from ssjax.core.box_cox import inverse, inverse_moments
 from ssjax.core.errors import InputError, warn
+from ssjax.core.node import Node
 from ssjax.core.parameters import values_of
-from ssjax.core.precision import as_leaf, is_traced, namespace
+from ssjax.core.precision import AnyArray, as_leaf, is_traced, namespace
 from ssjax.estimation.prediction import forecast_block, horizon
+from ssjax.estimation.predictive import Request, is_normal, quantile_block, traced_quantiles
 from ssjax.kernels.outputs import Prediction
 from ssjax.kernels.sample import Block, Sample, padded_length
 from ssjax.models.base import Model
@@ -38,15 +42,74 @@ class Interval(NamedTuple):
     upper: Labelled
 
 
+def probability(value: Any, name: str) -> float:
+    if not (isinstance(value, float | np.floating) and 0 < value < 1):
+        raise InputError(f"{name} is {value!r}. Give a probability between 0 and 1, such as 0.95.")
+    return float(value)
+
+
+def central_chances(levels: Sequence[float]) -> list[float]:
+    """The chances of a value below the lower and the upper end of each central interval."""
+    return [0.5 + side * probability(level, "level") for level in levels for side in (-0.5, 0.5)]
+
+
 def normal_quantile(level: float) -> float:
     """The half-width, in standard errors, of a central interval."""
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level is {level!r}. Give a probability between 0 and 1, such as 0.95.")
-    return NormalDist().inv_cdf(0.5 + float(level) / 2)
+    return NormalDist().inv_cdf(central_chances([level])[1])
+
+
+def request_of(chances: Sequence[float], key: Any = None, paths: Any = None) -> Request:
+    """A caller's seed and number of paths, checked."""
+    paths = None if paths is None else whole_number(paths, "paths", 2)
+    return Request(chances, None if key is None else as_key(key), paths)
+
+
+class Outlook(Node):
+    """What a forecast keeps, so that it can find the quantiles of a law that is not normal."""
+
+    @abc.abstractmethod
+    def quantiles(
+        self,
+        mean: Float[AnyArray, "*batch steps m"],
+        stderr: Float[AnyArray, "*batch steps m"],
+        request: Request,
+    ) -> Float[AnyArray, "chances *batch steps m"]:
+        """It is given the moments of the forecast, on the model's own scale."""
+
+
+class SampleOutlook(Outlook):
+    """That of one model and sample, or after `vmap` of many."""
+
+    model: Model
+    sample: Sample
+
+    def quantiles(self, mean: Any, stderr: Any, request: Request) -> Any:
+        def of(own: SampleOutlook, *moments: Any) -> Any:
+            return own.quantiles(*moments, request=request)
+
+        if is_traced(self, mean, request.key):
+            if mean.ndim > 2:
+                return jax.vmap(of, out_axes=1)(self, mean, stderr)
+            return traced_quantiles(self.model, self.sample, mean, stderr, request)
+        whole = jax.tree.map(np.asarray, (self, mean, stderr))
+        if mean.ndim > 2:
+            members = (jax.tree.map(itemgetter(at), whole) for at in range(len(mean)))
+            return np.stack([of(*each) for each in members], axis=1)
+        model, sample = whole[0].model, whole[0].sample
+        rows = int(sample.length)
+        spare = max(rows + horizon(len(mean)) - len(sample.y), 0)
+        block = Block.of(sample.y[:rows], np.pad(sample.exog, ((0, spare), (0, 0))))
+        values = np.asarray(values_of(model))[None]
+        return quantile_block(model, values, block, mean[None], stderr[None], request)[:, 0]
+
+
+def outlook_of(model: Model, sample: Sample) -> Outlook | None:
+    """None if the law is normal. The sample has room for the steps."""
+    return None if is_normal(model) else SampleOutlook(model, sample)
 
 
 class Transformed(NamedTuple):
-    """The normal forecast that a back-transformed one came from, and the transform."""
+    """The forecast that a back-transformed one came from, and the transform."""
 
     mean: Labelled
     stderr: Labelled
@@ -67,20 +130,71 @@ class Forecast(eqx.Module):
     history: Labelled = None
     _transformed: Transformed | None = eqx.field(default=None, kw_only=True)
     point: str = eqx.field(default="mean", static=True, kw_only=True)
+    _outlook: Outlook | None = eqx.field(default=None, kw_only=True)
 
-    def interval(self, level: float = 0.95) -> Interval:
-        """The central normal interval `mean -+ z * stderr` that has this probability.
-
-        It is normal whatever the model. With GARCH errors, Student t errors or regimes the future
-        values are not normal, so it is an approximation: take quantiles of `Fit.simulate` instead.
-        After `back_transform` it is that interval's image, which keeps its probability.
-        """
+    def _quantiles(self, request: Request) -> list[Any]:
+        """On the model's own scale, each shaped and labelled like `mean`."""
         source = self if self._transformed is None else self._transformed
-        half = normal_quantile(level) * source.stderr
-        ends = source.mean - half, source.mean + half
+        if self._outlook is None:
+            if request.stderr:
+                return [0 * source.mean for _ in request.chances]
+            return [source.mean + NormalDist().inv_cdf(p) * source.stderr for p in request.chances]
+        mean, stderr = _values(source.mean), _values(source.stderr)
+        shape = np.shape(self.cov)[:-1]
+        found = self._outlook.quantiles(mean.reshape(shape), stderr.reshape(shape), request)
+        lost = 0 if is_traced(found) else np.isnan(found[0]).sum() - np.isnan(mean).sum()
+        if lost > 0:
+            warn(
+                f"{lost} forecasts have no quantiles: a simulated path exploded, or reached a "
+                "variance that is not positive (definite). Check the model, or ask for fewer steps."
+            )
+        return [_like(source.mean, each.reshape(mean.shape)) for each in found]
+
+    def _original(self, part: Any) -> Any:
+        return part if self._transformed is None else original_scale(part, *self._transformed[2:])
+
+    def quantile(self, p: float, *, key: Key | None = None, paths: int | None = None) -> Labelled:
+        """The value that each future one stays at or below with the chance `p`.
+
+        It is that of the model's own law: in closed form where there is one, and otherwise from
+        `paths` simulated paths with the seed `key`, which is by default a fixed one.
+
+        >>> sj.Forecast(np.array([5.0]), np.array([2.0]), np.ones((1, 1, 1))).quantile(0.1).round(2)
+        array([2.44])
+        """
+        return self._original(self._quantiles(request_of([probability(p, "p")], key, paths))[0])
+
+    def quantile_stderr(
+        self, p: float, *, key: Key | None = None, paths: int | None = None
+    ) -> Labelled:
+        """The standard error that simulation leaves in `quantile`; zero for a closed form."""
+        request = request_of([probability(p, "p")], key, paths)
+        error = self._quantiles(request._replace(stderr=True))[0]
         if self._transformed is None:
-            return Interval(*ends)
-        return Interval(*(original_scale(end, *self._transformed[2:]) for end in ends))
+            return error
+        centre = self._quantiles(request)[0]
+        return 0.5 * (self._original(centre + error) - self._original(centre - error))
+
+    def interval(
+        self, level: float = 0.95, *, key: Key | None = None, paths: int | None = None
+    ) -> Interval:
+        """The central interval that has this probability, between two values of `quantile`.
+
+        For a linear Gaussian model it is `mean -+ z * stderr`. After `back_transform` it is the
+        image of the model's interval, which keeps its probability.
+        """
+        return self._intervals([level], key, paths)[0]
+
+    def _intervals(self, levels: list[float], key: Any = None, paths: Any = None) -> list[Interval]:
+        request = request_of(central_chances(levels), key, paths)
+        if self._outlook is None or not levels:
+            source = self if self._transformed is None else self._transformed
+            halves = [normal_quantile(level) * source.stderr for level in levels]
+            ends = [end for half in halves for end in (source.mean - half, source.mean + half)]
+        else:
+            ends = self._quantiles(request)
+        ends = list(map(self._original, ends))
+        return list(map(Interval, ends[::2], ends[1::2]))
 
     def back_transform(
         self, power: float | Values = 0.0, *, shift: float | Values = 0.0, point: str = "median"
@@ -89,7 +203,8 @@ class Forecast(eqx.Module):
 
         `power` is $\lambda$, with 0 for logs, and `shift` is $s$: one number, or one for each
         series. `point` chooses what `mean` holds: the "median" or the "mean". `stderr` becomes the
-        standard deviation of $y$. `cov` stays on the transformed scale.
+        standard deviation of $y$. `cov` stays on the transformed scale. Medians and quantiles are
+        those of the model's own law, while means and `stderr` take it to be normal.
 
         >>> logs = sj.Forecast(np.array([0.0]), np.array([1.0]), np.ones((1, 1, 1)))
         >>> logs.back_transform().mean, logs.back_transform(point="mean").mean.round(4)
@@ -100,9 +215,11 @@ class Forecast(eqx.Module):
             raise InputError("This forecast is already back-transformed. Start from the original.")
         powers, shifts = self._for_each(power, "power"), self._for_each(shift, "shift")
         mean, stderr = inverse_moments(_values(self.mean), _values(self.stderr), powers)
-        centre = original_scale(self.mean, powers, shifts)
         if point == "mean":
             centre = _like(self.mean, mean - shifts)
+        else:
+            median = self.mean if self._outlook is None else self.quantile(0.5)
+            centre = original_scale(median, powers, shifts)
         if not is_traced(centre) and (count := np.isinf(_values(centre)).sum()):
             warn(
                 f"{count} of the back-transformed {point}s are infinite: the forecasts come too "
@@ -144,8 +261,8 @@ class Forecast(eqx.Module):
         {'mean': [5.0], 'stderr': [1.0], 'lower': [3.04], 'upper': [6.96]}
         """
         parts = {self.point: self.mean, "stderr": self.stderr}
-        for each in [] if level is None else np.ravel(level).tolist():
-            ends = self.interval(each)
+        levels = [] if level is None else np.ravel(level).tolist()
+        for each, ends in zip(levels, self._intervals(levels), strict=True):
             suffix = f"_{100 * each:g}" if np.iterable(level) else ""
             parts |= {f"lower{suffix}": ends.lower, f"upper{suffix}": ends.upper}
 
@@ -256,10 +373,13 @@ def forecast_from(model: Model, data: Observations, steps: Any, future_exog: Any
 def forecast_of(model: Model, block: Block, steps: int, data: Observations) -> Forecast:
     """Forecasts from a block of one series that ends where `data` do."""
     prediction = forecast_block(model, np.asarray(values_of(model))[None], block, steps)
-    return labelled_forecast(Prediction(*(part[0] for part in prediction)), data)
+    outlook = outlook_of(model, block.sample())
+    return labelled_forecast(Prediction(*(part[0] for part in prediction)), data, outlook)
 
 
-def labelled_forecast(prediction: Prediction, data: Observations) -> Forecast:
+def labelled_forecast(
+    prediction: Prediction, data: Observations, outlook: Outlook | None = None
+) -> Forecast:
     if not (np.isfinite(prediction.mean).all() and np.isfinite(prediction.cov).all()):
         raise InputError(
             "The forecasts are not finite: the model gives an observation no variance, or it "
@@ -272,4 +392,4 @@ def labelled_forecast(prediction: Prediction, data: Observations) -> Forecast:
         )
     index = data.timeline.future(len(prediction.mean)) if data.is_labelled else None
     mean, stderr = (labelled(part, data, index) for part in moments(prediction))
-    return Forecast(mean, stderr, prediction.cov, labelled(data.y, data))
+    return Forecast(mean, stderr, prediction.cov, labelled(data.y, data), _outlook=outlook)
