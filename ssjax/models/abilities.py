@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import values_of
@@ -52,6 +52,55 @@ class HasTwins(abc.ABC):
     @abc.abstractmethod
     def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         """The values to report, NumPy or traced; `values` itself if none could change."""
+
+
+class Curvature(NamedTuple):
+    """The cells of a sparse symmetric matrix over a model's values. Repeated cells add up."""
+
+    rows: Int[np.ndarray, " cells"]
+    columns: Int[np.ndarray, " cells"]
+    values: Float[np.ndarray, " cells"]
+
+    @staticmethod
+    def of(*blocks: tuple[Int[np.ndarray, "b k"], Float[np.ndarray, "b k k"]]) -> "Curvature":
+        """From stacks of square blocks, each with its positions. A position of -1 is left out."""
+        cells = [np.broadcast_arrays(at[:, :, None], at[:, None], block) for at, block in blocks]
+        rows, columns, values = (np.concatenate([c[i].ravel() for c in cells]) for i in range(3))
+        kept = (rows >= 0) & (columns >= 0)
+        return Curvature(rows[kept], columns[kept], values[kept])
+
+
+class HasCurvature(abc.ABC):
+    """For a model with hundreds of parameters, whose search then costs little more for each.
+
+    Without it, a step takes one forward-mode pass for each parameter. With it, a step takes one
+    reverse-mode pass in all, and a limited-memory BFGS search corrects the curvature given here.
+    """
+
+    @abc.abstractmethod
+    def curvature(
+        self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
+    ) -> Curvature:
+        """A definite guess at minus the log-likelihood's Hessian, in the order of `params`.
+
+        The information of the complete data, which EM uses, will do.
+        """
+
+
+class HasRotations(HasTwins):
+    """Some values are fixed only to choose among twins, and a search is quicker without that."""
+
+    @abc.abstractmethod
+    def relaxed(self) -> Self:
+        """The model with those values free. `canonical` must bring them back to where they were."""
+
+
+class CountsHoles(abc.ABC):
+    """Without it, `filter_for` is told of every missing value before the end of the data."""
+
+    @abc.abstractmethod
+    def count_holes(self, block: Block) -> Int[np.ndarray, " batch"]:
+        """For each series of the block, the number that `filter_for` needs to know."""
 
 
 class HasSpectrum(abc.ABC):

@@ -5,7 +5,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
@@ -17,6 +17,7 @@ from ssjax.models.abilities import (
     ChecksSample,
     ChecksValues,
     CountsDynamics,
+    CountsHoles,
     CountsStates,
     FindsProblems,
     Footprint,
@@ -50,6 +51,10 @@ def starts_of(model: Model, block: Block) -> Float[np.ndarray, "batch starts k"]
 
 def twins_of(model: Model, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
     return model.canonical(values) if isinstance(model, HasTwins) else values
+
+
+def count_holes(model: Model, block: Block) -> Int[np.ndarray, " batch"]:
+    return model.count_holes(block) if isinstance(model, CountsHoles) else block.holes()
 
 
 def spectral_form_of(model: Model) -> SpectralForm | None:

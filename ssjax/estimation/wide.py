@@ -1,0 +1,241 @@
+"""The search for a model with hundreds of parameters; see `HasCurvature`.
+
+It is limited-memory BFGS on the host. The score comes from one reverse-mode pass, and each step
+corrects the model's own sparse guess at the curvature, so nothing grows as the square of the number
+of parameters.
+"""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssjax.core.coordinates import Coordinates
+from ssjax.core.parameters import map_parameters, table_of, values_of, with_values
+from ssjax.core.status import Status
+from ssjax.estimation.likelihood import rounding_of
+from ssjax.estimation.objective import criterion
+from ssjax.estimation.optimisers.stopping import SLACK
+from ssjax.estimation.options import Options
+from ssjax.estimation.rules import step_limits
+from ssjax.estimation.search import Outcome
+from ssjax.kernels.filter import Filter
+from ssjax.kernels.sample import Block, Sample
+from ssjax.models.abilities import HasCurvature, HasRotations
+from ssjax.models.base import Model
+from ssjax.runtime.compilation import compiled
+from ssjax.runtime.sharing import require_compiling
+
+_MEMORY, _MOST_BACKTRACKS = 100, 30
+_EPSILON = float(np.finfo(float).eps)
+
+
+def is_wide(model: Model, options: Options) -> bool:
+    """Whether this search is the one to use."""
+    has_unknowns = len(table_of(model).free) > 0
+    return isinstance(model, HasCurvature) and options.method == "bfgs" and has_unknowns
+
+
+class _Point(NamedTuple):
+    """Minus the log-likelihood at some coordinates. `slopes` are those of their maps."""
+
+    free: Float[np.ndarray, " f"]
+    values: Float[np.ndarray, " k"]
+    value: float
+    gradient: Float[np.ndarray, " f"]
+    slopes: Float[np.ndarray, " f"]
+    map_curvature: Float[np.ndarray, " f"]
+    count: int  # type: ignore[assignment]
+    rounding: float
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum()))
+
+    @property
+    def boundary_curvature(self) -> Float[np.ndarray, " f"]:
+        """See `objective.Point`."""
+        return np.where(self.gradient == 0, 0.0, self.gradient * self.map_curvature)
+
+
+@compiled
+def _coordinates(model: Model) -> Float[Array, " f"]:
+    return Coordinates(table_of(model)).unconstrain(jnp.asarray(values_of(model)))
+
+
+@compiled
+def _evaluate(
+    model: Model, free: Float[Array, " f"], sample: Sample, *, filter: Filter, objective: str
+) -> tuple[Array, ...]:
+    require_compiling()  # shared kernels have no reverse mode
+    table, own = table_of(model), jnp.asarray(values_of(model))
+    coordinates = Coordinates(table)
+
+    def loss(free: Array) -> tuple[Array, Array]:
+        moved = with_values(model, coordinates.constrain(free, own))
+        likelihood = criterion(moved, sample, filter, objective)
+        return 0.5 * likelihood.squares - likelihood.rest, likelihood.count
+
+    (value, count), gradient = jax.value_and_grad(loss, has_aux=True)(free)
+    values, slopes = jax.jvp(lambda x: coordinates.constrain(x, own), (free,), (free * 0 + 1,))
+    rounding = rounding_of(with_values(model, values), sample, filter)
+    bends = coordinates.map_curvature(free)
+    return free, values, value, gradient, slopes[table.free], bends, count, rounding
+
+
+class _Metric(NamedTuple):
+    """The model's guess at the curvature in the search's coordinates: its inverse and diagonal."""
+
+    solve: Callable[[np.ndarray], np.ndarray]
+    diagonal: Float[np.ndarray, " f"]
+
+
+def _metric(model: Model, point: _Point, y: np.ndarray, exog: np.ndarray) -> _Metric:
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import splu
+
+    table, size = table_of(model), len(point.free)
+    moved = with_values(model, point.values)
+    assert isinstance(moved, HasCurvature)
+    rows, columns, cells = moved.curvature(y, exog)
+    slot = np.full(len(table.names), -1)
+    slot[table.free] = every = np.arange(size)
+    rows, columns = slot[table.source[rows]], slot[table.source[columns]]
+    kept = (rows >= 0) & (columns >= 0)
+    rows, columns = rows[kept], columns[kept]
+    cells = cells[kept] * point.slopes[rows] * point.slopes[columns]
+    own = np.bincount(rows, cells * (rows == columns), size)
+    added = np.abs(point.boundary_curvature) + _EPSILON**0.75 * own
+    added = np.where(own + added > 0, added, 1.0)
+    # With a unit diagonal, the factorisation does not depend on the parameters' units.
+    rows, columns, scale = np.r_[rows, every], np.r_[columns, every], (own + added) ** -0.5
+    cells = np.r_[cells, added] * scale[rows] * scale[columns]
+    if not np.isfinite(cells).all():
+        return _Metric(lambda vector: vector * np.nan, own)
+    factor = splu(csc_array((cells, (rows, columns)), (size, size)))
+    return _Metric(lambda vector: scale * factor.solve(scale * vector), own + added)
+
+
+def _direction(gradient: np.ndarray, history: collections.deque, metric: _Metric) -> np.ndarray:
+    """The quasi-Newton step, by the two loops of Nocedal (1980)."""
+    weights = []
+    for step, change, product in reversed(history):
+        weights.append(step @ gradient / product)
+        gradient = gradient - weights[-1] * change
+    direction = metric.solve(gradient)
+    for (step, change, product), weight in zip(history, reversed(weights), strict=True):
+        direction = direction + (weight - change @ direction / product) * step
+    return -direction
+
+
+def _line_search(
+    evaluate: Callable[[np.ndarray], _Point], old: _Point, step: np.ndarray
+) -> _Point | None:
+    """A point that passes Armijo's test or, where values differ by rounding alone, is flatter.
+
+    A step that leaves the slope as steep is lengthened, as otherwise it teaches no curvature.
+    """
+    noise = _EPSILON**0.65 * old.count + 64 * _EPSILON * abs(old.value)
+    best, may_grow = None, True
+    for _ in range(_MOST_BACKTRACKS):
+        new = evaluate(old.free + step)
+        slope, new_slope = old.gradient @ step, new.gradient @ step
+        flatter = new.value <= old.value + noise and abs(new_slope) <= -0.9 * slope
+        falls = new.value < (best or old).value + 1e-4 * slope - (0 if may_grow else noise)
+        if new.is_finite and (falls or flatter):
+            if not (may_grow and new_slope < 0.9 * slope):
+                return new
+            best, step = new, 4 * step
+        elif best is not None:
+            return best
+        elif may_grow and abs(new.value - old.value) <= noise and new_slope < 0.9 * slope:
+            step = 4 * step
+        else:
+            share = -0.5 * slope / (new.value - old.value - slope)
+            if abs(new.value - old.value) <= noise:
+                share = slope / (slope - new_slope)
+            step, may_grow = step * (np.clip(share, 0.1, 0.5) if share > 0 else 0.3), False
+    return best
+
+
+def _climb(
+    model: Model, y: np.ndarray, exog: np.ndarray, sample: Sample, filter: Filter, options: Options
+) -> Outcome:
+    """One search from the model's values."""
+    table, evaluations = table_of(model), 0
+    limit = step_limits(table, table.free)
+
+    def evaluate(free: np.ndarray) -> _Point:
+        nonlocal evaluations
+        evaluations += 1
+        return _Point(*_evaluate(model, free, sample, filter=filter, objective=options.objective))
+
+    point, history = evaluate(_coordinates(model)), collections.deque(maxlen=_MEMORY)  # type: ignore[var-annotated]
+    trace = np.zeros((options.iterations + 1 if options.trace else 0, len(table.names) + 2))
+    status, iterations, length = Status.NOT_FINITE, 0, np.inf
+    held = np.zeros(len(point.free), bool)
+    while point.is_finite:
+        metric = _metric(model, point, y, exog)
+        step = _direction(point.gradient, history, metric)
+        # A quasi-Newton matrix can go wrong, so a measure that owes nothing to the path checks it.
+        plain = np.sqrt(abs(point.gradient @ metric.solve(point.gradient)))
+        length = np.maximum(np.sqrt(abs(point.gradient @ step)), plain)
+        near = metric.diagonal <= (SLACK * options.tolerance * point.map_curvature) ** 2
+        held = near & (point.boundary_curvature >= 0) & (point.map_curvature != 0)
+        if options.trace:
+            trace[iterations] = [-point.value, length, *point.values]
+        resolution = min(_EPSILON * np.sqrt(point.free**2 @ metric.diagonal), 1e-3)
+        tolerance = max(options.tolerance, resolution)
+        if length <= tolerance or iterations >= options.iterations:
+            status = Status.CONVERGED if length <= tolerance else Status.MAX_ITERATIONS
+            break
+        new = _line_search(evaluate, point, step / max((np.abs(step) * limit).max(), 1.0))
+        if new is None and not history:
+            status = Status.CONVERGED if length <= SLACK * tolerance else Status.STALLED
+            break
+        if new is None:
+            history.clear()
+            continue
+        step, change = new.free - point.free, new.gradient - point.gradient
+        if step @ change > 0:
+            history.append((step, change, step @ change))
+        point, iterations = new, iterations + 1
+    on_boundary = table.expand(np.zeros(len(table.names), bool), table.free, held)
+    ending = (int(status), iterations, evaluations, length, on_boundary, point.rounding, trace)
+    return Outcome(point.values, -point.value, point.count, *ending)
+
+
+def _rows(length: int) -> int:
+    """Reverse mode runs through the padding, so there is at most a quarter as much again."""
+    unit = max(1 << max(length.bit_length() - 3, 0), 32)
+    return -(-length // unit) * unit
+
+
+def search_wide(
+    model: Model,
+    starts: Float[np.ndarray, "batch k"],
+    block: Block,
+    filter: Filter,
+    options: Options,
+) -> Outcome:
+    """One search for each series of a block."""
+    loose = model.relaxed() if isinstance(model, HasRotations) else model
+    # With a coordinate of its own for each value, the curvature stays sparse.
+    loose = map_parameters(lambda each: dataclasses.replace(each, mapped=False), loose)
+    outcomes = []
+    for at, (y, exog) in enumerate(block.each()):
+        rows = _rows(len(y))
+        sample = Sample(block.y[at, :rows], block.exog[at, :rows], np.asarray(len(y)))  # type: ignore[arg-type]
+        with np.errstate(all="ignore"):
+            outcome = _climb(with_values(loose, starts[at]), y, exog, sample, filter, options)
+        if isinstance(model, HasRotations) and outcome.status != Status.NOT_FINITE:
+            path = outcome.trace[: outcome.iterations + 1, 2:]
+            path[:] = model.canonical(path) if len(path) else path
+            outcome = outcome._replace(values=model.canonical(outcome.values[None])[0])
+        outcomes.append(outcome)
+    return Outcome(*map(np.array, zip(*outcomes, strict=True)))
