@@ -20,7 +20,7 @@ from ssjax.api.binding import (
     path_count,
     traced_sample,
 )
-from ssjax.api.forecast import Forecast, extended_sample, forecast_from, moments
+from ssjax.api.forecast import Forecast, extended_sample, forecast_from, moments, outlook_of
 from ssjax.api.linear_sample import LinearSample
 from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError
@@ -43,7 +43,7 @@ from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.custom import as_model
 from ssjax.models.linear import LinearModel
-from ssjax.models.queries import check_sample, check_values, fewest_observations
+from ssjax.models.queries import check_sample, check_values, count_holes, fewest_observations
 from ssjax.runtime.compilation import compiled
 from ssjax.series.types import Data, Labelled
 
@@ -92,7 +92,8 @@ def loglike(
     if (count := (~np.isnan(data.y)).sum()) < fewest_observations(model):
         raise InputError(too_few(fewest_observations(model), count))
     block = Block.of(data.y, data.exog)
-    chosen = choose_filter(model, int(block.holes()[0]), algorithm, conditional=conditional)
+    holes = int(count_holes(model, block)[0])
+    chosen = choose_filter(model, holes, algorithm, conditional=conditional)
     return concrete_loglike(model, block, chosen)  # type: ignore[return-value]
 
 
@@ -169,7 +170,7 @@ def forecast(
     longer = extended_sample(model, sample, steps, future_exog)
     prediction = forecast_program(model, longer, steps=steps)
     mean, stderr = (part if is_vector else part[:, 0] for part in moments(prediction))
-    return Forecast(mean, stderr, prediction.cov)
+    return Forecast(mean, stderr, prediction.cov, _outlook=outlook_of(model, longer))
 
 
 def simulate(

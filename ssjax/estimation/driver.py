@@ -22,10 +22,17 @@ from ssjax.estimation.rules import (
     rank,
 )
 from ssjax.estimation.search import Outcome, search_each
+from ssjax.estimation.wide import is_wide, search_wide
 from ssjax.kernels.filter import FastFilter, Filter
 from ssjax.kernels.sample import Block
 from ssjax.models.base import Model
-from ssjax.models.queries import count_states, fewest_observations, problems_of, starts_of
+from ssjax.models.queries import (
+    count_holes,
+    count_states,
+    fewest_observations,
+    problems_of,
+    starts_of,
+)
 from ssjax.models.starts.regression import stacked_starts
 from ssjax.runtime.compilation import job
 
@@ -69,10 +76,11 @@ def guesses(model: Model, block: Block) -> Float[np.ndarray, "batch starts k"]:
 
 
 def starting_values(
-    model: Model, block: Block, options: Options
+    model: Model, block: Block, options: Options, earlier: np.ndarray | None = None
 ) -> Float[np.ndarray, "batch starts k"]:
     """Starts that respect what is fixed, tied and bounded."""
-    table, starts = table_of(model), guesses(model, block)
+    table = table_of(model)
+    starts = guesses(model, block) if earlier is None else earlier[:, None]
     if options.start is not None:
         given = [options.start] if is_mapping(options.start) else options.start
         starts = np.stack([_overridden(model, starts[:, 0], each) for each in given], axis=1)
@@ -95,6 +103,8 @@ def _overridden(model: Model, guess: np.ndarray, start: Any) -> np.ndarray:
 def search_from(
     model: Model, starts: np.ndarray, block: Block, filter: Filter, options: Options
 ) -> Outcome:
+    if is_wide(model, options):
+        return search_wide(model, starts, block, filter, options)
     return search_each(
         model,
         starts,
@@ -229,7 +239,8 @@ def _check_room(model: Model, block: Block, options: Options) -> None:
     """The search carries the derivative of each error, and of the states' covariance."""
     table, states = table_of(model), count_states(model)
     slopes = len(table.free) * (len(table.free) + block.y[0].size + states**2)
-    check_numbers(slopes, "The derivatives", "Lower the orders, or fix some parameters.")
+    if not is_wide(model, options):
+        check_numbers(slopes, "The derivatives", "Lower the orders, or fix some parameters.")
     # A program has room for the traces of 32 series, however few it is given.
     trace = (
         options.trace * max(len(block.y), 32) * (options.iterations + 1) * (len(table.names) + 3)
@@ -237,13 +248,23 @@ def _check_room(model: Model, block: Block, options: Options) -> None:
     check_numbers(trace, "The trace", "Lower max_iterations.")
 
 
-def estimate(model: Model, block: Block, options: Options) -> Estimates:
-    """Fit each series of a block. What becomes of one has no effect on any other."""
+def estimate(
+    model: Model,
+    block: Block,
+    options: Options,
+    earlier: Float[np.ndarray, "batch k"] | None = None,
+) -> Estimates:
+    """Fit each series of a block. What becomes of one has no effect on any other.
+
+    With `earlier`, each series has one search, from its own row of finite values.
+    """
     with job(len(block.y)):
-        return _estimate(model, block, options)
+        return _estimate(model, block, options, earlier)
 
 
-def _estimate(model: Model, block: Block, options: Options) -> Estimates:
+def _estimate(
+    model: Model, block: Block, options: Options, earlier: np.ndarray | None
+) -> Estimates:
     table, count = table_of(model), len(block.y)
     if options.objective == "marginal" and not table.with_role("regression"):
         raise InputError(
@@ -251,18 +272,19 @@ def _estimate(model: Model, block: Block, options: Options) -> Estimates:
         )
     _check_room(model, block, options)
     problems = data_problems(model, block)
-    holes = block.holes().tolist()
+    holes = count_holes(model, block).tolist()
     plans = {n: options.filter_for(model, n) for n in set(holes)}
     filters, tried = [plans[n] for n in holes], np.zeros(count, int)
     if not problems and len(set(filters)) == 1:
-        outcome, filters, tried = _by_filter(model, block, filters[0], options)
+        outcome, filters, tried = _by_filter(model, block, filters[0], options, earlier)
     else:
         outcome = blank_outcome(count, len(table.names), options)
         groups: dict[Filter, list[int]] = {}
         for at in sorted(set(range(count)) - set(problems)):
             groups.setdefault(filters[at], []).append(at)
         for filter, rows in groups.items():
-            searched, taken, tried[rows] = _by_filter(model, block.take(rows), filter, options)
+            part, own = block.take(rows), None if earlier is None else earlier[rows]
+            searched, taken, tried[rows] = _by_filter(model, part, filter, options, own)
             put_rows(outcome, np.array(rows), searched)
             for at, each in zip(rows, taken, strict=True):
                 filters[at] = each
@@ -271,10 +293,10 @@ def _estimate(model: Model, block: Block, options: Options) -> Estimates:
 
 
 def _by_filter(
-    model: Model, block: Block, filter: Filter, options: Options
+    model: Model, block: Block, filter: Filter, options: Options, earlier: np.ndarray | None
 ) -> tuple[Outcome, list[Filter], Int[np.ndarray, " batch"]]:
     """The best searches at the values to report, and the filter that each ended on."""
-    starts = starting_values(model, block, options)
+    starts = starting_values(model, block, options, earlier)
     best, is_general = _best_search(model, starts, block, filter, options)
     (failed,) = (best.status == Status.NOT_FINITE.value).nonzero()
     if len(failed) and options.start is None:

@@ -19,6 +19,7 @@ from ssjax.kernels.linear.filters import (
 from ssjax.kernels.linear.information import OBSTACLES, obstacles
 from ssjax.kernels.outputs import Innovations, Likelihood
 from ssjax.kernels.sample import Block, Sample
+from ssjax.models.abilities import CountsHoles
 from ssjax.models.base import Model, Wrapper
 from ssjax.models.custom import is_allowed
 from ssjax.models.linear import LinearModel
@@ -29,6 +30,10 @@ from ssjax.runtime.sharing import traced_once
 ALGORITHMS = ("auto", *NAMED_FILTERS)
 
 
+def _has_own_linear_filter(model: Model) -> bool:
+    return isinstance(model, LinearModel) and isinstance(model, CountsHoles)
+
+
 def choose_filter(
     model: Model,
     holes: int | None,
@@ -37,6 +42,8 @@ def choose_filter(
     conditional: bool = True,
 ) -> Filter:
     """The filter that the options ask for, or else the model's own for data with so many holes."""
+    if (objective, algorithm) == ("marginal", "auto") and _has_own_linear_filter(model):
+        return Kalman()  # the model's own need not give the errors of each series
     if algorithm == "auto" and objective != "css" and conditional:
         return model.filter_for(holes)
     if isinstance(model, LinearModel):
@@ -77,7 +84,8 @@ def at_run_time(general: Filter, fast: FastFilter | None) -> Filter:
 
 def stored_filter(model: Model, name: str, holes: int) -> Filter:
     """The filter that a file names."""
-    if not isinstance(model, LinearModel):
+    is_own = name == FastFilter.name and _has_own_linear_filter(model)
+    if is_own or not isinstance(model, LinearModel):
         return model.filter_for(holes if name == FastFilter.name else None)
     if name == FastFilter.name:
         return Chandrasekhar(holes)

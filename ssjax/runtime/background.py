@@ -2,11 +2,12 @@
 
 import collections
 import contextlib
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
+
+from ssjax.runtime.machine import cores
 
 Result = TypeVar("Result")
 
@@ -15,11 +16,6 @@ _SECONDS_IN_SILENCE = 2.0
 _queue: collections.deque["Task"] = collections.deque()
 _queue_lock = threading.Lock()
 _workers: set[threading.Thread] = set()
-
-
-def cores() -> int:
-    """The processors that this process may use."""
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 class Task(Generic[Result]):

@@ -54,7 +54,7 @@ from ssjax.kernels.volatility.filters import FORECAST_PATHS
 from ssjax.models.base import Model
 from ssjax.models.composite.sum import Sum
 from ssjax.models.linear import LinearModel
-from ssjax.models.queries import check_values, dynamic_count, notes_of
+from ssjax.models.queries import check_values, count_holes, dynamic_count, notes_of
 from ssjax.report import Content, Summary
 from ssjax.runtime.sharing import when_compiling
 from ssjax.series.calendars.dates import show
@@ -515,7 +515,7 @@ def likely_next(model: Model, data: Observations, options: Options) -> list[Call
 
     def curvature() -> object:
         block = Block.of(data.y, data.exog)
-        filter = options.filter_for(model, int(block.holes()[0]))
+        filter = options.filter_for(model, int(count_holes(model, block)[0]))
         return Information(model, block, filter, options.objective).gradient_and_hessian()
 
     def forecast() -> object:

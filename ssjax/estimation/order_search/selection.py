@@ -7,6 +7,7 @@ their candidates side by side, so each call of a program serves many of them.
 import dataclasses
 import enum
 import functools
+from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -290,6 +291,32 @@ def _scope_for(space: Space, seen: int, mean: int) -> Scope:
     return space.scope._replace(largest=Order(*map(min, space.scope.largest, limits)))
 
 
+def _groups(
+    space: Space, block: Block, lost: np.ndarray, unusable: Container[int] = ()
+) -> Iterator[tuple[np.ndarray, _Group]]:
+    groups: dict[tuple, list[int]] = {}
+    for at, holes in enumerate(block.holes().tolist()):
+        if at not in unusable:
+            key = (*lost[at].tolist(), holes.bit_length()) if holes else ()
+            groups.setdefault(key, []).append(at)
+    for key, members in groups.items():
+        rows = np.array(members)
+        part = block.take(rows) if key else _differenced(block.take(rows), lost[rows], space.period)
+        yield rows, _Group(space, part, key[:2] or (0, 0))  # type: ignore[arg-type]
+
+
+def refit_orders(
+    space: Space, block: Block, orders: np.ndarray, lost: np.ndarray, earlier: np.ndarray
+) -> Outcome:
+    """Estimate each series' own order again, from its row of `earlier` values."""
+    outcome = blank_outcome(len(block.y), space.width, Options())
+    for rows, group in _groups(space, block, lost):
+        own = [Order(*each) for each in orders[rows].tolist()]
+        put_rows(outcome, rows, group.fit(np.arange(len(rows)), own, earlier[rows], _FINE))
+    settle(table_of(space.model(space.scope.largest)), outcome)
+    return outcome
+
+
 def select_orders(space: Space, block: Block) -> Selection:
     """Choose and fit a model for each series."""
     blank: Any = blank_outcome(len(block.y), space.width, Options())
@@ -311,17 +338,8 @@ def select_orders(space: Space, block: Block) -> Selection:
             int(rows[at]): why for at, why in data_problems(plain, block.take(rows)).items()
         }
 
-    groups: dict[tuple, list[int]] = {}
-    for at, holes in enumerate(block.holes().tolist()):
-        if at not in problems:
-            groups.setdefault((*lost[at].tolist(), holes.bit_length()) if holes else (), []).append(
-                at
-            )
     tables = [np.zeros((0, 9))]
-    for key, members in groups.items():
-        rows = np.array(members)
-        part = block.take(rows) if key else _differenced(block.take(rows), lost[rows], space.period)
-        group = _Group(space, part, key[:2] or (0, 0))  # type: ignore[arg-type]
+    for rows, group in _groups(space, block, lost, problems):
         orders[rows], outcome, table = group.search(
             [_scope_for(space, seen[at], int(means[at])) for at in rows]
         )

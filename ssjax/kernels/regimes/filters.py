@@ -5,14 +5,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.kernels.filter import FastFilter, Filter, Simulates
+from ssjax.kernels.laws import Mixture, Predicts
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction
 from ssjax.kernels.regimes.hamilton import Switching, switching_innovations, switching_likelihood
 from ssjax.kernels.regimes.paths import switching_forecast, switching_paths
+from ssjax.kernels.regimes.predictive import switching_law
 from ssjax.kernels.sample import Sample
 from ssjax.runtime.sharing import is_sharing
 
 
-class Hamilton(Filter, Simulates):
+class Hamilton(Filter, Simulates, Predicts):
     """Its process is `Switching`. `estimated` marks the variances that are free to collapse."""
 
     estimated: tuple[bool, ...]
@@ -28,6 +30,11 @@ class Hamilton(Filter, Simulates):
 
     def forecast(self, process: Switching, sample: Sample, steps: int) -> Prediction:
         return switching_forecast(process, sample, steps)
+
+    def predictive(
+        self, process: Switching, sample: Sample, key: PRNGKeyArray, steps: int, paths: int
+    ) -> Mixture:
+        return switching_law(process, sample, key, steps, paths)
 
     def simulate(
         self,
