@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ssjax.batch.blocks import over_series
 from ssjax.core.errors import InputError
 from ssjax.core.matrices.linalg import matmul, whitener
 from ssjax.core.parameters import table_of, values_of, with_values
@@ -122,6 +123,25 @@ def _expected_given_the_past(model: Model, sample: Sample, filter: Filter) -> Ar
     return outer(matmul(inverse, mean)) + 0.5 * outer(matmul(matmul(inverse, cov), inverse.mT))
 
 
+@over_series
+def information_each(
+    model: Model,
+    sample: Sample,
+    own: None,
+    shared: None,
+    *,
+    filter: Filter,
+    objective: str,
+    kind: str,
+) -> Array:
+    """`Information.matrix`, for each series of a block."""
+    if kind == "hessian":
+        return _curvature.function(model, sample, filter=filter, objective=objective)[1]
+    if kind == "expected":
+        return _expected.function(model, sample, filter=filter)
+    return outer(error_slopes.function(model, sample, filter=filter)[2])
+
+
 class Uncertainty(NamedTuple):
     """A covariance of the free parameters, NaN in the rows and columns that have none.
 
@@ -138,6 +158,23 @@ class Information:
     def __init__(self, model: Model, block: Block, filter: Filter, objective: str) -> None:
         self.model, self.block, self.filter, self.objective = model, block, filter, objective
         self._second_order: tuple[np.ndarray, np.ndarray] | None = None
+        self._matrices: dict[str, np.ndarray] = {}
+
+    @staticmethod
+    def of_block(
+        model: Model, values: np.ndarray, block: Block, filter: Filter, objective: str, kind: str
+    ) -> list["Information"]:
+        """That of each series, with the matrices behind a kind of covariance found for all at once."""
+        each = [
+            Information(with_values(model, own), block.take([at]), filter, objective)
+            for at, own in enumerate(values)
+        ]
+        for part in ("hessian", "opg") if kind == "sandwich" else (kind,):
+            static = {"filter": filter, "objective": objective, "kind": part}
+            found = information_each(model, values, block, None, None, **static)
+            for one, matrix in zip(each, found, strict=True):
+                one._matrices[part] = matrix
+        return each
 
     def gradient_and_hessian(self) -> tuple[Float[np.ndarray, " f"], Float[np.ndarray, "f f"]]:
         """The gradient of the log-likelihood, and minus its Hessian."""
@@ -152,6 +189,8 @@ class Information:
 
     def matrix(self, kind: str) -> Float[np.ndarray, "f f"]:
         """The information of one kind: "hessian", "expected" or "opg"."""
+        if kind in self._matrices:
+            return self._matrices[kind]
         if kind == "hessian" or not len(table_of(self.model).free):
             return self.gradient_and_hessian()[1]
         if kind == "expected":
