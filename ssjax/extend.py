@@ -9,6 +9,7 @@ from ssjax.core.matrices.linalg import from_lower
 from ssjax.core.parameters import Parameter, covariance_parameter, parameter
 from ssjax.core.system import Dense, Start, System, observer_system
 from ssjax.kernels.filter import Filter, Simulates
+from ssjax.kernels.laws import Law, Mixture, Points, Predicts, Scaled
 from ssjax.kernels.outputs import (
     Innovations,
     Likelihood,
@@ -57,15 +58,20 @@ __all__ = [
     "HasStarts",
     "HasTwins",
     "Innovations",
+    "Law",
     "Likelihood",
     "LinearModel",
+    "Mixture",
     "Model",
     "OneComponent",
     "OpenInputs",
     "Parameter",
+    "Points",
     "Prediction",
+    "Predicts",
     "Sample",
     "Saveable",
+    "Scaled",
     "Simulates",
     "Start",
     "System",

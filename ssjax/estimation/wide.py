@@ -102,7 +102,7 @@ def _metric(model: Model, point: _Point, y: np.ndarray, exog: np.ndarray) -> _Me
     table, size = table_of(model), len(point.free)
     moved = with_values(model, point.values)
     assert isinstance(moved, HasCurvature)
-    rows, columns, cells = moved.curvature(y, exog)
+    rows, columns, cells, flat = moved.curvature(y, exog)
     slot = np.full(len(table.names), -1)
     slot[table.free] = every = np.arange(size)
     rows, columns = slot[table.source[rows]], slot[table.source[columns]]
@@ -118,7 +118,16 @@ def _metric(model: Model, point: _Point, y: np.ndarray, exog: np.ndarray) -> _Me
     if not np.isfinite(cells).all():
         return _Metric(lambda vector: vector * np.nan, own)
     factor = splu(csc_array((cells, (rows, columns)), (size, size)))
-    return _Metric(lambda vector: scale * factor.solve(scale * vector), own + added)
+    # A move that a restriction would bend is not flat.
+    is_plain = np.array([not entry.is_held for entry in table.entries])
+    is_plain[table.free] &= point.map_curvature == 0
+    flat = np.zeros((0, len(is_plain))) if flat is None else flat
+    moves = flat[~flat[:, ~is_plain].any(axis=1)][:, table.free]
+
+    def solve(vector: np.ndarray) -> np.ndarray:
+        return scale * factor.solve(scale * vector) + (moves @ vector) @ moves
+
+    return _Metric(solve, own + added)
 
 
 def _direction(gradient: np.ndarray, history: collections.deque, metric: _Metric) -> np.ndarray:

@@ -55,11 +55,16 @@ class HasTwins(abc.ABC):
 
 
 class Curvature(NamedTuple):
-    """The cells of a sparse symmetric matrix over a model's values. Repeated cells add up."""
+    """The cells of a sparse symmetric matrix over a model's values. Repeated cells add up.
+
+    Each row of `flat` is a move of about one standard error along which the matrix is far too
+    steep, as when all the loadings on a factor grow together. It is added to the matrix's inverse.
+    """
 
     rows: Int[np.ndarray, " cells"]
     columns: Int[np.ndarray, " cells"]
     values: Float[np.ndarray, " cells"]
+    flat: Float[np.ndarray, "moves k"] | None = None
 
     @staticmethod
     def of(*blocks: tuple[Int[np.ndarray, "b k"], Float[np.ndarray, "b k k"]]) -> "Curvature":

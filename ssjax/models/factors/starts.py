@@ -1,0 +1,197 @@
+"""Starting values by principal components and EM, and the curvature that steers the search."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ssjax.models.factors.values import Layout, Values
+
+_EM_STEPS, _EM_TOLERANCE = 20, 1e-3
+# A start leaves each series this share of its variance, as the search is slow beside zero.
+_LEAST_NOISE = 0.01
+# With more series than this, principal components leave no doubt about the factors.
+_FEW_SERIES = 40
+
+
+def _components(z: Float[np.ndarray, "time m"], layout: Layout, lagged: bool) -> np.ndarray:
+    """Each block's principal components, of what the wider blocks leave. Gaps are zero.
+
+    The `lagged` ones have the most autocovariance instead of the most variance.
+    """
+    factors, rest = np.zeros((len(z), layout.n_factors)), z.copy()
+    for own, series in sorted(layout.blocks, key=lambda block: -len(block[1])):
+        part = rest[:, series]
+        if lagged:
+            product = part[1:].T @ part[:-1]
+            scores = part @ np.linalg.eigh(product + product.T)[1][:, ::-1][:, : len(own)]
+        elif len(series) <= len(z):
+            scores = part @ np.linalg.eigh(part.T @ part)[1][:, ::-1][:, : len(own)]
+        else:
+            scores = np.linalg.eigh(part @ part.T)[1][:, ::-1][:, : len(own)]
+        basis = np.linalg.qr(scores)[0]
+        factors[:, own] = basis * len(z) ** 0.5
+        rest[:, series] = part - basis @ (basis.T @ part)
+    return factors
+
+
+def _regress(
+    z: Float[np.ndarray, "time m"],
+    seen: Float[np.ndarray, "time m"],
+    loads: Bool[np.ndarray, "m k"],
+    factors: Float[np.ndarray, "time k"],
+    doubt: Float[np.ndarray, "time k k"],
+) -> tuple[Float[np.ndarray, "m k"], Float[np.ndarray, " m"]]:
+    """EM's second step: loadings and variances, given the factors' means and covariances."""
+    size, counts = factors.shape[1], seen.sum(axis=0)
+    squares = factors[:, :, None] * factors[:, None] + doubt
+    gram = (seen.T @ squares.reshape(len(z), -1)).reshape(-1, size, size)
+    gram = np.where(loads[:, :, None] & loads[:, None], gram, 0.0) + 1e-6 * np.eye(size)
+    products = (z.T @ factors) * loads
+    loadings = np.linalg.solve(gram, products[..., None])[..., 0]
+    variances = ((z**2).sum(axis=0) - (loadings * products).sum(axis=1)) / np.maximum(counts, 1)
+    return loadings, np.maximum(variances, _LEAST_NOISE)
+
+
+def _em(
+    z: np.ndarray, seen: np.ndarray, layout: Layout, factors: np.ndarray, steps: int
+) -> tuple[np.ndarray, ...]:
+    """The loadings, variances, factors and their covariances, with the dates taken as unrelated.
+
+    Each step also rescales the factors to unit covariance, which plain EM does only very slowly.
+    """
+    size, loads = layout.n_factors, layout.loads
+    together = (loads[:, :, None] == loads[:, None]).all(axis=0)
+    doubt = np.zeros((len(z), size, size))
+    loadings, variances = _regress(z, seen, loads, factors, doubt)
+    for _ in range(steps):
+        weighted = loadings / variances[:, None]
+        each = (weighted[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
+        doubt = np.linalg.inv(np.eye(size) + (seen @ each).reshape(-1, size, size))
+        factors = (doubt @ (z @ weighted)[..., None])[..., 0]
+        cov = together * (factors.T @ factors / len(z) + doubt.mean(axis=0))
+        back = np.linalg.inv(np.linalg.cholesky(cov))
+        factors, doubt, before = factors @ back.T, back @ doubt @ back.T, variances
+        loadings, variances = _regress(z, seen, loads, factors, doubt)
+        if np.abs(variances / before - 1).max() < _EM_TOLERANCE:
+            break
+    return loadings, variances, factors, doubt
+
+
+def _yule_walker(
+    series: Float[np.ndarray, "batch time k"], cov: Float[np.ndarray, "batch k k"], order: int
+) -> tuple[Float[np.ndarray, "batch p k k"], Float[np.ndarray, "batch k k"]]:
+    """Stationary autoregressions and their shocks' covariances. `cov` is at least the series'."""
+    batch, rows, size = series.shape
+    if not order:
+        return np.zeros((batch, 0, size, size)), cov
+    lagged = [series[:, lag:].mT @ series[:, :-lag] / rows for lag in range(1, order + 1)]
+    moments, lags = [cov * (1 + 1e-6), *lagged], range(order)
+    gram = np.block([[moments[j - i] if j >= i else moments[i - j].mT for j in lags] for i in lags])
+    right = np.concatenate(lagged, axis=-1)
+    ar = np.linalg.solve(gram, right.mT).mT
+    return ar.reshape(batch, size, order, size).swapaxes(1, 2), moments[0] - ar @ right.mT
+
+
+def _start(z: np.ndarray, seen: np.ndarray, layout: Layout, lagged: bool, steps: int) -> Values:
+    """For standardised series."""
+    (rows, width), size = z.shape, layout.n_factors
+    loadings, variances, factors, doubt = _em(
+        z, seen, layout, _components(z, layout, lagged), steps
+    )
+    errors = seen * (z - factors @ loadings.T) * np.sqrt(rows / np.maximum(seen.sum(axis=0), 1))
+    if slow := list(layout.quarterly):
+        weights, spread = np.array(layout.weights), np.square(layout.weights).sum()
+        summed = np.column_stack([np.convolve(each, weights)[:rows] for each in factors.T])
+        given = (z[:, slow], seen[:, slow], layout.loads[slow], summed, spread * doubt)
+        loadings[slow], left = _regress(*given)
+        variances[slow], errors[:, slow] = left / spread, 0.0
+    variances = np.maximum(variances, (errors**2).mean(axis=0))
+    error_ar, shocks = _yule_walker(
+        errors.T[..., None], variances[:, None, None], layout.error_order
+    )
+
+    ar, root = np.zeros((layout.order, size, size)), np.zeros((size, size))
+    cov = factors.T @ factors / rows + doubt.mean(axis=0)
+    for own, _ in layout.blocks:
+        at = np.ix_(own, own)
+        block, noise = _yule_walker(factors[None, :, own], cov[at][None], layout.order)
+        ar[:, *at], root[at] = block[0], np.linalg.cholesky(noise[0])
+    values = Values(np.zeros(width), loadings, ar, error_ar[..., 0, 0], shocks[:, 0, 0])
+    return values.in_basis(root)
+
+
+def factor_starts(
+    y: Float[np.ndarray, "time m"], mean: Float[np.ndarray, " m"], layout: Layout
+) -> list[Values]:
+    """A few series may have several maxima, and get further starts with no EM."""
+    seen = ~np.isnan(y)
+    centred = np.where(seen, y - mean, 0.0)
+    scale = np.sqrt((centred**2).sum(axis=0) / np.maximum(seen.sum(axis=0), 1))
+    scale, kinds = np.where(scale > 0, scale, 1.0), [(False, _EM_STEPS)]
+    if layout.n_series <= _FEW_SERIES:
+        kinds += [(False, 0), (True, 0)]
+    starts = (_start(centred / scale, 1.0 * seen, layout, *kind) for kind in kinds)
+    return [
+        each._replace(
+            mean=mean, loadings=each.loadings * scale[:, None], variances=each.variances * scale**2
+        )
+        for each in starts
+    ]
+
+
+def information(values: Values, seen: Bool[np.ndarray, "time m"], layout: Layout) -> Values:
+    """For each series, and for each equation of the VAR, the information of the complete data.
+
+    A series' variance is replaced by that given the other series, which stays above zero with it.
+    """
+    from scipy.linalg import solve_discrete_lyapunov
+
+    size, lags, order = layout.n_factors, layout.lags, layout.error_order
+    transition, counts = np.eye(lags * size, k=-size), seen.sum(axis=0)
+    transition[:size, : layout.order * size] = values.ar.swapaxes(0, 1).reshape(size, -1)
+    moments = solve_discrete_lyapunov(transition, np.diag(1.0 * (np.arange(lags * size) < size)))
+
+    # What each series applies to the factors and to its mean, to leave errors that are white.
+    filters = np.pad(np.c_[np.ones(len(counts)), -values.error_ar], ((0, 0), (0, lags - order - 1)))
+    level, loadings = filters.sum(axis=1), values.loadings
+    if slow := list(layout.quarterly):
+        length = np.linalg.norm(layout.weights)
+        filters[slow] = np.pad(layout.weights, (0, lags - len(layout.weights))) / length
+        level[slow] /= length
+    pairs = (filters[:, :, None] * filters[:, None]).reshape(len(counts), -1)
+    by_pair = moments.reshape(lags, size, lags, size).swapaxes(1, 2).reshape(lags**2, -1)
+
+    own = np.maximum(values.variances, 1e-8 * (loadings**2).sum(axis=1))
+    weighted = loadings / own[:, None]
+    explained = weighted @ np.linalg.inv(np.eye(size) + loadings.T @ weighted)
+    share = np.maximum(1 - (explained * loadings).sum(axis=1), 1e-9)
+    weight = counts * share / own
+    memory = counts * share / np.maximum(1 - (values.error_ar**2).sum(axis=1), 0.05)
+    return Values(
+        (weight * level**2)[:, None, None],
+        weight[:, None, None] * (pairs @ by_pair).reshape(-1, size, size),
+        len(seen) * moments[: layout.order * size, : layout.order * size],
+        memory[:, None, None] * np.eye(order),
+        (0.5 * weight * share / own)[:, None, None],
+    )
+
+
+def flat_moves(values: Values, rows: int, layout: Layout) -> list[Values]:
+    """The moves that shifting, scaling or mixing the factors would undo.
+
+    Only the factors' own law resists them, however many series there are. They are what makes EM
+    slow. Each is of about one standard error.
+    """
+    size, loads, loadings = layout.n_factors, layout.loads, values.loadings
+    nothing, identity = Values(*map(np.zeros_like, values)), np.eye(size)
+    shifts = loadings @ np.linalg.inv(identity - values.ar.sum(axis=0)) / rows**0.5
+    shifts[list(layout.quarterly)] *= sum(layout.weights)
+    moves = [nothing._replace(mean=shift) for shift in shifts.T]
+    within = (loads[:, :, None] <= loads[:, None]).all(axis=0)
+    for source, target in np.argwhere(within):
+        mix = np.outer(identity[source], identity[target]) / rows**0.5
+        if within[target, source]:
+            mix = (mix + mix.T) / 8**0.5
+        moves.append(
+            nothing._replace(loadings=loadings @ mix, ar=values.ar @ mix - mix @ values.ar)
+        )
+    return moves
