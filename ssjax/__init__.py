@@ -41,6 +41,7 @@ with _collector_paused():
     from ssjax.models.composite.sum import Sum
     from ssjax.models.composite.transfer import Input, TransferFunction
     from ssjax.models.custom import Custom
+    from ssjax.models.factors.model import DynamicFactor
     from ssjax.models.regimes.markov import MarkovSwitching
     from ssjax.models.state_space.initial import Initial
     from ssjax.models.state_space.model import StateSpace
@@ -63,6 +64,7 @@ __all__ = [
     "BatchFit",
     "Custom",
     "Cycle",
+    "DynamicFactor",
     "ErrorCorrection",
     "Fit",
     "Forecast",

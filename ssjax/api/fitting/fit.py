@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from ssjax.api.binding import Key, ModelLike, as_key, bind, checked_steps, labelled, path_count
 from ssjax.api.decompose import Decomposition, Periods, decompose_program, decomposed, shares_of
+from ssjax.api.fitting.news import News, news_of
 from ssjax.api.fitting.record import (
     Criteria,
     Record,
@@ -346,6 +347,19 @@ class Fit(Criteria, KeepsData):
             raise InputError("This fit has no new rows. Call update first, or use residuals.")
         errors = _errors(self._new_innovations, self._data.y[-rows:], standardized)
         return labelled(errors, self._data, self._data.timeline.index[-rows:])
+
+    def news(self, y: Data, exog: Data | None = None, *, steps: int = 0) -> News:
+        """What each new or revised value in `y` did to each estimate and forecast.
+
+        It is for any linear model, at the present estimates, and the parts add up exactly.
+
+        Args:
+            y: the later data. With dates they may begin at any date of the fit or just after it,
+                and earlier rows stay as they were. Without dates they begin at the first row.
+            exog: the regressors on those rows and on the `steps` after them.
+            steps: how many dates past the end of `y` to forecast.
+        """
+        return news_of(self.model, self._data, y, exog, steps)
 
     def _onward(self, steps: int, exog: Any, room: int) -> tuple[Model, Block]:
         """What to run to go on from the end of the data: after an update, none of the history."""
