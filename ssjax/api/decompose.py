@@ -18,7 +18,7 @@ from ssjax.core.matrices.modes import projectors, stationary_projector
 from ssjax.core.precision import is_traced, namespace
 from ssjax.core.system import System
 from ssjax.kernels.linear.propagation import state_path
-from ssjax.kernels.linear.smoothed import Reading, smoothed_reading
+from ssjax.kernels.linear.smoothed import Reading, fast_reading, smoothed_reading
 from ssjax.kernels.sample import Sample
 from ssjax.models.abilities import OneComponent
 from ssjax.models.composite.aggregation import Aggregated
@@ -26,6 +26,7 @@ from ssjax.models.composite.sum import Share, Sum
 from ssjax.models.linear import LinearModel, no_inputs
 from ssjax.models.queries import seasons_of, unwrapped
 from ssjax.runtime.compilation import compiled
+from ssjax.runtime.sharing import is_sharing
 from ssjax.series.types import Data, Labelled, Values
 
 if TYPE_CHECKING:
@@ -167,16 +168,12 @@ def _indicator(size: int, span: slice) -> Float[np.ndarray, " size"]:
     return np.isin(range(size), range(size)[span]).astype(float)
 
 
-@compiled
-def decompose_program(model: LinearModel, sample: Sample, shares: Shares) -> tuple[Array, ...]:
-    """Means and variances, as time by component by series, and the filter's errors.
-
-    The components are the `KINDS`, the series less its seasonal, and the parts of a sum.
-    """
-    plain, whole = unwrapped(model), model.system(sample.exog)
+def _components(model: LinearModel, whole: System, sample: Sample, shares: Shares) -> Reading:
+    """The `KINDS`, the series less its seasonal, and the parts of a sum, each for every series."""
+    plain = unwrapped(model)
     is_aggregate = isinstance(plain, Aggregated)
     view = plain.latent(sample.exog) if is_aggregate else in_levels(whole, sample.exog)  # type: ignore[attr-defined]
-    size, width, noises = view.n_states, view.n_series, view.noise_cov.shape[-1]
+    size, noises = view.n_states, view.noise_cov.shape[-1]
     states = [*shares.states, jnp.eye(size) - shares.states[_SEASONAL]]
     taken = [*shares.noises, 1 - shares.noises[_SEASONAL]]
     paths = _known_paths(model, view, sample, shares)
@@ -187,13 +184,37 @@ def decompose_program(model: LinearModel, sample: Sample, shares: Shares) -> tup
             taken.append(_indicator(noises, part.noises))
             paths.append(Reading.of(system, sample).offset)
 
-    reading = Reading(
+    return Reading(
         jnp.concatenate([matmul(view.observation, each) for each in states], axis=-2),
         jnp.concatenate([view.obs_noise * each for each in taken], axis=-2),
         jnp.concatenate(paths, axis=1),
     )
-    mean, var, errors = smoothed_reading(whole, sample, reading.padded())
-    return mean.reshape(len(mean), -1, width), var.reshape(len(mean), -1, width), errors
+
+
+@compiled
+def decompose_program(
+    model: LinearModel, sample: Sample, shares: Shares, *, form: str = "kalman"
+) -> tuple[tuple[Array, Array, Array], Array]:
+    """Means and variances, as time by component by series, and the errors; the loss of digits."""
+    whole = model.system(sample.exog)
+    reading = _components(model, whole, sample, shares)
+    (mean, var, errors), loss = smoothed_reading(whole, sample, reading.padded(), form=form)
+    shape = (len(mean), -1, model.n_series)
+    return (mean.reshape(shape), var.reshape(shape), errors), loss
+
+
+@compiled
+def _fast_program(
+    model: LinearModel, sample: Sample, shares: Shares, *, holes: int
+) -> tuple[tuple[Array, Array, Array], Array]:
+    """The same by the fast smoother once that is worth its compile, and whether to trust it."""
+    if is_sharing():
+        moments, loss = decompose_program.function(model, sample, shares)
+        return moments, loss <= 1
+    whole = model.system(sample.exog)
+    reading = _components(model, whole, sample, shares)
+    moments, trusted = fast_reading(whole, sample, reading, holes=holes)
+    return jax.tree.map(lambda each: each[..., None], moments), trusted
 
 
 class StandardErrors(NamedTuple):
@@ -269,9 +290,9 @@ def decompose(
 
 def decomposed(linear: LinearSample, period: Any) -> Decomposition:
     linear = linear.with_room()
-    mean, var, errors = linear.run(
-        decompose_program, shares_of(linear.model, _checked_periods(period))
-    )
+    shares = shares_of(linear.model, checked_periods(period))
+    moments = linear.smooth_fast(_fast_program, "auto", shares)
+    mean, var, errors = moments or linear.smooth(decompose_program, "auto", shares)
     linear.check_finite(errors)
     linear.warn_if_unknown(mean[:, : len(KINDS)], "components' values")
     xp = namespace(var)
@@ -286,7 +307,7 @@ def decomposed(linear: LinearSample, period: Any) -> Decomposition:
     return Decomposition._make([*fields(mean), StandardErrors(*fields(stderr)), observed])
 
 
-def _checked_periods(period: Any) -> list[float] | None:
+def checked_periods(period: Any) -> list[float] | None:
     if period is None:
         return None
     values = np.ravel(period)

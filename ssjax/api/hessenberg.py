@@ -35,17 +35,23 @@ def _controller_form(transition: Array, loading: Array) -> Hessenberg:
     )
 
 
-def hessenberg(transition: Values, matrix: Values, *, form: str = "observer") -> Hessenberg:
+def hessenberg(
+    transition: Values, matrix: Values, *, form: str = "observer", triangle: str | None = None
+) -> Hessenberg:
     """Condense a pair of matrices by an orthogonal change of basis `U`.
 
     With `form="observer"`, `matrix` is `C`, series by states, and `[C U'; U A U']` is lower
     trapezoidal. With `form="controller"` it is `B`, states by inputs, and `[U B, U A U']` is upper
-    trapezoidal. The matrices must be concrete, as `U` is not a smooth function of them.
+    trapezoidal. `triangle` gives the other two: the "upper" observer form `[U A U'; C U']` and the
+    "lower" controller form `[U A U', U B]`, whose zeros are in the opposite corner. The matrices
+    must be concrete, as `U` is not a smooth function of them.
 
     >>> sj.hessenberg([[0.5, 0.1], [0.2, 0.3]], [[3.0, 4.0]]).matrix.round(6) + 0
     array([[5., 0.]])
     """
     is_observer = choice(form, "form", ("observer", "controller")) == "observer"
+    usual = "lower" if is_observer else "upper"
+    is_mirrored = triangle is not None and choice(triangle, "triangle", ("lower", "upper")) != usual
     if is_traced(transition, matrix):
         raise InputError("hessenberg needs concrete matrices. Call it outside jit, grad and vmap.")
     square, other = as_leaf(transition, "transition"), as_leaf(matrix, "matrix")
@@ -58,7 +64,9 @@ def hessenberg(transition: Values, matrix: Values, *, form: str = "observer") ->
             f"The shapes are {shapes}. Give a square transition, and "
             f"for the {form} form a matrix of {wanted}."
         )
-    condensed = _controller_form(square, other)
+    condensed = _controller_form(square, other[:, ::-1] if is_mirrored else other)
+    if is_mirrored:
+        condensed = Hessenberg(condensed.basis[::-1], *(each[::-1, ::-1] for each in condensed[1:]))
     return (
         Hessenberg(condensed.basis, condensed.transition.T, condensed.matrix.T)
         if is_observer

@@ -2,22 +2,34 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
+from ssjax.api.algorithms import COVARIANCE_FORMS, warn_of_loss
 from ssjax.api.binding import ModelLike, bind, labelled, traced_sample
+from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import SPARE_NUMBERS, check_numbers
+from ssjax.core.node import once_a_node
 from ssjax.core.precision import is_traced
+from ssjax.estimation.likelihood import ALGORITHMS
+from ssjax.kernels.linear.shift_smoother import OWN_COLUMNS
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.base import Model
 from ssjax.models.composite.aggregation import Aggregated
 from ssjax.models.custom import as_model
 from ssjax.models.linear import LinearModel, outline_of
+from ssjax.models.names import names_of, sizes_in_levels
 from ssjax.models.queries import check_dates, count_states, unwrapped
+from ssjax.models.volatility.base import VolatilityModel
+from ssjax.runtime.compilation import compiled
+from ssjax.runtime.sharing import size_class
 from ssjax.series.observations import Observations
 from ssjax.series.types import Labelled
 
@@ -31,38 +43,123 @@ def linear_model(model: ModelLike, procedure: str) -> LinearModel:
     return model
 
 
+def _check_family(model: Model, procedure: str) -> None:
+    if not isinstance(model, LinearModel) and not isinstance(unwrapped(model), VolatilityModel):
+        linear_model(model, procedure)
+
+
+class NamedFrame(pd.DataFrame):
+    """States or noises by name. `frame[0]` is the first of them too."""
+
+    def __getitem__(self, key: Any) -> Any:
+        keys = key if isinstance(key, list) else [key]
+        positions = [each for each in keys if type(each) in (int, np.int64) and each not in self]
+        if keys and len(positions) == len(keys) and 0 <= min(keys) <= max(keys) < self.shape[1]:
+            return self.iloc[:, key]
+        return super().__getitem__(key)
+
+
+@compiled
+def _given_variances(model: VolatilityModel, sample: Sample) -> tuple[Array, Array]:
+    """The errors' covariances, which are NaN unless all are definite, and the log-likelihood."""
+    process = model.process(sample.exog)
+    path, terms = process.path(sample), model.filter_for(None).innovations(process, sample).terms
+    return jnp.where(path.valid.all(), path.noise, jnp.nan), terms.sum()
+
+
+@once_a_node
+def _labels(model: LinearModel) -> tuple[pd.Index, pd.Index]:
+    states, noises = map(pd.Index, names_of(model, *sizes_in_levels(model)))
+    return states, noises
+
+
 class LinearSample(NamedTuple):
-    """A linear model with its sample. `data` is None under a caller's transformation."""
+    """A linear model with its sample. `data` is None under a caller's transformation.
+
+    A model with GARCH errors becomes its mean, at the conditional variances that the sample gives
+    them. `loglike` is then that model's own.
+    """
 
     model: LinearModel
     sample: Sample
     rows: int
     is_vector: bool
     data: Observations | None
+    loglike: Float[Array, ""] | None = None
 
     @staticmethod
     def of(procedure: str, model: ModelLike, y: Any, exog: Any) -> "LinearSample":
-        model = linear_model(model, procedure)
+        _check_family(model := as_model(model), procedure)
         if not is_traced(model, y, exog):
             return LinearSample.concrete(procedure, *bind(model, y, exog))
         _, sample, is_vector = traced_sample(model, y, exog)
-        return LinearSample(model, sample, len(sample.y), is_vector, None)
+        return LinearSample._linear(model, sample, len(sample.y), is_vector, None)
 
     @staticmethod
     def concrete(procedure: str, model: Model, data: Observations) -> "LinearSample":
+        _check_family(model, procedure)
         if isinstance(plain := unwrapped(model), Aggregated) and (
             problem := plain.misplaced(data.y)
         ):
             raise InputError(problem)
         sample = Block.of(data.y, data.exog).sample()
-        return LinearSample(
-            linear_model(model, procedure), sample, len(data.y), data.is_vector, data
-        )
+        return LinearSample._linear(model, sample, len(data.y), data.is_vector, data)
+
+    @staticmethod
+    def _linear(model: Model, sample: Sample, *rest: Any) -> "LinearSample":
+        if isinstance(model, LinearModel):
+            return LinearSample(model, sample, *rest)
+        plain = unwrapped(model)
+        assert isinstance(plain, VolatilityModel)
+        check_dates(plain, len(sample.y))
+        variances, loglike = _given_variances(plain, sample)
+        if not is_traced(variances) and np.isnan(variances).any():
+            raise InputError(
+                "A conditional variance is not finite and positive (definite). Check the "
+                "coefficients and the presample rule."
+            )
+        mean = plain.given(variances)
+        own = sample.exog[:, : len(mean.input_names or ())]
+        return LinearSample(mean, sample.replace(exog=own), *rest)._replace(loglike=loglike[()])
 
     def run(self, program: Callable, *arguments: Any, **static: Any) -> Any:
         """A program's arrays, without their padding."""
-        padded = program(self.model, self.sample, *arguments, **static)
-        return jax.tree.map(lambda part: part[: self.rows], padded)
+        return self._cropped(program(self.model, self.sample, *arguments, **static))
+
+    def _cropped(self, padded: Any) -> Any:
+        return jax.tree.map(lambda part: part[: self.rows] if part.ndim else part, padded)
+
+    def smooth(self, program: Callable, algorithm: str, *arguments: Any, **static: Any) -> Any:
+        """The same for a program that takes a `form` of smoother, and gives its loss of digits.
+
+        The default is the covariance form, unless that loses too many.
+        """
+        run = partial(self.run, program, *arguments, **static)
+        if choice(algorithm, "algorithm", ALGORITHMS) not in ("auto", *COVARIANCE_FORMS):
+            return run(form="square_root")[0]
+        if self.data is None:
+            return run(form="auto" if algorithm == "auto" else "kalman")[0]
+        result, loss = run(form="kalman")
+        if loss > 1 and algorithm == "auto":
+            return run(form="square_root")[0]
+        if loss > 1:
+            warn_of_loss(algorithm)
+        return result
+
+    def smooth_fast(self, program: Callable, algorithm: str, *arguments: Any, **static: Any) -> Any:
+        """The result of a program of the fast smoother, or None if that cannot give it."""
+        if self.data is None or not (isinstance(algorithm, str) and algorithm == "auto"):
+            return None
+        outline, gaps = outline_of(self.model), int(np.isnan(self.data.y).sum())
+        if self.model.n_series > 1 or not outline.has_fast_path or not outline.n_states:
+            return None
+        holes = size_class(gaps + OWN_COLUMNS, 16, 32) - OWN_COLUMNS if gaps else 0
+        # A gap costs a column, and with very many the general smoother is the faster.
+        stored = len(self.sample.y) * holes * (outline.n_noises + 2)
+        if holes > max(128, 8 * outline.n_states) or stored > SPARE_NUMBERS:
+            return None
+        result, trusted = self.run(program, *arguments, holes=holes, **static)
+        return result if trusted else None
 
     def by_series(self, values: Any) -> Labelled:
         """Values by date and series, in the form that `y` came in."""
@@ -70,11 +167,22 @@ class LinearSample(NamedTuple):
             return labelled(np.array(values), self.data)
         return values if self.is_vector else values[:, 0]
 
-    def by_date(self, values: Any) -> Labelled:
-        """Values by date and by state or noise."""
-        if self.data is None or not self.data.is_labelled or values.ndim > 2:
+    def by_date(self, values: Any, columns: pd.Index | None = None) -> Labelled:
+        """Values by date. A stack of matrices stays an array."""
+        if self.data is None or not self._is_labelled or values.ndim > 2:
             return values
-        return pd.DataFrame(values, self.data.timeline.index, copy=True)
+        kind = pd.DataFrame if columns is None or columns.dtype.kind == "i" else NamedFrame
+        return kind(values, self.data.timeline.index, columns, copy=True)
+
+    def by_state(self, values: Any) -> Labelled:
+        return self.by_date(values, _labels(self.model)[0].view()) if self._is_labelled else values
+
+    def by_noise(self, values: Any) -> Labelled:
+        return self.by_date(values, _labels(self.model)[1].view()) if self._is_labelled else values
+
+    @property
+    def _is_labelled(self) -> bool:
+        return self.data is not None and self.data.is_labelled
 
     def with_room(self, full_cov: bool = False, *, smoother: bool = True) -> "LinearSample":
         """Checked for size, and without its padding if that would waste much memory."""

@@ -1,6 +1,6 @@
 """Estimates that use the whole sample: smoothing, outliers and the simulation smoother."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +9,18 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ssjax.api.binding import Key, ModelLike, as_key, path_count
 from ssjax.api.linear_sample import LinearSample
-from ssjax.core.errors import InputError
-from ssjax.core.limits import check_numbers
+from ssjax.core.errors import InputError, warn
+from ssjax.core.integration import in_levels
+from ssjax.core.limits import SPARE_NUMBERS, check_numbers
 from ssjax.core.precision import is_traced, warn_if_single
+from ssjax.core.system import System
 from ssjax.kernels.linear.smoothed import (
+    Covs,
     Reading,
     Smoothed,
     SmoothedDraws,
-    smoothed_moments,
+    fast_moments,
+    moments_and_loss,
     smoothed_paths,
     smoothed_shocks,
 )
@@ -26,11 +30,14 @@ from ssjax.models.linear import LinearModel, outline_of
 from ssjax.models.queries import unwrapped
 from ssjax.report import Content, Summary, Table
 from ssjax.runtime.compilation import compiled
+from ssjax.runtime.sharing import is_sharing
 from ssjax.series.calendars.dates import show
 from ssjax.series.types import Data, Labelled
 
 _BY_SERIES = ("signal", "interpolated", "obs_disturbance", "disaggregated")
 _THRESHOLD = 3.0
+# A t-ratio needs three digits, where the other results are held to seven.
+_MOST_LOSS = 1e4
 
 
 def _latent(model: LinearModel, sample: Sample) -> Reading | None:
@@ -40,71 +47,124 @@ def _latent(model: LinearModel, sample: Sample) -> Reading | None:
     return Reading.of(plain.latent(sample.exog), sample)
 
 
+def _with_loading(moments: Smoothed, system: System, sample: Sample) -> Smoothed:
+    """A constant loading is given one row, so that it is cropped as the other arrays are."""
+    loading = in_levels(system, sample.exog).state_noise
+    return moments._replace(state_loading=loading if loading.ndim == 3 else loading[None])
+
+
 @compiled
-def _moments(model: LinearModel, sample: Sample, *, full_cov: bool) -> Smoothed:
+def _moments(
+    model: LinearModel, sample: Sample, *, covs: Covs, form: str
+) -> tuple[Smoothed, Array]:
     system, latent = model.system(sample.exog), _latent(model, sample)
-    return smoothed_moments(system, sample, latent and latent.padded(), full_cov=full_cov)
+    padded = latent and latent.padded()
+    moments, loss = moments_and_loss(system, sample, padded, covs=covs, form=form)
+    return _with_loading(moments, system, sample), loss
 
 
 @compiled
-def _draws(model: LinearModel, sample: Sample, key: PRNGKeyArray, *, paths: int) -> SmoothedDraws:
+def _fast_moments(
+    model: LinearModel, sample: Sample, *, covs: Covs, holes: int
+) -> tuple[Smoothed, Array]:
+    """The fast smoother is compiled for each model, so the shared one serves until that pays."""
+    if is_sharing() or isinstance(unwrapped(model), Aggregated):
+        moments, loss = _moments.function(model, sample, covs=covs, form="kalman")
+        return moments, loss <= 1
+    system = model.system(sample.exog)
+    moments, trusted = fast_moments(system, sample, covs=covs, holes=holes)
+    return _with_loading(moments, system, sample), trusted
+
+
+@compiled
+def _draws(
+    model: LinearModel, sample: Sample, key: PRNGKeyArray, *, paths: int, form: str
+) -> tuple[SmoothedDraws, Array]:
     system, latent = model.system(sample.exog), _latent(model, sample)
-    return smoothed_paths(system, sample, latent, key, paths)
+    return smoothed_paths(system, sample, latent, key, paths, form)
 
 
 @compiled
-def _shocks(model: LinearModel, sample: Sample) -> tuple[list[tuple[Array, Array]], Array]:
+def _shocks(model: LinearModel, sample: Sample) -> tuple[tuple[list[tuple], Array], Array]:
     return smoothed_shocks(model.system(sample.exog), sample)
 
 
 def smooth(
-    model: ModelLike, y: Data, exog: Data | None = None, *, full_cov: bool = True
+    model: ModelLike,
+    y: Data,
+    exog: Data | None = None,
+    *,
+    full_cov: bool = True,
+    algorithm: str = "auto",
 ) -> Smoothed:
     r"""The exact smoother: $E[x_t \mid y_1, \dots, y_T]$ and its covariance, at every date.
 
     The result also has the signal, the interpolated values and the disturbances, each with its
     variance. With `full_cov=False`, `state_cov` holds only the variances, as time by state, and
-    memory does not grow by a covariance for each date.
+    memory does not grow by a covariance for each date. GARCH errors are given their conditional
+    variances, as if those were known.
+
+    `algorithm` takes the names of `loglike`. "kalman" and "parallel" mean the covariance smoother,
+    and the others the square-root smoother. "auto" is the fastest that keeps its digits.
 
     >>> walk = sj.SARIMA((0, 1, 0))
     >>> sj.smooth(walk, [1.0, np.nan, np.nan, 7.0]).interpolated.round(6)
     array([1., 3., 5., 7.])
     """
-    return smoothed(LinearSample.of("smooth", model, y, exog), full_cov)
+    return smoothed(LinearSample.of("smooth", model, y, exog), full_cov, algorithm)
 
 
-def smoothed(linear: LinearSample, full_cov: bool) -> Smoothed:
+def _labeller(linear: LinearSample, name: str) -> Callable[[Any], Labelled]:
+    if name.startswith(_BY_SERIES) and not name.endswith("_cov"):
+        return linear.by_series
+    return linear.by_noise if name.startswith("noise") else linear.by_state
+
+
+def smoothed(linear: LinearSample, full_cov: bool, algorithm: str = "auto") -> Smoothed:
     linear = linear.with_room(full_cov := bool(full_cov))
-    moments = linear.run(_moments, full_cov=full_cov)
+    numbers = len(linear.sample.y) * (
+        outline_of(linear.model).n_noises ** 2 + linear.model.n_series**2
+    )
+    covs = Covs(full_cov, full_cov and numbers <= SPARE_NUMBERS)
+    moments = linear.smooth_fast(_fast_moments, algorithm, covs=covs)
+    moments = moments or linear.smooth(_moments, algorithm, covs=covs)
     linear.check_finite(moments.noise)
     series = moments.interpolated if moments.disaggregated is None else moments.disaggregated
     linear.warn_if_unknown(series, "missing values")
+    parts = moments._asdict()
+    loading = parts.pop("state_loading")
     return Smoothed(
-        **{
-            name: (linear.by_series if name.startswith(_BY_SERIES) else linear.by_date)(values)
-            for name, values in moments._asdict().items()
-            if values is not None
-        }
+        **{name: _labeller(linear, name)(each) for name, each in parts.items() if each is not None},
+        state_loading=loading[0] if len(loading) == 1 else loading,
     )
 
 
 def simulate_smoothed(
-    model: ModelLike, key: Key, y: Data, exog: Data | None = None, *, paths: int | None = None
+    model: ModelLike,
+    key: Key,
+    y: Data,
+    exog: Data | None = None,
+    *,
+    paths: int | None = None,
+    algorithm: str = "auto",
 ) -> SmoothedDraws:
     r"""Draws of whole paths from $p(x_1, \dots, x_T \mid y_1, \dots, y_T)$, and of the gaps.
 
     Each array is time by path, and then by state, noise or series. For one series that last axis
     is dropped, and with `paths=None` so is that of the paths. For a pandas `y`, results with at
-    most two axes carry its dates.
+    most two axes carry its dates. `algorithm` is as in `smooth`, and does not change the draws.
 
     >>> walk = sj.SARIMA((0, 1, 0))
     >>> sj.simulate_smoothed(walk, 0, [1.0, np.nan, 7.0], paths=50).interpolated.shape
     (3, 50)
     """
-    return smoothed_draws(LinearSample.of("simulate_smoothed", model, y, exog), key, paths)
+    linear = LinearSample.of("simulate_smoothed", model, y, exog)
+    return smoothed_draws(linear, key, paths, algorithm)
 
 
-def smoothed_draws(linear: LinearSample, key: Any, paths: Any) -> SmoothedDraws:
+def smoothed_draws(
+    linear: LinearSample, key: Any, paths: Any, algorithm: str = "auto"
+) -> SmoothedDraws:
     count = path_count(paths)
     outline = outline_of(linear.model)
     width = outline.n_states + outline.n_noises + linear.model.n_series
@@ -112,14 +172,14 @@ def smoothed_draws(linear: LinearSample, key: Any, paths: Any) -> SmoothedDraws:
     if is_traced(key):
         warn_if_single()
         linear = linear._replace(data=None)
-    draws = linear.with_room().run(_draws, as_key(key), paths=count)
+    draws = linear.with_room().smooth(_draws, algorithm, as_key(key), paths=count)
     linear.check_finite(draws.noise)
     series = draws.interpolated if draws.disaggregated is None else draws.disaggregated
     linear.warn_if_unknown(series[:, 0], "missing values")
 
     def shaped(name: str, values: Any) -> Any:
         if paths is None:
-            return (linear.by_series if name in _BY_SERIES else linear.by_date)(values[:, 0])
+            return _labeller(linear, name)(values[:, 0])
         is_one_series = name in _BY_SERIES and not linear.is_vector
         return linear.by_date(values[..., 0]) if is_one_series else values
 
@@ -200,9 +260,14 @@ def outliers(model: ModelLike, y: Data, exog: Data | None = None) -> Outliers:
 
 
 def shocks_of(linear: LinearSample) -> Outliers:
-    shocks, finite = linear.with_room().run(_shocks)
+    (shocks, finite), loss = linear.with_room().run(_shocks)
     linear.check_finite(finite)
-    labels = (linear.by_series, linear.by_series, linear.by_date, linear.by_date)
+    if not is_traced(loss) and loss > _MOST_LOSS:
+        warn(
+            "The sizes and t-ratios may have lost most of their digits: some variances are tiny "
+            "beside others. Mark a large first variance as diffuse, or add noise."
+        )
+    labels = (linear.by_series, linear.by_series, linear.by_noise, linear.by_state)
     return Outliers(
         *(
             Shocks(label(size), label(stderr), label(size / stderr))

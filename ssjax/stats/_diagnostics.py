@@ -1,7 +1,7 @@
 """All the checks on a fitted model's standardised one-step errors, in one result."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,6 +12,7 @@ from ssjax.core.limits import block_size, check_numbers
 from ssjax.report import Content, Report, Table
 from ssjax.series.types import Data
 from ssjax.stats._input import as_count, as_matrix, require_length
+from ssjax.stats._input_correlation import InputCorrelation, input_correlations, prewhitened
 from ssjax.stats._moments import Moments, chi2_pvalue, gap_notes, normal_quantile, signs
 from ssjax.stats._multivariate import sign_table
 from ssjax.stats._residual_tests import (
@@ -38,7 +39,8 @@ class Diagnostics(Report):
     correlation of series i with series j k periods earlier, `acf_correlation` has one matrix a
     series, the four tests are joint tests, and `by_series` has the checks on each series alone.
     `adjusted` says whether the standard errors allow for estimation. `arch_lm` is None if the
-    gaps leave no lag to test.
+    gaps leave no lag to test. `inputs` has the residuals' correlations with each input, by its
+    name; for several series they are in `by_series`.
     """
 
     residuals: Float[np.ndarray, "time *series"]
@@ -54,6 +56,7 @@ class Diagnostics(Report):
     arch_lm: ArchLM | None
     by_series: dict[str, "Diagnostics"]
     nobs: int
+    inputs: dict[str, InputCorrelation] = field(default_factory=dict)
 
     def band(self, level: float = 0.95) -> Float[np.ndarray, "lag *pair"]:
         """The half-width of the band around zero outside which `acf` is significant."""
@@ -68,6 +71,8 @@ class Diagnostics(Report):
         rows = [[name, test.stat, test.df, test.pvalue] for name, test in tests.items()]
         if arch := self.arch_lm:
             rows.append([f"ARCH LM({arch.lags})", arch.stat, arch.df, arch.pvalue])
+        for name, each in self.inputs.items():
+            rows.append([f"Correlation with {name}", each.stat, each.df, each.pvalue])
         return Table(["test", "statistic", "df", "p-value"], rows, caption)
 
     def _content(self) -> Content:
@@ -98,6 +103,7 @@ def diagnose(
     period: int = 1,
     jacobian: Float[np.ndarray, "time series parameter"] | None = None,
     names: Sequence[str] | None = None,
+    inputs: Mapping[str, Float[np.ndarray, " time"]] | None = None,
 ) -> Diagnostics:
     """Check standardised one-step errors, which are NaN where missing or diffuse.
 
@@ -127,7 +133,9 @@ def diagnose(
     stderr = np.sqrt((1 - explained) / moments.divisors)
     stderr[0][np.diag_indices(width)] = 0.0
 
-    alone = {}
+    white_inputs = prewhitened(inputs or {}, len(values))
+    slopes = np.zeros((*values.shape, 0)) if jacobian is None else jacobian
+    slopes, alone = np.reshape(slopes, (*values.shape, np.size(slopes) // values.size)), {}
     for i, name in enumerate(labels):
         column = values[:, i]
         own = Moments.of(column[:, None], [name], lags)
@@ -149,6 +157,7 @@ def diagnose(
             arch_lm=arch_regressions([column], arch_lags, 0),
             by_series={},
             nobs=own.nobs,
+            inputs=input_correlations(column, white_inputs, lags, slopes[:, i]),
         )
     if width == 1:
         return alone[labels[0]]
@@ -167,6 +176,7 @@ def diagnose(
         heteroscedasticity=variance_ratio([column[~np.isnan(column)] for column in columns]),
         arch_lm=arch_regressions(columns, arch_lags, 0),
         by_series=alone,
+        inputs={},
         nobs=moments.nobs,
     )
 

@@ -9,10 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from ssjax.api.algorithms import algorithm_for, may_lose_digits
 from ssjax.api.binding import ModelNeeds
+from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError, warn
 from ssjax.core.integration import in_levels
 from ssjax.core.system import Start, System
+from ssjax.estimation.likelihood import ALGORITHMS, choose_filter
+from ssjax.kernels.filter import FastFilter, Filter
+from ssjax.kernels.linear.filters import ConditionalSquares, Kalman
 from ssjax.kernels.linear.kalman import FinalState, final_state
 from ssjax.kernels.linear.recursion import kalman_update
 from ssjax.kernels.outputs import Innovations
@@ -225,6 +230,33 @@ class Resumed(LinearModel, HasFootprint):
         if self.past is not None:
             system = system.at(self.origin + jnp.arange(len(exog)))
         return system.replace(start=Start(self.state.mean, self.state.cov), differenced=None)
+
+
+def filter_onward(
+    model: Model,
+    resumed: Resumed | None,
+    data: Observations,
+    rows: int,
+    own: Filter,
+    algorithm: str,
+) -> Filter:
+    """The filter for data that have grown from `rows` rows: by default the fit's `own`.
+
+    If the model can be `resumed`, only the new rows are examined for a loss of digits.
+    """
+    is_default = choice(algorithm, "algorithm", ALGORITHMS) == "auto"
+    if isinstance(own, ConditionalSquares) and not is_default:
+        raise InputError(
+            f"algorithm is {algorithm!r}, but objective='css' runs no filter. Drop it."
+        )
+    if is_default and (not isinstance(own, Kalman | FastFilter) or not may_lose_digits(model)):
+        return own
+    if is_default and resumed is not None:
+        new = dataclasses.replace(data, y=data.y[rows:], exog=data.exog[rows:])
+        algorithm = algorithm_for(resumed, new, algorithm)
+    else:
+        algorithm = algorithm_for(model, data, algorithm)
+    return own if algorithm == "auto" else choose_filter(model, None, algorithm)
 
 
 @compiled

@@ -90,6 +90,18 @@ def whitener(
     return (inverse if seen is None else jnp.where(seen[:, None], inverse, 0.0)), pivots
 
 
+def looped_whitener(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse Cholesky factor, by a loop that calls no library at any size."""
+    size = len(cov)
+    positions = jnp.arange(size)[:, None]
+
+    def eliminate(table: Array, index: Array) -> tuple[Array, Array]:
+        row = table[index] * lax.rsqrt(table[index, index])
+        return table - jnp.where(positions > index, row[:size, None], 0.0) * row, row[size:]
+
+    return lax.scan(eliminate, jnp.concatenate([cov, jnp.eye(size)], axis=1), jnp.arange(size))[1]
+
+
 def solve(
     matrix: Float[Array, "n n"], right: Float[Array, "n c"]
 ) -> tuple[Float[Array, "n c"], Float[Array, ""]]:

@@ -11,7 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssjax.core.matrices.linalg import matmul
+from ssjax.core.matrices.linalg import matmul, pad_rows
+
+_LARGEST_LOOPED = 64
 
 
 @jax.custom_jvp
@@ -68,6 +70,14 @@ def triangularise(
         array = lax.scan(eliminate, array, jnp.arange(count))[0]
     below = np.arange(array.shape[1]) < np.minimum(np.arange(height), count)[:, None]
     return jnp.where(below, vanishing(array), array)
+
+
+def upper_factor(array: Float[Array, "a b"], count: int) -> Float[Array, "a b"]:
+    """The values of `triangularise`, up to the rows' signs, by the library if that is faster."""
+    array = lax.stop_gradient(array)
+    if count <= _LARGEST_LOOPED:
+        return triangularise(array, count)
+    return pad_rows(jnp.linalg.qr(array, mode="r"), len(array))
 
 
 def lower_inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:

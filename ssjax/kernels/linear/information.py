@@ -103,6 +103,7 @@ def _observe(now: System, weight: Array, known: _Equation, row: Row) -> tuple[_E
         before,
         matmul(narrower, learned.target),
         matmul(narrower, narrower.T),
+        matmul(spread, spread.T),
     )
 
 

@@ -124,6 +124,7 @@ def parallel_filter(system: System, sample: Sample) -> Recursion:
             state.columns,
             state.columns + matmul(prefixes.update, prefixes.errors),
             state.cov - matmul(prefixes.update, prefixes.update.T),
+            state.cov,
         )
 
     return Recursion(problem, None, step)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import matmul, sandwich, symmetric
+from ssjax.core.matrices.orthogonal import lower_inverse, upper_factor
 from ssjax.core.system import Dense, System
 from ssjax.kernels.linear.diffuse import close_direction, exposure
 from ssjax.kernels.linear.kalman import (
@@ -35,7 +36,8 @@ class Update(NamedTuple):
     """What one date gives, for known diffuse constants. XLA drops what a caller does not use.
 
     `predicted` and `cov` are the moments of the observations, and `errors` their whitened
-    innovations. `before` and `after` are the state's columns on either side of them.
+    innovations. `before` and `after` are the state's columns on either side of them, and
+    `before_cov` and `state_cov` its covariances there.
     """
 
     errors: Float[Array, "m c"]
@@ -45,6 +47,7 @@ class Update(NamedTuple):
     before: Float[Array, "n c"]
     after: Float[Array, "n c"]
     state_cov: Float[Array, "n n"]
+    before_cov: Float[Array, "n n"]
 
     def mapped(self, back: Float[Array, "n n"]) -> "Update":
         """The same for the states `back @ x`."""
@@ -52,6 +55,7 @@ class Update(NamedTuple):
             before=matmul(back, self.before),
             after=matmul(back, self.after),
             state_cov=sandwich(back, self.state_cov),
+            before_cov=sandwich(back, self.before_cov),
         )
 
 
@@ -86,7 +90,31 @@ def recursion_likelihood(recursion: Recursion, conditional: bool) -> Likelihood:
         return carry, (update.errors, update.log_var)
 
     errors, log_var = over_dates(advance, recursion.first, problem.rows, problem.sample)
-    return likelihood_of(problem, errors, log_var, conditional)
+    if problem.pinning is None:
+        return likelihood_of(problem, errors, log_var, conditional)
+    # On orthonormal columns the normal equations lose nothing, however alike the constants are.
+    root = reduced_columns(errors, problem.pinning.pinned)[:, 1:]
+    design = matmul(errors[..., 1:], lower_inverse(root.T).T)
+    errors = jnp.concatenate([errors[..., :1], design], axis=-1)
+    likelihood = likelihood_of(problem, errors, log_var, conditional)
+    return likelihood._replace(rest=likelihood.rest - jnp.log(jnp.abs(jnp.diag(root))).sum())
+
+
+def reduced_columns(
+    errors: Float[Array, "time m c"], pinned: Bool[Array, " d"]
+) -> Float[Array, "d c"]:
+    """The same least-squares problem in `d` rows, triangular in the constants' columns.
+
+    A constant that is not pinned down is held at zero.
+    """
+    count, errors = len(pinned), errors.reshape(-1, errors.shape[-1])
+    design = jnp.where(pinned, errors[:, 1 : 1 + count], 0.0)
+    table = jnp.concatenate([design, errors[:, :1], errors[:, 1 + count :]], axis=1)
+    held = jnp.eye(count, table.shape[1]) * ~pinned[:, None]
+    root, data, rest = jnp.split(
+        upper_factor(jnp.concatenate([held, table]), count)[:count], [count, count + 1], axis=1
+    )
+    return jnp.concatenate([data, root, rest], axis=1)
 
 
 def data_columns(values: Float[Array, " a"], count: int) -> Float[Array, "a c"]:
@@ -159,15 +187,24 @@ class Knowledge(NamedTuple):
         )
 
 
-class Filtered(NamedTuple):
-    """States given the data up to and including each date.
-
-    Where `diffuse` is true a state's variance is still infinite, and `cov` has its finite part.
-    """
+class Estimate(NamedTuple):
+    """Where `diffuse` is true a state's variance is infinite, and `cov` has its finite part."""
 
     mean: Float[Array, "time n"]
     cov: Float[Array, "time n n"]
     diffuse: Bool[Array, "time n"]
+
+
+class Filtered(NamedTuple):
+    """The states before and after each date's data, and the derivative of the latter for them."""
+
+    predicted: Estimate
+    filtered: Estimate
+    gain: Float[Array, "time n m"]
+
+    mean = property(lambda self: self.filtered.mean)
+    cov = property(lambda self: self.filtered.cov)
+    diffuse = property(lambda self: self.filtered.diffuse)
 
 
 def learn(known: Knowledge, item: tuple) -> tuple[Knowledge, tuple]:
@@ -206,11 +243,25 @@ def recursion_states(recursion: Recursion, keep_cov: bool | None) -> tuple[Innov
     nothing = Knowledge.before(problem.first)
 
     def advance(carry: tuple, item: tuple) -> tuple:
-        state, update = recursion.step(carry[0], item[0])
-        known = nothing if pinning is None else carry[1]
-        known, moments = observed(known, update, item, pinning)
-        outputs = moments, None if keep_cov is None else _filtered(update, known, keep_cov)
-        return (state, None if pinning is None else known), outputs
+        row, earlier = item[0], nothing if pinning is None else carry[1]
+
+        def given(y: Array) -> tuple[Array, tuple]:
+            state, update = recursion.step(carry[0], row._replace(y=y))
+            known, moments = observed(earlier, update, item, pinning)
+            return known.of(update.after, update.state_cov)[0], (state, update, known, moments)
+
+        if keep_cov is None:
+            (state, update, known, moments), states = given(row.y)[1], None
+        else:
+            # As a derivative, the gain is exact in the diffuse steps too, and inverts nothing.
+            gain, (state, update, known, moments) = jax.jacfwd(given, has_aux=True)(row.y)
+            reach = jnp.abs(update.before[:, 1:]) + jnp.abs(update.after[:, 1:])
+            states = Filtered(
+                _estimate(earlier, update.before, update.before_cov, reach, keep_cov),
+                _estimate(known, update.after, update.state_cov, reach, keep_cov),
+                gain,
+            )
+        return (state, None if pinning is None else known), (moments, states)
 
     first = (recursion.first, None if pinning is None else nothing)
     items = (problem.rows, problem.effect, problem.effect_size)
@@ -218,13 +269,14 @@ def recursion_states(recursion: Recursion, keep_cov: bool | None) -> tuple[Innov
     return gaussian_innovations(mean + problem.obs_offset, *rest), states
 
 
-def _filtered(update: Update, known: Knowledge, keep_cov: bool) -> Filtered:
-    mean, cov = known.of(update.after, update.state_cov)
+def _estimate(
+    known: Knowledge, columns: Array, cov: Array, reach: Float[Array, "n d"], keep_cov: bool
+) -> Estimate:
+    mean, cov = known.of(columns, cov)
     # A variance that is zero can round to just below it.
     cov = jnp.where(jnp.eye(len(cov), dtype=bool) & (cov < 0), 0.0, symmetric(cov))
-    after, before, open = lax.stop_gradient((update.after[:, 1:], update.before[:, 1:], known.open))
-    diffuse = exposure(after, jnp.abs(after) + jnp.abs(before), open).any(axis=-1)
-    return Filtered(mean, cov if keep_cov else jnp.diag(cov), diffuse)
+    diffuse = exposure(*lax.stop_gradient((columns[:, 1:], reach, known.open))).any(axis=-1)
+    return Estimate(mean, cov if keep_cov else jnp.diag(cov), diffuse)
 
 
 def _general(system: System, sample: Sample) -> Recursion:
@@ -235,7 +287,7 @@ def _general(system: System, sample: Sample) -> Recursion:
         after = state.columns + matmul(each.update, each.errors)
         cov = state.cov - matmul(each.update, each.update.T)
         moments = (each.errors, each.log_var, each.predicted, each.cov)
-        return later, Update(*moments, state.columns, after, cov)
+        return later, Update(*moments, state.columns, after, cov, state.cov)
 
     return Recursion(problem, problem.first, step)
 
@@ -246,7 +298,7 @@ def kalman_innovations(system: System, sample: Sample) -> Innovations:
     return recursion_states(_general(system, sample), None)[0]
 
 
-@shared_in_levels(("t", Filtered("tn", "tnn", "tn")))  # type: ignore[arg-type]
+@shared_in_levels(("t", Filtered(*[Estimate("tn", "tnn", "tn")] * 2, "tn")))  # type: ignore[arg-type, call-arg]
 def kalman_states(
     system: System, sample: Sample, *, keep_cov: bool
 ) -> tuple[Innovations, Filtered]:

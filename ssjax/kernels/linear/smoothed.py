@@ -1,19 +1,26 @@
 """What is read from the smoother: states, signals, components, shocks and random paths."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.core.integration import in_levels
-from ssjax.core.matrices.linalg import matmul, square_root
-from ssjax.core.precision import AnyArray
+from ssjax.core.matrices.linalg import matmul, sandwich, square_root
+from ssjax.core.matrices.orthogonal import vanishing
+from ssjax.core.precision import AnyArray, epsilon
 from ssjax.core.system import BlockDiagonal, Dense, Start, System
+from ssjax.kernels.linear.accuracy import as_loss
 from ssjax.kernels.linear.kalman import Problem, prepare
 from ssjax.kernels.linear.padding import shared_in_levels
+from ssjax.kernels.linear.root_smoother import RootHindsight, run_root_smoother
+from ssjax.kernels.linear.shift_smoother import shifted_moments
 from ssjax.kernels.linear.smoother import (
     Hindsight,
     Posterior,
@@ -25,14 +32,18 @@ from ssjax.kernels.sample import Sample
 from ssjax.runtime.sharing import Padded, require_compiling
 from ssjax.series.types import Labelled
 
+Look = Hindsight | RootHindsight
+
 
 class Smoothed(NamedTuple):
     """Means and variances given the whole sample, with time on the first axis.
 
     `signal` is the observation less its `obs_disturbance`. `interpolated` is the observation
     itself: the data where there are any, and their estimate in the gaps. `noise` is the model's
-    own vector of shocks, and the two disturbances are what it adds to the next state and to the
-    observation. `disaggregated` is the high-frequency series of an `aggregate` model, else None.
+    own vector of shocks, and the two disturbances are what it adds to the next state, through
+    `state_loading`, and to the observation. Their covariances are None unless `full_cov`, and
+    if they would take more than 1 GiB.
+    `disaggregated` is the high-frequency series of an `aggregate` model, else None.
 
     Where the data leave a variance infinite, as for a season that is never seen, a series has mean
     NaN. For a state, `state_diffuse` is true and `state_cov` holds only a finite part.
@@ -53,6 +64,23 @@ class Smoothed(NamedTuple):
     noise_var: Labelled
     disaggregated: Labelled = None
     disaggregated_var: Labelled = None
+    noise_cov: Float[AnyArray, "time q q"] = None
+    obs_disturbance_cov: Float[AnyArray, "time m m"] = None
+    state_loading: Float[AnyArray, "*time n q"] = None
+
+    @property
+    def state_disturbance_cov(self) -> Float[AnyArray, "time n n"]:
+        """It is as large as `state_cov`, so it is computed each time that it is asked for."""
+        if self.noise_cov is None:
+            return None
+        return self.state_loading @ self.noise_cov @ self.state_loading.mT
+
+
+class Covs(NamedTuple):
+    """Which whole covariances are wanted for each date."""
+
+    states: bool
+    noises: bool
 
 
 class SmoothedDraws(NamedTuple):
@@ -86,7 +114,7 @@ class Reading(NamedTuple):
         observation, noise = (each[date] if each.ndim == 3 else each for each in self[:2])
         return observation, noise
 
-    def given(self, look: Hindsight) -> Posterior:
+    def given(self, look: Look) -> Posterior:
         """Its distribution at one date, less the offset."""
         observation, noise = self.at(look.date)
         return look.of(partial(matmul, observation), noise)
@@ -100,17 +128,63 @@ def _masked(mean: Array, var: Array, unknown: Array) -> tuple[Array, Array]:
     return jnp.where(unknown, jnp.nan, mean), jnp.where(unknown, jnp.inf, var)
 
 
-@shared_in_levels(
-    Smoothed(*["tn", "tnn", "tn", "t", "t", "t", "t", "tn", "tn", "t", "t", "tq", "tq", "t", "t"])
+def _smooth(
+    problem: Problem, keep: Callable[[Look], Any], form: str, simulation: Simulation | None = None
+) -> tuple[Any, Float[Array, ""]]:
+    """What `keep` takes from each date, and the covariance form's loss of digits.
+
+    `form` is "kalman", "square_root", or "auto" for a choice while the program runs. Derivatives
+    are always those of the covariance form, and NaN once that has no digit left.
+    """
+    usual, loss = run_smoother(problem, keep, simulation)
+    if form == "kalman":
+        return usual, loss
+    require_compiling()
+
+    def by_roots() -> Any:
+        return lax.stop_gradient(run_root_smoother(problem, keep, simulation))
+
+    if form == "auto":
+        # One choice for a whole `vmap` batch, or both forms would run for every member.
+        values = lax.cond(unvmap_any(loss > 1), by_roots, lambda: lax.stop_gradient(usual))
+    else:
+        values = by_roots()
+    usable = jnp.where(loss < as_loss(100 / epsilon()), 1.0, jnp.nan)
+    return jax.tree.map(lambda a, b: a + vanishing(usable * b), values, usual), jnp.zeros(())
+
+
+def _shared(gives: Any, **classes: tuple[int, ...]) -> Callable[[Callable], Callable]:
+    """Share the covariance form. The other is seldom needed, and too slow on padded arrays."""
+
+    def decorate(kernel: Callable) -> Callable:
+        shared = shared_in_levels((gives, ""), **classes)(kernel)
+
+        def call(*arguments: Any, form: str, **static: Any) -> Any:
+            if form != "kalman":
+                require_compiling()
+            return shared(*arguments, form=form, **static)
+
+        return call
+
+    return decorate
+
+
+_AXES = Smoothed._make(["t"] * len(Smoothed._fields))._replace(
+    **dict.fromkeys(["state_mean", "state_diffuse"], "tn"),
+    **dict.fromkeys(["state_disturbance", "state_disturbance_var"], "tn"),
+    **{"state_cov": "tnn", "noise": "tq", "noise_var": "tq", "noise_cov": "tqq"},
 )
-def smoothed_moments(
-    system: System, sample: Sample, latent: Reading | None, *, full_cov: bool
-) -> Smoothed:
+
+
+@_shared(_AXES)
+def moments_and_loss(
+    system: System, sample: Sample, latent: Reading | None, *, covs: Covs, form: str
+) -> tuple[Smoothed, Float[Array, ""]]:
     """`latent` has the series in full, if they are seen only in part."""
     problem = prepare(system, sample)
     system = problem.system
 
-    def keep(look: Hindsight) -> tuple:
+    def keep(look: Look) -> tuple:
         now, state = look.system, look.of(lambda columns: columns)
         noise = look.of(None, jnp.eye(now.noise_cov.shape[-1]))
         estimates = [look.of(now.observe), look.of(now.observe, now.obs_noise), noise]
@@ -123,9 +197,10 @@ def smoothed_moments(
             for loading in (now.state_noise, now.obs_noise)
         ]
         moments = [(each.mean, each.var) for each in estimates]
-        return (state.mean, state.cov if full_cov else state.var), disturbances, moments
+        more = (noise.cov, sandwich(now.obs_noise, noise.cov)) if covs.noises else ()
+        return (state.mean, state.cov if covs.states else state.var), disturbances, moments, more
 
-    state, disturbances, (signal, whole, noise, *rest) = run_smoother(problem, keep)
+    (state, disturbances, (signal, whole, noise, *rest), more), loss = _smooth(problem, keep, form)
     size = system.n_states
     identity = jnp.eye(size)
     flags = undetermined(
@@ -135,31 +210,83 @@ def smoothed_moments(
     signal = _masked(signal[0] + problem.obs_offset, signal[1], unknown)
     mean, var = _masked(whole[0] + problem.obs_offset, whole[1], unknown)
     whole = jnp.where(sample.seen, sample.filled, mean), jnp.where(sample.seen, 0.0, var)
-    disaggregated: tuple = ()
+    disaggregated: tuple = (None, None)
     if latent is not None:
         disaggregated = _masked(rest[0][0] + latent.offset, rest[0][1], latent.unknown(problem))
-    pairs = (signal, whole, *disturbances, noise, disaggregated)
-    return Smoothed(*state, flags[:, :size], *(part for pair in pairs for part in pair))  # type: ignore[call-arg]
+    pairs = (signal, whole, *disturbances, noise, disaggregated, more)
+    return Smoothed(*state, flags[:, :size], *(part for pair in pairs for part in pair)), loss  # type: ignore[call-arg]
 
 
-@shared_in_levels(("tk", "tk", "t"), k=(16,))
+def smoothed_moments(
+    system: System, sample: Sample, latent: Reading | None, *, full_cov: bool
+) -> Smoothed:
+    """The same by the covariance form, with no covariances of the noises."""
+    return moments_and_loss(system, sample, latent, covs=Covs(full_cov, False), form="kalman")[0]
+
+
+def fast_moments(
+    system: System, sample: Sample, *, covs: Covs, holes: int
+) -> tuple[Smoothed, Bool[Array, ""]]:
+    """The same by the fast smoother, and whether it can be trusted."""
+    system = in_levels(system, sample.exog)
+    (size, noises), offset = system.state_noise.shape, Reading.of(system, sample).offset
+
+    def read(state: Array, noise: Array) -> Array:
+        signal, direct = matmul(system.observation, state), matmul(system.obs_noise, noise)
+        moves = matmul(system.state_noise, noise)
+        return jnp.concatenate([state, noise, moves, signal, direct, signal + direct])
+
+    edges = np.cumsum([size, noises, size, 1, 1]).tolist()
+    blocks = (slice(size),) * covs.states + (slice(*edges[:2]),) * covs.noises
+    mean, var, whole_covs, trusted = shifted_moments(system, sample, read, blocks, holes)
+    parts = zip(jnp.split(mean, edges, axis=1), jnp.split(var, edges, axis=1), strict=True)
+    state, noise, moves, signal, direct, whole = parts
+    return Smoothed(
+        state[0],
+        whole_covs[0] if covs.states else state[1],
+        jnp.zeros(state[0].shape, bool),
+        signal[0] + offset,
+        signal[1],
+        jnp.where(sample.seen, sample.filled, whole[0] + offset),
+        jnp.where(sample.seen, 0.0, whole[1]),
+        *moves,
+        *direct,
+        *noise,
+        noise_cov=whole_covs[-1] if covs.noises else None,
+        obs_disturbance_cov=direct[1][..., None] if covs.noises else None,
+    ), trusted
+
+
+@_shared(("tk", "tk", "t"), k=(16,))
 def smoothed_reading(
-    system: System, sample: Sample, reading: Reading
-) -> tuple[Array, Array, Array]:
+    system: System, sample: Sample, reading: Reading, *, form: str
+) -> tuple[tuple[Array, Array, Array], Float[Array, ""]]:
     """The means and variances of a reading, and the filter's errors."""
     problem = prepare(system, sample)
 
-    def keep(look: Hindsight) -> tuple[Array, Array, Array]:
+    def keep(look: Look) -> tuple[Array, Array, Array]:
         each = reading.given(look)
-        return each.mean, each.var, look.step.errors[:, 0]
+        return each.mean, each.var, look.errors
 
-    mean, var, errors = run_smoother(problem, keep)
-    return *_masked(mean + reading.offset, var, reading.unknown(problem)), errors
+    (mean, var, errors), loss = _smooth(problem, keep, form)
+    return (*_masked(mean + reading.offset, var, reading.unknown(problem)), errors), loss
+
+
+def fast_reading(
+    system: System, sample: Sample, reading: Reading, *, holes: int
+) -> tuple[tuple[Array, Array, Array], Bool[Array, ""]]:
+    """The same by the fast smoother, which has no errors to give, and whether to trust it."""
+
+    def read(state: Array, noise: Array) -> Array:
+        return matmul(reading.observation, state) + matmul(reading.noise, noise)
+
+    mean, var, _, trusted = shifted_moments(in_levels(system, sample.exog), sample, read, (), holes)
+    return (mean + reading.offset, var, mean[:, :0]), trusted
 
 
 def smoothed_paths(
-    system: System, sample: Sample, latent: Reading | None, key: PRNGKeyArray, paths: int
-) -> SmoothedDraws:
+    system: System, sample: Sample, latent: Reading | None, key: PRNGKeyArray, paths: int, form: str
+) -> tuple[SmoothedDraws, Float[Array, ""]]:
     """The simulation smoother."""
     require_compiling()
     problem = prepare(system, sample)
@@ -173,7 +300,7 @@ def smoothed_paths(
     )
     readings = [Reading.of(system, sample), *([] if latent is None else [latent])]
 
-    def keep(look: Hindsight) -> list[Array]:
+    def keep(look: Look) -> list[Array]:
         state = look.of(lambda columns: columns).draws
         noise = look.of(None, jnp.eye(noises)).draws
         dated = [reading.at(look.date) for reading in readings]
@@ -184,7 +311,7 @@ def smoothed_paths(
         draws = draws + reading.offset[:, None]
         return jnp.where(reading.unknown(problem)[:, None], jnp.nan, draws)
 
-    state, noise, signal, whole, *rest = run_smoother(problem, keep, simulation)
+    (state, noise, signal, whole, *rest), loss = _smooth(problem, keep, form, simulation)
     identity = jnp.eye(size)
     return SmoothedDraws(
         jnp.where(undetermined(problem, lambda _: identity)[:, None], jnp.nan, state),
@@ -192,14 +319,14 @@ def smoothed_paths(
         jnp.where(sample.seen[:, None], sample.filled[:, None], finished(whole, readings[0])),
         noise,
         None if latent is None else finished(rest[0], latent),
-    )
+    ), loss
 
 
-@shared_in_levels((["t", "t", "tq", "tn"], "t"))
-def smoothed_shocks(system: System, sample: Sample) -> tuple[list[tuple[Array, Array]], Array]:
+@shared_in_levels(((["t", "t", "tq", "tn"], "t"), ""))
+def smoothed_shocks(system: System, sample: Sample) -> tuple[tuple[list[tuple], Array], Array]:
     """The size and standard error of additive, level, innovation and state shocks at each date.
 
-    Also the filter's errors, which are finite unless it failed.
+    Also the filter's errors, which are finite unless it failed, and its loss of digits.
     """
     system = in_levels(system, sample.exog)
     size, width = system.n_states, system.n_series
@@ -212,7 +339,7 @@ def smoothed_shocks(system: System, sample: Sample) -> tuple[list[tuple[Array, A
             (states[0][size:], states[1][size:]),
             look.shock(look.score(now.obs_noise, now.state_noise)),
             (states[0][:size], states[1][:size]),
-        ], look.step.errors[:, 0]
+        ], look.errors
 
     return run_smoother(prepare(_with_levels(system), sample), keep)
 

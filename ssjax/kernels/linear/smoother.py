@@ -7,6 +7,7 @@ the filter, each diffuse constant is a further column, and is estimated by least
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import matmul, sandwich, solve_definite, square_root, symmetric
 from ssjax.core.precision import epsilon
-from ssjax.core.system import System
+from ssjax.core.system import System, Transition
+from ssjax.kernels.linear.accuracy import as_loss, cancellation, inflation
 from ssjax.kernels.linear.diffuse import Pinning
 from ssjax.kernels.linear.kalman import (
     Problem,
@@ -68,6 +70,11 @@ class Hindsight(NamedTuple):
     current: Score
     constants_cov: Float[Array, "d d"]
     noise: Float[Array, "q paths"]
+
+    @property
+    def errors(self) -> Float[Array, " m"]:
+        """The filter's whitened errors, which are finite unless it failed."""
+        return self.step.errors[:, 0]
 
     def of(self, read: Reader | None, loading: Float[Array, "k q"] | None = None) -> Posterior:
         """The distribution of `read(state) + loading @ noise`. Either term may be None."""
@@ -143,40 +150,96 @@ class Simulation(NamedTuple):
     noise: Float[Array, "time q paths"]
 
 
+class Constants(NamedTuple):
+    """The constants that each column implies (none for their own), and their uncertainty.
+
+    `spread` is their covariance, or in the square-root form a root of it.
+    """
+
+    mean: Float[Array, "d c"]
+    spread: Float[Array, "d d"]
+
+
+class Passes(NamedTuple):
+    """One form of the smoother, as the steps of its two passes.
+
+    `advance(state, row, noise)` gives the next state and a step with whitened `errors`, from all
+    of which come the `constants`. `retreat(later, step, date, noise, constants)` gives what the
+    data from this date on say, and what is asked for that date's estimates. `last` starts it.
+    """
+
+    first: Any
+    last: Any
+    advance: Callable[[Any, Row, Array], tuple[Any, Any]]
+    constants: Callable[[Array], Constants]
+    retreat: Callable[..., tuple[Any, Any]]
+
+
+def no_simulation(problem: Problem) -> Simulation:
+    noises = problem.system.noise_cov.shape[-1]
+    return Simulation(problem.first.columns[:, :0], jnp.zeros((len(problem.sample.y), noises, 0)))
+
+
 def run_smoother(
     problem: Problem, keep: Callable[[Hindsight], Any], simulation: Simulation | None = None
-) -> Any:
-    """What `keep` takes from each date."""
-    system, sample = problem.system, problem.sample
-    dates, size = len(sample.y), system.n_states
-    if simulation is None:
-        simulation = Simulation(
-            jnp.zeros((size, 0)), jnp.zeros((dates, system.noise_cov.shape[-1], 0))
-        )
+) -> tuple[Any, Float[Array, ""]]:
+    """What `keep` takes from each date, and the loss of digits; see `accuracy`."""
+    system, simulation = problem.system, simulation or no_simulation(problem)
     wide, cov = _split_start(problem)
     columns = jnp.concatenate([problem.first.columns, wide, -simulation.first], axis=1)
-    first, items = State(columns, cov), (problem.rows, simulation.noise)
-    nothing = Score(jnp.zeros_like(columns), jnp.zeros((size, size)))
 
-    def forward(state: State, items: tuple, sample: Sample) -> tuple[State, Step]:
-        return sweep(lambda state, item: _advance(system, state, *item), state, items, sample)
+    def retreat(later: Score, step: Step, date: Array, noise: Array, constants: Constants) -> tuple:
+        state = step.state._replace(columns=centred(step.state.columns, constants))
+        now, step = (
+            system.at(date),
+            step._replace(state=state, errors=centred(step.errors, constants)),
+        )
+        current = _earlier(now, step, later)
+        return current, Hindsight(date, now, step, later, current, constants.spread, noise)
 
-    def backward(
-        score: Score, steps: Step, items: tuple, sample: Sample, constants: tuple
-    ) -> tuple[Score, Any]:
-        def retreat(later: Score, item: tuple) -> tuple[Score, Any]:
-            step, date, noise = item
-            now, step = system.at(date), _centred(step, constants[0])
-            current = _earlier(now, step, later)
-            return current, keep(Hindsight(date, now, step, later, current, constants[1], noise))
+    def keep_more(look: Hindsight) -> tuple:
+        return keep(look), (jnp.diag(look.step.state.cov), look.step.log_var)
+
+    passes = Passes(
+        State(columns, cov),
+        Score(jnp.zeros_like(columns), jnp.zeros_like(cov)),
+        partial(_advance, system),
+        partial(_constants, problem, wide),
+        retreat,
+    )
+    (kept, sizes), errors, constants = run_passes(problem, passes, keep_more, simulation.noise)
+    design = errors.reshape(-1, errors.shape[-1])[:, 1 : 1 + len(constants.spread)]
+    # `P - P N P` squares the filter's magnification of rounding error.
+    magnified = jnp.maximum(cancellation(problem, *sizes) ** 2, inflation(design, constants.spread))
+    return kept, as_loss(lax.stop_gradient(magnified))
+
+
+def run_passes(
+    problem: Problem,
+    passes: Passes,
+    keep: Callable[[Any], Any],
+    noise: Float[Array, "time q paths"],
+) -> tuple[Any, Float[Array, "time m c"], Constants]:
+    """What `keep` takes from each date, the filter's errors and the constants."""
+    sample, items = problem.sample, (problem.rows, noise)
+    dates = len(sample.y)
+
+    def forward(state: Any, items: tuple, sample: Sample) -> tuple[Any, Any]:
+        return sweep(lambda state, item: passes.advance(state, *item), state, items, sample)
+
+    def backward(later: Any, steps: Any, items: tuple, sample: Sample) -> tuple[Any, Any]:
+        def retreat(later: Any, item: tuple) -> tuple[Any, Any]:
+            current, look = passes.retreat(later, *item, constants)
+            return current, keep(look)
 
         rows = _reversed((steps, items[0].date, items[1]), sample)
-        score, kept = sweep(retreat, score, rows, sample)
-        return score, _reversed(kept, sample)
+        later, kept = sweep(retreat, later, rows, sample)
+        return later, _reversed(kept, sample)
 
-    if dates * (columns.size + size**2) <= _MOST_STORED:
-        steps = forward(first, items, sample)[1]
-        return backward(nothing, steps, items, sample, _constants(problem, wide, steps.errors))[1]
+    if dates * sum(part.size for part in passes.first) <= _MOST_STORED:
+        steps = forward(passes.first, items, sample)[1]
+        constants = passes.constants(steps.errors)
+        return backward(passes.last, steps, items, sample)[1], steps.errors, constants
 
     span = math.isqrt(dates - 1) + 1
     table = np.arange(-(-dates // span) * span).reshape(-1, span)
@@ -186,19 +249,19 @@ def run_smoother(
     def joined(parts: Array) -> Array:
         return parts.reshape(table.size, *parts.shape[2:])[:dates]
 
-    def cross(state: State, block: tuple) -> tuple[State, tuple]:
+    def cross(state: Any, block: tuple) -> tuple[Any, tuple]:
         moved, steps = forward(state, block[0], sample.replace(length=block[1]))
         return moved, (state, steps.errors)
 
-    def recross(score: Score, block: tuple) -> tuple[Score, Any]:
+    def recross(later: Any, block: tuple) -> tuple[Any, Any]:
         state, items, length = block
         part = sample.replace(length=length)
-        return backward(score, forward(state, items, part)[1], items, part, constants)
+        return backward(later, forward(state, items, part)[1], items, part)
 
-    starts, errors = lax.scan(jax.checkpoint(cross), first, (blocks, lengths))[1]
-    constants = _constants(problem, wide, joined(errors))
-    kept = lax.scan(jax.checkpoint(recross), nothing, (starts, blocks, lengths), reverse=True)[1]
-    return jax.tree.map(joined, kept)
+    starts, errors = lax.scan(jax.checkpoint(cross), passes.first, (blocks, lengths))[1]
+    constants = passes.constants(errors := joined(errors))
+    kept = lax.scan(jax.checkpoint(recross), passes.last, (starts, blocks, lengths), reverse=True)
+    return jax.tree.map(joined, kept[1]), errors, constants
 
 
 def _advance(system: System, state: State, row: Row, noise: Array) -> tuple[State, Step]:
@@ -233,40 +296,36 @@ def _split_start(problem: Problem) -> tuple[Float[Array, "n w"], Float[Array, "n
 
 def _constants(
     problem: Problem, wide: Float[Array, "n w"], errors: Float[Array, "time m c"]
-) -> tuple[Float[Array, "d c"], Float[Array, "d d"]]:
-    """The constants that each column implies (none for their own), and their covariance.
-
-    A second round on the residuals restores what the normal equations lose to a large level.
-    """
+) -> Constants:
+    """A second round on the residuals restores what the normal equations lose to a large level."""
     pinned = jnp.zeros(0, bool) if problem.pinning is None else problem.pinning.pinned
     active = jnp.concatenate([pinned, jnp.ones(wide.shape[1], bool)])
     prior = jnp.diag(jnp.arange(len(active)) >= len(pinned)).astype(float)
     errors, position = errors.reshape(-1, errors.shape[-1]), np.arange(errors.shape[-1])
     if not len(active):
-        return errors[:0], jnp.zeros((0, 0))
+        return Constants(errors[:0], jnp.zeros((0, 0)))
     design = jnp.where(active, errors[:, 1 : 1 + len(active)], 0.0)
     data = jnp.where((position == 0) | (position > len(active)), errors, 0.0)
     gram = matmul(design.T, design) + prior + jnp.diag(jnp.where(active, 0.0, 1.0))
     cov = solve_definite(gram, jnp.diag(jnp.where(active, 1.0, 0.0)))[0]
     mean = -matmul(cov, matmul(design.T, data))
     slope = matmul(design.T, data + matmul(design, mean)) + matmul(prior, mean)
-    return mean - matmul(cov, slope), cov
+    return Constants(mean - matmul(cov, slope), cov)
 
 
-def _centred(step: Step, constants: Float[Array, "d c"]) -> Step:
-    """The step with the constants at their estimates."""
-    count = len(constants)
-    if not count:
-        return step
+def centred(columns: Float[Array, "k c"], constants: Constants) -> Float[Array, "k c"]:
+    """The columns with the constants at their estimates."""
+    if not (count := len(constants.mean)):
+        return columns
+    effect = columns[:, 1 : 1 + count]
+    data = columns[:, :1] + matmul(effect, constants.mean[:, :1])
+    paths = columns[:, 1 + count :] + matmul(effect, constants.mean[:, 1 + count :])
+    return jnp.concatenate([data, effect, paths], axis=1)
 
-    def shifted(columns: Array) -> Array:
-        effect = columns[:, 1 : 1 + count]
-        data = columns[:, :1] + matmul(effect, constants[:, :1])
-        paths = columns[:, 1 + count :] + matmul(effect, constants[:, 1 + count :])
-        return jnp.concatenate([data, effect, paths], axis=1)
 
-    state = step.state._replace(columns=shifted(step.state.columns))
-    return step._replace(state=state, errors=shifted(step.errors))
+def transposed(transition: Transition, columns: Float[Array, "n c"]) -> Float[Array, "n c"]:
+    """`transition.T @ columns`, by the same structure."""
+    return jax.linear_transpose(lambda each: transition @ each, columns)(columns)[0]
 
 
 def _earlier(now: System, step: Step, later: Score) -> Score:
@@ -274,8 +333,7 @@ def _earlier(now: System, step: Step, later: Score) -> Score:
     seen = matmul(step.whitener, now.observation).T
 
     def pulled(columns: Array) -> Array:
-        (moved,) = jax.linear_transpose(lambda each: now.transition @ each, columns)(columns)
-        return moved - matmul(seen, matmul(step.gain.T, columns))
+        return transposed(now.transition, columns) - matmul(seen, matmul(step.gain.T, columns))
 
     return Score(
         matmul(seen, step.errors) + pulled(later.columns),

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import (
     block_diagonal,
@@ -57,27 +57,34 @@ def _gram(rows: Float[Array, "a b"]) -> Float[Array, "a a"]:
     return matmul(rows, rows.T)
 
 
+def pre_array(
+    now: System, noise: Float[Array, "q q"], root: Float[Array, "n n"], seen: Bool[Array, " m"]
+) -> tuple[Float[Array, "m+n m+q+n"], Float[Array, "m q+n"]]:
+    """The array to reduce, and the root of the covariance of all the series, seen or not."""
+    observed = jnp.concatenate([matmul(now.obs_noise, noise), now.observe(root)], axis=1)
+    moved = jnp.concatenate([matmul(now.state_noise, noise), now.transition @ root], axis=1)
+    # A missing value is replaced by a unit noise of its own, which says nothing of the state.
+    own, kept = jnp.where(seen, 0.0, np.eye(len(seen))), jnp.where(seen[:, None], observed, 0.0)
+    return jnp.block([[own, kept], [jnp.zeros((len(root), len(seen))), moved]]), observed
+
+
+def has_variance(factor: Float[Array, "m m"], pre: Float[Array, "a b"]) -> Bool[Array, " m"]:
+    """Which innovations vary by more than the rounding of their rows."""
+    return jnp.abs(jnp.diag(factor)) > 8 * epsilon() * jnp.abs(pre[: len(factor)]).max(axis=1)
+
+
 def _step(
     now: System, noise: Factored, state: tuple[Array, Factored], row: Row, banded: bool
 ) -> tuple[tuple[Array, Factored], Update]:
     columns, (root, remainder) = state
     (size, count), (width, noises) = columns.shape, now.obs_noise.shape
     seen = row.seen[:, None]
-    observed = jnp.concatenate([matmul(now.obs_noise, noise.root), now.observe(root)], axis=1)
-    moved = jnp.concatenate([matmul(now.state_noise, noise.root), now.transition @ root], axis=1)
-    # A missing value is replaced by a unit noise of its own, which says nothing of the state.
-    pre = jnp.block(
-        [
-            [jnp.where(seen, 0.0, np.eye(width)), jnp.where(seen, observed, 0.0)],
-            [jnp.zeros((size, width)), moved],
-        ]
-    )
+    pre, observed = pre_array(now, noise.root, root, row.seen)
     post = triangularise(pre.T, width + size, width + noises if banded else None).T
 
     factor = lax.stop_gradient(post[:width, :width])
-    positive = jnp.diag(factor) > 8 * epsilon() * jnp.abs(pre[:width]).max(axis=1)
     inverse, log_var = lower_inverse(factor), 2 * jnp.log(jnp.diag(factor))
-    log_var = jnp.where(positive, log_var, jnp.nan)
+    log_var = jnp.where(has_variance(factor, pre), log_var, jnp.nan)
     top, gain = matmul(inverse, post[:width]), post[width:, :width]
     kept = slice(width, width + size)
     later = Factored(post[width:, kept], None)
@@ -115,7 +122,9 @@ def _step(
         unexplained = jnp.eye(size, noises + size, noises) - matmul(update, reading)
         state_cov = state_cov + sandwich(unexplained, extra)
     after = columns + matmul(update, errors)
-    return (following, later), Update(errors, log_var, predicted, cov, columns, after, state_cov)
+    before_cov = _gram(root) if remainder is None else _gram(root) + remainder
+    states = (columns, after, state_cov, before_cov)
+    return (following, later), Update(errors, log_var, predicted, cov, *states)
 
 
 def square_root_filter(system: System, sample: Sample, differentiable: bool = False) -> Recursion:

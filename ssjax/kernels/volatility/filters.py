@@ -123,10 +123,13 @@ class Heteroscedastic(NamedTuple):
 def residuals(mean: Callable[[Array], System], sample: Sample) -> tuple[Array, Array]:
     """The errors under a constant covariance, zero where there is none, and their counts.
 
-    Only the ratios of that covariance's diagonal matter, and the data's spread gives them.
+    Only the ratios of that covariance's diagonal matter, and the data's spread gives them. Beside
+    other disturbances its size matters too, and the data's changes give that.
     """
-    spread = jnp.ones(1)
-    if sample.y.shape[1] > 1:
+    spread = jnp.ones(width := sample.y.shape[1])
+    if mean(jnp.eye(width)).noise_cov.shape[-1] > width:
+        spread = joint.typical_change(sample)
+    elif width > 1:
         counts = jnp.maximum(sample.seen.sum(axis=0), 1)
         centred = jnp.where(sample.seen, sample.filled - sample.filled.sum(axis=0) / counts, 0)
         spread = (centred**2).sum(axis=0) / counts
@@ -165,7 +168,7 @@ class VolatilityFilter(Filter, Simulates):
         noise = lax.dynamic_update_slice_in_dim(
             path.noise, jnp.where(valid, covs, path.noise[0]), sample.length, 0
         )
-        system = process.mean(noise[0]).replace(noise_cov=noise)
+        system = joint.with_errors(process.mean(noise[0]), noise)
         if joint.is_static(system):
             mean = lax.dynamic_slice_in_dim(joint.static_mean(system, sample), sample.length, steps)
             return Prediction(mean, covs, jnp.ones(mean.shape, bool))
@@ -184,7 +187,7 @@ class VolatilityFilter(Filter, Simulates):
         recursion, constants = process.recursion, process.ahead(sample, steps)
         if onward:
             path = process.path(sample)
-            system = process.mean(path.noise[0]).replace(noise_cov=path.noise)
+            system = joint.with_errors(process.mean(path.noise[0]), path.noise)
             system = in_levels(system, sample.exog)
             mean, cov = system.first_mean(sample.exog), system.first_cov()
             if system.n_states:
@@ -201,7 +204,10 @@ class VolatilityFilter(Filter, Simulates):
         errors = joint.draw_errors(recursion, constants, pending, process.nu, keys[0], paths)[0]
         state = mean[:, None] + matmul(square_root(cov), normal_draws(keys[1], (len(mean), paths)))
         origin = 0 if sample.length is None else sample.length
-        system = system.replace(noise_cov=jnp.eye(system.n_series))
+        system = joint.with_errors(system, jnp.eye(system.n_series))
+        if others := system.noise_cov.shape[-1] - system.n_series:
+            drawn = normal_draws(jax.random.fold_in(key, 2), (steps, paths, others))
+            errors = jnp.concatenate([errors, drawn], axis=-1)
         return propagate(system, sample.exog, state, errors.mT, origin)[1].mT
 
 

@@ -1,9 +1,9 @@
-"""Filtering and simulating an innovations form whose errors have a conditional covariance.
+"""Filtering and simulating a system whose first noises, the errors, have a conditional covariance.
 
 The Kalman filter of the mean and the variance recursion advance together. The filter takes each
 date's covariance from the recursion, and the recursion takes the error's first two moments given
-the data so far (Harvey, Ruiz and Sentana 1992). Once the filter knows the state, that is the error
-itself.
+the data so far (Harvey, Ruiz and Sentana 1992). Once the filter knows the state, and if there is no
+other noise, that is the error itself.
 """
 
 import math
@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.core.matrices.linalg import delay, matmul, shift_up, whitener
+from ssjax.core.matrices.linalg import block_diagonal, delay, matmul, shift_up, whitener
 from ssjax.core.system import System, observer_system
 from ssjax.kernels.linear.fast import degrees
 from ssjax.kernels.linear.kalman import filter_step, kalman_likelihood, prepare
@@ -45,6 +45,13 @@ class Path(NamedTuple):
     pending: Float[Array, "lags *level"]
 
 
+def with_errors(system: System, covs: Float[Array, "*time m m"]) -> System:
+    """The system with these covariances for its first noises. Any others keep their own."""
+    if (width := covs.shape[-1]) < system.noise_cov.shape[-1]:
+        covs = block_diagonal(covs, system.noise_cov[..., width:, width:])
+    return system.replace(noise_cov=covs)
+
+
 def is_static(system: System) -> bool:
     """Whether the mean is a known function of the inputs, so that it needs no filter."""
     return system.n_states == 0 and not any(degrees(system))
@@ -66,7 +73,17 @@ def plain_residuals(system: System, sample: Sample) -> tuple[Float[Array, "time 
     likelihood = kalman_likelihood(system, sample, conditional=True)
     assert likelihood.errors is not None
     lost = (counts.sum() - likelihood.count) / len(counts)
-    return likelihood.errors * jnp.sqrt(jnp.diag(system.noise_cov)), counts - lost
+    return likelihood.errors * jnp.sqrt(
+        jnp.diag(system.at(0).noise_cov)[: len(counts)]
+    ), counts - lost
+
+
+def typical_change(sample: Sample) -> Float[Array, " m"]:
+    """Half the mean square of the changes between neighbouring values, or else 1."""
+    paired = sample.seen[1:] & sample.seen[:-1]
+    squares = jnp.where(paired, jnp.diff(sample.filled, axis=0), 0.0) ** 2
+    size = 0.5 * squares.sum(axis=0) / jnp.maximum(paired.sum(axis=0), 1)
+    return jnp.where(size > 0, size, 1.0)
 
 
 def mean_square(residuals: Float[Array, "time m"], counts: Array) -> Float[Array, "m m"]:
@@ -186,7 +203,7 @@ def _kalman_observer(system: System, sample: Sample) -> _Observer:
 
     def step(carry: tuple, item: tuple, noise: Array) -> tuple:
         (state, known), row = carry, item[0]
-        state, update = filter_step(problem.system.replace(noise_cov=noise), state, row)
+        state, update = filter_step(with_errors(problem.system.at(row.date), noise), state, row)
         known, outputs = observed(known, update, item, problem.pinning)
         mean, cov, finite = outputs[:3]
         return (state, known), _revealed(noise, cov, row.y - mean, row.seen & finite), outputs

@@ -21,6 +21,7 @@ from ssjax.core.system import Companion, Dense, Start, System, Transition
 from ssjax.models.abilities import Footprint, HasFootprint, HasNotes, HasSeason, register
 from ssjax.models.arguments import Numbers, Order, as_order, lag_list, largest_lag
 from ssjax.models.components.base import Component, one_variance, part_name, scalar_form
+from ssjax.models.names import Names, NamesStates
 from ssjax.models.starts.spectra import SpectralForm, Term, power
 
 
@@ -45,7 +46,7 @@ class Rotations(Transition):
 
 
 @register
-class Seasonal(Component, HasSeason, HasFootprint):
+class Seasonal(Component, HasSeason, HasFootprint, NamesStates):
     r"""A seasonal pattern that changes slowly, from a diffuse start.
 
     In the dummy form, `period` consecutive effects sum to white noise. In the trigonometric form
@@ -148,6 +149,13 @@ class Seasonal(Component, HasSeason, HasFootprint):
         # A wave of period 2 needs only one state.
         return sum(1 if 2 * each == self.period else 2 for each in self.harmonics)
 
+    def names(self, part: str | None) -> Names:
+        name, count = part or self._name, self.count_states()
+        if self.harmonics is None:
+            return Names((name, *(f"{name}.{at}" for at in range(1, count))), (name,))
+        waves = tuple(f"{name}.{kind}{each}" for each in self.harmonics for kind in ("cos", "sin"))
+        return Names(waves[:count], waves[:count])
+
     def season(self) -> float:
         return self.period
 
@@ -244,7 +252,7 @@ class _ByFrequency(Constraint):
 
 
 @register
-class Cycle(Component, HasNotes):
+class Cycle(Component, HasNotes, NamesStates):
     r"""A stochastic cycle of frequency $\lambda = 2\pi / \text{period}$.
 
     $$\begin{pmatrix}\psi \\ \psi^*\end{pmatrix}_{t+1} = \rho \begin{pmatrix}\cos\lambda &
@@ -302,6 +310,10 @@ class Cycle(Component, HasNotes):
                 variance = as_leaf(sigma2, f"{name}.sigma2") / (1 - self._damping.value**2)
         value, label = (variance, "variance") if damped else (sigma2, "sigma2")
         self._variance = one_variance(1.0 if value is None else value, f"{name}.{label}")
+
+    def names(self, part: str | None) -> Names:
+        pair = (part or self._name, f"{part or self._name}.1")
+        return Names(pair, pair)
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         period, rho = (jnp.reshape(each.value, ()) for each in (self._period, self._damping))

@@ -15,10 +15,11 @@ from ssjax.models.abilities import ChecksValues, HasGuesses, OneComponent, Savea
 from ssjax.models.arguments import Numbers, as_vector
 from ssjax.models.components.base import scalar_form
 from ssjax.models.linear import LinearModel
+from ssjax.models.names import Names, NamesStates
 
 
 @register
-class HodrickPrescott(LinearModel, OneComponent, HasGuesses, ChecksValues, Saveable):
+class HodrickPrescott(LinearModel, OneComponent, HasGuesses, ChecksValues, NamesStates, Saveable):
     r"""The model whose smoothed trend is the filter of Hodrick and Prescott (1997).
 
     $$y_t = \tau_t + \varepsilon_t, \qquad (1 - B)^2 \tau_{t+2} = \zeta_t, \qquad
@@ -65,6 +66,9 @@ class HodrickPrescott(LinearModel, OneComponent, HasGuesses, ChecksValues, Savea
             start=Start(jnp.zeros(2), jnp.zeros((2, 2)), jnp.eye(2)),
             differenced=scalar_form([1.0], [[0, 1], [0, -2], [1, 1]], cov, (1.0, -2.0, 1.0)),
         )
+
+    def names(self, part: str | None) -> Names:
+        return Names(("level", "slope"), ("slope", "irregular"))
 
     def title(self) -> str:
         return "HodrickPrescott()"

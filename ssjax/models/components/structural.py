@@ -25,11 +25,12 @@ from ssjax.kernels.sample import Block
 from ssjax.models.abilities import ChecksSample, ChecksValues, OpenInputs, register
 from ssjax.models.arguments import Numbers, as_vector, check_covariance
 from ssjax.models.components.base import Component, one_variance, part_name, scalar_form
+from ssjax.models.names import Names, NamesStates
 from ssjax.models.starts.spectra import SpectralForm, Term
 
 
 @register
-class LocalLevel(Component):
+class LocalLevel(Component, NamesStates):
     r"""A random walk, $\mu_{t+1} = \mu_t + \eta_t$, from a diffuse start.
 
     The parameter is `level.sigma2`. `LocalLevel() + Irregular()` is the local level model.
@@ -70,6 +71,9 @@ class LocalLevel(Component):
     def count_states(self) -> int:
         return 1
 
+    def names(self, part: str | None) -> Names:
+        return Names((part or self._name,), (part or self._name,))
+
     def spectral_form(self) -> SpectralForm:
         return SpectralForm((1.0, -1.0), lambda values, z: np.full(len(z), values.sum()))
 
@@ -78,7 +82,7 @@ class LocalLevel(Component):
 
 
 @register
-class LocalLinearTrend(Component, ChecksValues):
+class LocalLinearTrend(Component, ChecksValues, NamesStates):
     r"""A level whose slope changes too.
 
     $$\mu_{t+1} = \mu_t + \nu_t + \eta_t, \qquad \nu_{t+1} = \phi \nu_t + \zeta_t$$
@@ -144,6 +148,10 @@ class LocalLinearTrend(Component, ChecksValues):
     def count_states(self) -> int:
         return 2
 
+    def names(self, part: str | None) -> Names:
+        stem = "" if (name := part or self._name) == "trend" else f"{name}."
+        return Names((f"{stem}level", f"{stem}slope"), (f"{stem}level", f"{stem}slope"))
+
     def spectral_form(self) -> SpectralForm:
         rough = len(self._level.entries)
 
@@ -166,7 +174,7 @@ class LocalLinearTrend(Component, ChecksValues):
 
 
 @register
-class Irregular(Component):
+class Irregular(Component, NamesStates):
     """White noise. Added to a model of several series, it is an independent error in each.
 
     The parameter is `irregular.sigma2`; for several series `irregular.sigma2[0]` and so on; and
@@ -215,6 +223,10 @@ class Irregular(Component):
     def count_states(self) -> int:
         return 0
 
+    def names(self, part: str | None) -> Names:
+        name, width = part or self._name, self.n_series
+        return Names((), (name,) if width == 1 else tuple(f"{name}[{at}]" for at in range(width)))
+
     def _widened(self, width: int) -> Self:
         if self._noise.shape != (1,):
             return self
@@ -252,7 +264,7 @@ class Irregular(Component):
 
 
 @register
-class Regression(Component, OpenInputs, ChecksSample):
+class Regression(Component, OpenInputs, ChecksSample, NamesStates):
     r"""The effect $\beta_t' x_t$ of regressors.
 
     Fixed coefficients are parameters, named as the regressors are. Varying ones are states,
@@ -319,6 +331,9 @@ class Regression(Component, OpenInputs, ChecksSample):
 
     def count_states(self) -> int:
         return len(self._inputs or ()) if self._varying else 0
+
+    def names(self, part: str | None) -> Names:
+        return Names(self._inputs or (), self._inputs or ())
 
     def with_inputs(self, names: tuple[str, ...]) -> Self:
         return self._replaced(_coefficients=self._built(names), _inputs=names)

@@ -33,6 +33,7 @@ from ssjax.models.composite.base import (
 )
 from ssjax.models.custom import Custom
 from ssjax.models.linear import LinearModel, no_inputs, outline_of
+from ssjax.models.names import Names, NamesStates, names_of
 from ssjax.models.queries import footprint_of, problems_of, spectral_form_of, starts_of, with_inputs
 from ssjax.models.starts.identification import spectral_problems
 from ssjax.models.starts.spectra import Placed, SpectralForm, summed
@@ -49,7 +50,7 @@ class Share(NamedTuple):
 
 
 @register
-class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
+class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint, NamesStates):
     """The sum of independent linear models, as made by `a + b`.
 
     `parts` has each one's name and model. Parameters keep their names, unless an earlier part has
@@ -135,6 +136,13 @@ class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint):
     def shares(self) -> list[Share]:
         """Which states and noises of `system` are each part's."""
         return list(map(Share, self._names, self._models, *_spans_in_system(self)))
+
+    def names(self, part: str | None) -> Names:
+        each = [
+            names_of(model, states.stop - states.start, noises.stop - noises.start, name)
+            for name, model, states, noises in self.shares()
+        ]
+        return Names(*(tuple(itertools.chain(*names)) for names in zip(*each, strict=True)))
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         return add_systems(self._terms(exog), exog)

@@ -265,6 +265,18 @@ class TransferFunction(Sum, CountsDynamics):
         free = observer_system(product[:, None, None], jnp.zeros((size + 1, 1, 0)), jnp.eye(0))
         return free.replace(start=Start(jnp.zeros(size), jnp.zeros((size, size)), jnp.eye(size)))
 
+    def transients(self, exog: Float[np.ndarray, "time r"]) -> Float[np.ndarray, "k time"]:
+        """The sequences that a steady start rules out, for the inputs that move from the first."""
+        shapes = []
+        for each in self._effects if self._is_steady else ():
+            x, count = exog[:, self._columns(each)[0]], each.count_states()
+            # An input that stands still at first, as a step does, is taken to have stood so before.
+            if count and x[1 % len(x)] != x[0] and x[2 % len(x)] != x[1 % len(x)]:
+                denominator = np.eye(1, each._delta.degree + 1)[0]
+                denominator[list(each._delta.lags)] = -each._delta.coefficients.value
+                shapes += [integrated(denominator, pulse) for pulse in np.eye(count, len(x))]
+        return np.array(shapes)
+
     def process(self, exog: Float[Array, "time r"]) -> System:
         """Known effects need no states: they shift the noise, which keeps its fast path."""
         if self.presample == "diffuse":

@@ -33,6 +33,7 @@ from ssjax.models.abilities import (
 )
 from ssjax.models.arguments import Numbers, check_covariance, mirrored
 from ssjax.models.linear import LinearModel
+from ssjax.models.names import Names, NamesStates
 from ssjax.models.state_space.initial import Initial, Origin
 
 # Each matrix's axes: states, series, state noises, observation noises, inputs.
@@ -61,7 +62,9 @@ _LINEAR = ("state_input", "obs_input", "state_intercept", "obs_intercept")
 
 
 @register
-class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStates, Saveable):
+class StateSpace(
+    LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStates, NamesStates, Saveable
+):
     r"""A linear Gaussian state-space model.
 
         x[t+1] = transition x[t]  + state_intercept + state_input u[t] + selection w[t]
@@ -75,6 +78,7 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
         initial: the first state; see `Initial`. By default unit and explosive roots are diffuse
             and the rest start from their stationary distribution.
         exog: names for the inputs `u`.
+        states: names for the states, in labelled results. By default they are their numbers.
         free: the entries that `fit` estimates, starting from the values given. Each item is a
             whole array, as in `"obs_cov"`, or one entry, as in `"transition[0,1]"`; or map the
             names of arrays to boolean masks. Only these entries are named parameters.
@@ -90,6 +94,7 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
     _origin: Origin
     _given: tuple[str, ...] = eqx.field(static=True)
     _inputs: tuple[str, ...] = eqx.field(static=True)
+    _states: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -108,6 +113,7 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
         initial: Initial | None = None,
         exog: Sequence[str] | None = None,
         free: Sequence[str] | Mapping[str, Numbers] = (),
+        states: Sequence[str] | None = None,
     ) -> None:
         arguments = locals()
         arrays, sizes = _shaped(
@@ -123,6 +129,7 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
                 f"exog names {len(self._inputs)} inputs, but state_input and obs_input have "
                 f"{sizes.get('r', 0)} columns. Give one name for each."
             )
+        self._states = None if states is None else _state_names(states, sizes["n"])
         self._origin = Origin.build(initial, arrays["transition"], masks.get("transition"))
         for name in _COVARIANCES:
             if name in arrays:
@@ -148,6 +155,16 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
 
     def count_states(self) -> int:
         return self.matrices["transition"].shape[-1]
+
+    def names(self, part: str | None) -> Names:
+        """A noise that enters one named state by itself takes that state's name."""
+        shapes = {name: each.shape for name, each in zip(self._given, self._arrays, strict=True)}
+        moves, direct = shapes["state_cov"][-1], shapes.get("obs_cov", (0,))[-1]
+        if self._states is None:
+            numbered = Names(tuple(range(self.count_states())), tuple(range(moves + direct)))
+            return Names() if part else numbered
+        first = [f"w[{at}]" for at in range(moves)] if "selection" in shapes else self._states
+        return Names(self._states, (*first, *(f"v[{at}]" for at in range(direct))))
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         arrays: dict[str, Any] = {
@@ -195,7 +212,8 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
             for name, each in zip(self._given, self._arrays, strict=True)
             if each.entries
         }
-        return "StateSpace", arrays | {
+        named = {} if self._states is None else {"states": self._states}
+        return "StateSpace", arrays | named | {
             "initial": self._origin.initial(),
             "exog": self._inputs,
             "free": free,
@@ -244,6 +262,13 @@ class StateSpace(LinearModel, HasGuesses, ChecksValues, ChecksSample, CountsStat
         values = np.where(variances & (values == 0), 0.01 * total, values)
         scaled = np.where(is_cov, values * 0.5 * spread / total, values)
         return [with_values(self, values), with_values(self, scaled)]
+
+
+def _state_names(states: Any, count: int) -> tuple[str, ...]:
+    names = tuple(np.atleast_1d(np.array(states, object)).tolist())
+    if not all(isinstance(name, str) for name in names) or {len(names), len(set(names))} != {count}:
+        raise InputError(f"states is {states!r}. Give {count} different names, one for each state.")
+    return names
 
 
 def _on_rows(array: Array, rows: int) -> Array:

@@ -50,7 +50,7 @@ from ssjax.models.queries import (
 )
 from ssjax.models.starts.identification import collinear_regressors
 from ssjax.models.volatility.constraints import DegreesOfFreedom
-from ssjax.models.volatility.mean import Mean
+from ssjax.models.volatility.mean import GivenVariances, Mean
 
 # Total weights of past errors and past variances. Most returns are close to the first pair.
 _WEIGHTS = [(0.09, 0.86), (0.02, 0.97), (0.15, 0.45), (0.15, 0.02)]
@@ -165,6 +165,10 @@ class VolatilityModel(
     def mean(self) -> LinearModel:
         """The model of the mean, at its present values and with errors of unit variance."""
         return self._mean.whole()
+
+    def given(self, covs: Float[Array, "time m m"]) -> LinearModel:
+        """The linear model that the mean is if its errors have these covariances."""
+        return GivenVariances(self._mean, covs)
 
     @property
     def _is_gaussian(self) -> bool:

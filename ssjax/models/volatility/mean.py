@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.core.composition.rational import side_by_side
 from ssjax.core.constraints import Constraint
 from ssjax.core.errors import InputError
-from ssjax.core.matrices.linalg import matmul, solve
+from ssjax.core.integration import in_levels
+from ssjax.core.matrices.linalg import matmul, sandwich, solve
 from ssjax.core.node import Node
 from ssjax.core.parameters import (
     Entry,
@@ -29,16 +31,32 @@ from ssjax.core.precision import is_traced
 from ssjax.core.system import System
 from ssjax.kernels.sample import Block, Sample
 from ssjax.kernels.volatility.filters import residuals
+from ssjax.kernels.volatility.joint import with_errors
+from ssjax.models.base import Wrapper
+from ssjax.models.components.cycles import Seasonal
+from ssjax.models.components.structural import LocalLevel
+from ssjax.models.composite.sum import Sum
 from ssjax.models.linear import LinearModel, no_inputs, noise_arrays, outline_of
 from ssjax.models.queries import starts_of
 from ssjax.models.state_space.model import StateSpace
 from ssjax.runtime.compilation import compiled
 
 _CURE = (
-    "Give a model in innovations form, with one error for each series: SARIMA, TransferFunction, "
-    "VARMAX, or a StateSpace with a constant gain as its selection and with state_cov, obs_cov and "
-    "cross_cov equal, which is what implied.innovations_form returns."
+    "Give a model with one error for each series, such as SARIMA, TransferFunction or VARMAX, or a "
+    "sum that begins with one, or with LocalLevel() or Irregular(). A StateSpace must be in the "
+    "form that implied.innovations_form returns."
 )
+
+
+def _first_random_part(model: LinearModel) -> LinearModel:
+    """The model whose noises come first, and so have the conditional variance."""
+    parts = [part for _, part in model.parts] if isinstance(model, Sum) else []
+    return next((_first_random_part(p) for p in parts if outline_of(p).n_noises), model)
+
+
+def _is_delayed(model: LinearModel) -> bool:
+    """Whether those noises move only the next date's state, as a random walk's steps do."""
+    return isinstance(_first_random_part(model), LocalLevel | Seasonal)
 
 
 def _copies_of_error(model: LinearModel) -> list[int]:
@@ -59,7 +77,7 @@ def _direct_loading(model: LinearModel, exog: Float[Array, "time r"]) -> Float[A
 
 
 class Mean(Node):
-    """A model in innovations form, less the parameters of its errors' covariance.
+    """A linear model, less the parameters of the covariance of its first noises: the errors.
 
     `noise` has the position, entries and constraint of each array that was taken out. `linear`
     names the regression coefficients, which lose that role: they now move the variances too.
@@ -84,12 +102,28 @@ class Mean(Node):
             )
         if copies := _copies_of_error(model):
             return Mean.unchecked(model, copies)
-        if (count := outline_of(model).n_noises) != n_series:
+        first, outline = _first_random_part(model), outline_of(model)
+        if (count := outline_of(first).n_noises) != n_series:
             raise InputError(
-                f"The mean, {model.title()}, has {count} disturbances for {n_series} series. "
+                f"The mean, {first.title()}, has {count} disturbances for {n_series} series. "
                 + _CURE
             )
-        direct = _direct_loading(model, no_inputs(model))
+        if (outline.n_noises > n_series or _is_delayed(model)) and not (
+            outline.n_states and len(noise_arrays(first)) == 1
+        ):
+            raise InputError(
+                f"In the mean, {model.title()}, the first disturbance has no variance of its own, "
+                f"or no part has states. {_CURE}"
+            )
+        if _is_delayed(model):
+            if not outline.has_fast_path:
+                raise InputError(
+                    f"The first disturbance of the mean, {model.title()}, reaches the series a "
+                    "date later, so every part must be stationary after differencing. Put "
+                    "Irregular() first."
+                )
+            return Mean.unchecked(model)
+        direct = _direct_loading(model, no_inputs(model))[..., :n_series]
         if not is_traced(direct) and not np.any(direct, axis=-1).all():
             raise InputError(
                 f"The disturbances of the mean, {model.title()}, reach the series only a date "
@@ -101,6 +135,9 @@ class Mean(Node):
     def unchecked(model: LinearModel, copies: Collection[int] = ()) -> "Mean":
         """`copies` has the positions of further arrays that hold the errors' covariance."""
         taken, positions = noise_arrays(model).union(copies), itertools.count()
+        if isinstance(model, Sum):
+            # The variances of the later parts stay as parameters.
+            taken = frozenset(sorted(taken)[: len(noise_arrays(_first_random_part(model)))])
         arrays = enumerate(parameters_of(model))
         noise = tuple((at, p.entries, p.constraint) for at, p in arrays if at in taken)
         linear = tuple(e.name for e in table_of(model).entries if e.role == "regression")
@@ -132,23 +169,46 @@ class Mean(Node):
             self._with_noise(np.eye(self.model.n_series), True),
         )
 
+    def _lowered(self, cov: Float[Array, "m m"], exog: Float[Array, "time r"]) -> System:
+        return self._with_noise(cov, False).system(exog[:, : len(self.model.input_names or ())])
+
+    @property
+    def _has_copies(self) -> bool:
+        """Whether the state noise and the observation noise are the same error."""
+        return isinstance(self.model, StateSpace) and "cross_cov" in self.model.matrices
+
     def system(self, cov: Float[Array, "m m"], exog: Float[Array, "time r"]) -> System:
-        """The system whose noise is the one-step error of the series, with this covariance."""
-        system = self._with_noise(cov, False).system(exog[:, : len(self.model.input_names or ())])
-        direct, loading, identity = system.obs_noise, system.state_noise, jnp.eye(len(cov))
-        if direct.shape[-1] > len(cov):
-            # The state noise and the observation noise are the same error.
-            direct, loading = direct[..., len(cov) :], loading[..., : len(cov)]
-        if len(cov) == 1:
-            inverse = 1 / direct
-        else:
-            inverse = jnp.vectorize(lambda c: solve(c, identity)[0], signature="(m,m)->(m,m)")(
-                direct
+        """The system whose first noises are added to the series, and have this covariance."""
+        system, width = self._lowered(cov, exog), len(cov)
+        if _is_delayed(self.model):
+            system = _a_date_later(in_levels(system, exog), width)
+        direct, loading = system.obs_noise, system.state_noise
+        if self._has_copies:
+            direct, loading = direct[..., width:], loading[..., :width]
+        moved = matmul(loading[..., :width], _inverse(direct[..., :width]))
+        if direct.shape[-1] == width:
+            return system.replace(
+                state_noise=moved, obs_noise=jnp.eye(width), noise_cov=cov, differenced=None
             )
-        loading = matmul(loading, inverse)
-        return system.replace(
-            state_noise=loading, obs_noise=identity, noise_cov=cov, differenced=None
+        return with_errors(system, cov).replace(
+            state_noise=side_by_side([moved, loading[..., width:]]),
+            obs_noise=side_by_side([jnp.eye(width), direct[..., width:]]),
+            differenced=None,
         )
+
+    def system_given(self, covs: Float[Array, "time m m"], exog: Float[Array, "time r"]) -> System:
+        """The model's own system, with the noises that give the errors these covariances."""
+        width = covs.shape[-1]
+        if _is_delayed(self.model):
+            # The noise of one date is the error of the next, and the last one's is not seen.
+            own = jnp.concatenate([covs[1:], covs[-1:]])
+            return with_errors(self._lowered(covs[0], exog), own).replace(differenced=None)
+        direct = self._lowered(covs[0], exog).obs_noise
+        own = sandwich(
+            _inverse(direct[..., width:] if self._has_copies else direct[..., :width]), covs
+        )
+        system = self._lowered(own[0], exog).replace(differenced=None)
+        return with_errors(system, jnp.tile(own, (1, 2, 2)) if self._has_copies else own)
 
     @property
     def is_constant(self) -> bool:
@@ -182,6 +242,45 @@ class Mean(Node):
             _residuals(with_values(self, own), block.sample(at)) for at, own in enumerate(values)
         )
         return np.stack(list(each))
+
+
+def _inverse(direct: Float[Array, "*time m m"]) -> Float[Array, "*time m m"]:
+    if (width := direct.shape[-1]) == 1:
+        return 1 / direct
+    return jnp.vectorize(lambda c: solve(c, jnp.eye(width))[0], signature="(m,m)->(m,m)")(direct)
+
+
+def _a_date_later(system: System, width: int) -> System:
+    """The same process, with its first noises dated when they reach the series.
+
+    Its state is the original less their effect. They move only diffuse states, so the start holds.
+    """
+    first, rest = jnp.split(system.state_noise, [width], axis=-1)
+    return system.replace(
+        state_noise=side_by_side([system.transition @ first, rest]),
+        obs_noise=side_by_side([system.observe(first), system.obs_noise[..., width:]]),
+    )
+
+
+class GivenVariances(LinearModel, Wrapper):
+    """A mean whose errors have these covariances, which makes it a linear Gaussian model."""
+
+    mean: Mean
+    covs: Float[Array, "time m m"]
+
+    def lowered(self) -> LinearModel:
+        return self.mean.whole()
+
+    @property
+    def n_series(self) -> int:
+        return self.mean.model.n_series
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        return self.mean.model.input_names
+
+    def _system(self, exog: Float[Array, "time r"]) -> System:
+        return self.mean.system_given(jnp.asarray(self.covs)[: len(exog)], exog)
 
 
 @compiled
