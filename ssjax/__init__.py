@@ -10,6 +10,7 @@ from ssjax.runtime.collector import collector_paused as _collector_paused
 with _collector_paused():
     from ssjax import datasets
     from ssjax.api.decompose import decompose
+    from ssjax.api.filtering import filter, filter_step
     from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
     from ssjax.api.fitting.backtest import backtest
     from ssjax.api.fitting.estimate import estimate
@@ -20,7 +21,7 @@ with _collector_paused():
     from ssjax.api.fitting.loading import load
     from ssjax.api.forecast import Forecast
     from ssjax.api.hessenberg import hessenberg
-    from ssjax.api.loglike import filter, forecast, loglike, simulate
+    from ssjax.api.loglike import forecast, loglike, simulate
     from ssjax.api.regimes import regimes
     from ssjax.api.smooth import outliers, simulate_smoothed, smooth
     from ssjax.api.volatility import volatility
@@ -93,6 +94,7 @@ __all__ = [
     "decompose",
     "estimate",
     "filter",
+    "filter_step",
     "fit",
     "fit_many",
     "fit_pooled",

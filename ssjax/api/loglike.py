@@ -4,12 +4,10 @@ On concrete arguments they run in float64 and return NumPy or pandas objects. Un
 `jacfwd`, `hessian` or `vmap` they join the caller's computation.
 """
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.api.algorithms import algorithm_for, by_algorithm
 from ssjax.api.binding import (
     Key,
     ModelLike,
@@ -21,7 +19,6 @@ from ssjax.api.binding import (
     traced_sample,
 )
 from ssjax.api.forecast import Forecast, extended_sample, forecast_from, moments, outlook_of
-from ssjax.api.linear_sample import LinearSample
 from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
@@ -32,20 +29,14 @@ from ssjax.estimation.likelihood import (
     at_run_time,
     choose_filter,
     concrete_loglike,
-    explain_refusal,
     loglike_program,
     traced_filters,
 )
 from ssjax.estimation.prediction import forecast_program, simulated
-from ssjax.kernels.linear.filters import StateFilter
-from ssjax.kernels.linear.recursion import Filtered
-from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.custom import as_model
-from ssjax.models.linear import LinearModel
 from ssjax.models.queries import check_sample, check_values, count_holes, fewest_observations
-from ssjax.runtime.compilation import compiled
-from ssjax.series.types import Data, Labelled
+from ssjax.series.types import Data
 
 
 def loglike(
@@ -66,7 +57,8 @@ def loglike(
 
     Every `algorithm` gives this one likelihood:
 
-    - "auto": the fast path where the model and the data allow it, and otherwise "kalman".
+    - "auto": the fast path where the model and the data allow it, and otherwise "kalman". On
+      concrete arguments it changes to "square_root" if those would lose digits.
     - "kalman": the general covariance filter.
     - "square_root": carries a factor of the covariance, for ill-conditioned problems.
     - "information": carries a factor of its inverse. It needs an invertible transition and
@@ -93,80 +85,34 @@ def loglike(
         raise InputError(too_few(fewest_observations(model), count))
     block = Block.of(data.y, data.exog)
     holes = int(count_holes(model, block)[0])
+    algorithm = algorithm_for(model, data, algorithm)
     chosen = choose_filter(model, holes, algorithm, conditional=conditional)
     return concrete_loglike(model, block, chosen)  # type: ignore[return-value]
 
 
-class FilterResult(NamedTuple):
-    """The states given the data up to and including each date, and the one-step errors.
-
-    Where `state_diffuse` is true the state's variance is still infinite, and `state_cov` has only
-    its finite part. `innovations` is shaped like the data, and is NaN where a value is missing or
-    had no finite prediction. For pandas data, all but the stacks of matrices carry their dates.
-    """
-
-    state_mean: Labelled
-    state_cov: Labelled
-    state_diffuse: Labelled
-    innovations: Labelled
-    innovation_cov: Float[Array, "time m m"]
-    loglike: Float[Array, ""]
-
-
-@compiled
-def _states(
-    model: LinearModel, sample: Sample, *, full_cov: bool, filter: StateFilter
-) -> tuple[Innovations, Filtered]:
-    return filter.states(model.system(sample.exog), sample, full_cov)
-
-
-def filter(
+def forecast(
     model: ModelLike,
     y: Data,
+    steps: int,
     exog: Data | None = None,
+    future_exog: Data | None = None,
     *,
-    full_cov: bool = True,
     algorithm: str = "auto",
-) -> FilterResult:
-    r"""The Kalman filter: $E[x_t \mid y_1, \dots, y_t]$ and its covariance, from an exact start.
-
-    With `full_cov=False`, `state_cov` holds only the variances, as time by state. For `algorithm`
-    see `loglike`; here "auto" is "kalman".
-
-    >>> import ssjax as sj
-    >>> level = sj.StateSpace(transition=1.0, observation=1.0, state_cov=0.0, obs_cov=1.0)
-    >>> sj.filter(level, [1.0, 3.0, 8.0]).state_mean.ravel().round(6)  # the running mean
-    array([1., 2., 4.])
-    """
-    linear, full_cov = LinearSample.of("filter", model, y, exog), bool(full_cov)
-    chosen = choose_filter(linear.model, None, choice(algorithm, "algorithm", ALGORITHMS))
-    linear = linear.with_room(full_cov, smoother=False)
-    innovations, states = linear.run(_states, full_cov=full_cov, filter=chosen)
-    total, traced = innovations.terms.sum(), linear.data is None
-    if not traced and not np.isfinite(total):
-        explain_refusal(linear.model, linear.sample, chosen)
-        raise InputError(
-            "The model gives an observation no variance, so it cannot be filtered. Add noise."
-        )
-    xp = jnp if traced else np
-    errors = xp.where(innovations.known, linear.sample.y[: linear.rows] - innovations.mean, np.nan)
-    mean, cov, diffuse = map(linear.by_date, (states.mean, states.cov, states.diffuse))
-    return FilterResult(mean, cov, diffuse, linear.by_series(errors), innovations.cov, total)
-
-
-def forecast(
-    model: ModelLike, y: Data, steps: int, exog: Data | None = None, future_exog: Data | None = None
 ) -> Forecast:
     r"""$E[y_{T+h} \mid y_1, \dots, y_T]$ and its standard error for `h` = 1 to `steps`.
+
+    For `algorithm`, see `loglike`.
 
     >>> import ssjax as sj
     >>> sj.forecast(sj.SARIMA((1, 0, 0), ar=[0.5], mean=False), [1.0, 8.0], 3).mean.round(6)
     array([4., 2., 1.])
     """
     if not is_traced(model, y, exog, future_exog):
-        return forecast_from(*bind(model, y, exog), steps, future_exog)
+        model, data = bind(model, y, exog)
+        algorithm = algorithm_for(model, data, algorithm)
+        return forecast_from(by_algorithm(model, algorithm), data, steps, future_exog)
     model, sample, is_vector = traced_sample(model, y, exog)
-    steps = checked_steps(steps)
+    model, steps = by_algorithm(model, algorithm), checked_steps(steps)
     longer = extended_sample(model, sample, steps, future_exog)
     prediction = forecast_program(model, longer, steps=steps)
     mean, stderr = (part if is_vector else part[:, 0] for part in moments(prediction))

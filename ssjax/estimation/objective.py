@@ -13,6 +13,7 @@ from ssjax.core.coordinates import Coordinates
 from ssjax.core.matrices.linalg import matmul, solve_definite
 from ssjax.core.parameters import ParameterTable, table_of, values_of, with_values
 from ssjax.core.precision import epsilon
+from ssjax.estimation.least_squares import least_squares
 from ssjax.estimation.likelihood import guarded_likelihood
 from ssjax.estimation.rules import step_limits
 from ssjax.kernels.filter import Filter
@@ -50,6 +51,8 @@ def criterion(model: Model, sample: Sample, filter: Filter, objective: str) -> L
     linear in them, so that is the joint likelihood at their best values less half the
     log-determinant of their information.
     """
+    if objective == "least_squares":
+        return least_squares(model, guarded_likelihood(model, sample, filter))
     table = table_of(model)
     linear = table.with_role("regression") if objective == "marginal" else []
     if not linear:

@@ -1,5 +1,6 @@
 """A fitted model and all that can be asked of it."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from ssjax.api.algorithms import by_algorithm, loses_digits
 from ssjax.api.binding import Key, ModelLike, as_key, bind, checked_steps, labelled, path_count
 from ssjax.api.decompose import Decomposition, Periods, decompose_program, decomposed, shares_of
 from ssjax.api.fitting.news import News, news_of
@@ -27,7 +29,14 @@ from ssjax.api.fitting.summary import (
     search_facts,
     singularity_note,
 )
-from ssjax.api.fitting.update import Resumed, appended, final_state_program, resume_program
+from ssjax.api.fitting.transient import warn_of_transient
+from ssjax.api.fitting.update import (
+    Resumed,
+    appended,
+    filter_onward,
+    final_state_program,
+    resume_program,
+)
 from ssjax.api.forecast import Forecast, extended_block, forecast_of
 from ssjax.api.linear_sample import LinearSample
 from ssjax.api.regimes import Regimes, regimes_of
@@ -46,7 +55,7 @@ from ssjax.estimation.options import COVARIANCES, Method, Options, Starts
 from ssjax.estimation.prediction import forecast_block, horizon, simulated
 from ssjax.estimation.search import Outcome
 from ssjax.kernels.filter import FastFilter
-from ssjax.kernels.linear.filters import Kalman
+from ssjax.kernels.linear.filters import Kalman, RecursiveFilter
 from ssjax.kernels.linear.kalman import FinalState
 from ssjax.kernels.linear.smoothed import Smoothed, SmoothedDraws
 from ssjax.kernels.outputs import Innovations
@@ -289,21 +298,30 @@ class Fit(Criteria, KeepsData):
         """
         return labelled(_errors(self._innovations, self._data.y, standardized), self._data)
 
-    def update(self, y: Data | float, exog: Data | Mapping[str, float] | None = None) -> "Fit":
+    def update(
+        self,
+        y: Data | float,
+        exog: Data | Mapping[str, float] | None = None,
+        *,
+        algorithm: str = "auto",
+    ) -> "Fit":
         """The fit with new observations added and the same estimates. This one is unchanged.
 
         Forecasts, residuals and the log-likelihood are those of the whole sample, while standard
         errors remain those of the rows that were fitted. A linear model carries on from its stored
         final state, and any other is filtered again. Dates must follow on; NaN is missing.
+        `algorithm` is by default that of the fit. A square-root form filters the whole sample.
         """
         data, old = appended(self.model, self._data, y, exog), self._data
         rows, record, outcome = len(old.y), self._record, self._record.outcome
         filter, state, innovations = record.filter, None, None
         if isinstance(filter, FastFilter) and np.isnan(data.y[rows - 1 :]).any():
             filter = self.model.filter_for(None)
-        if self._resumes():
-            block = Block.of(data.y[rows:], data.exog[rows:])
-            innovations, state = resume_program(self._resumed(block), block.sample())
+        block = Block.of(data.y[rows:], data.exog[rows:])
+        resumed = self._resumed(block) if self._resumes() else None
+        filter = filter_onward(self.model, resumed, data, rows, filter, algorithm)
+        if resumed is not None and not isinstance(filter, RecursiveFilter):
+            innovations, state = resume_program(resumed, block.sample())
             loglike, count = (
                 outcome.loglike + innovations.terms.sum(),
                 outcome.count + innovations.used.sum(),
@@ -361,18 +379,31 @@ class Fit(Criteria, KeepsData):
         """
         return news_of(self.model, self._data, y, exog, steps)
 
-    def _onward(self, steps: int, exog: Any, room: int) -> tuple[Model, Block]:
+    def _algorithm(self, algorithm: str) -> str:
+        """By default, the filter that the fit was given or changed to."""
+        own = self._record.filter
+        return own.name if algorithm == "auto" and isinstance(own, RecursiveFilter) else algorithm
+
+    def _onward(
+        self, steps: int, exog: Any, room: int, resumes: bool = True
+    ) -> tuple[Model, Block]:
         """What to run to go on from the end of the data: after an update, none of the history."""
-        resumes = self._record.new_rows and self._resumes()
+        resumes = resumes and self._record.new_rows > 0 and self._resumes()
         first = len(self._data.y) if resumes else 0
         block = extended_block(self.model, self._data, steps, exog, room, first)
         return self._resumed(block) if resumes else self.model, block
 
-    def forecast(self, steps: int, exog: Data | None = None) -> Forecast:
-        """Forecasts from the end of the data. `exog` holds the regressors' future values."""
-        steps = checked_steps(steps)
+    def forecast(
+        self, steps: int, exog: Data | None = None, *, algorithm: str = "auto"
+    ) -> Forecast:
+        """Forecasts from the end of the data. `exog` holds the regressors' future values.
+
+        `algorithm` is by default that of the fit; see `ssjax.loglike`.
+        """
+        steps, algorithm = checked_steps(steps), self._algorithm(algorithm)
         data = with_open_days(self._data, exog)
-        return forecast_of(*self._onward(steps, exog, horizon(steps)), steps, data)
+        model, block = self._onward(steps, exog, horizon(steps), algorithm == "auto")
+        return forecast_of(by_algorithm(model, algorithm), block, steps, data)
 
     def simulate(
         self, key: Key, steps: int, exog: Data | None = None, paths: int | None = 1
@@ -395,14 +426,17 @@ class Fit(Criteria, KeepsData):
             return drawn[..., 0]
         return pd.DataFrame(drawn[..., 0], index).rename_axis(columns="path")
 
-    def smooth(self, *, full_cov: bool = True) -> Smoothed:
+    def smooth(self, *, full_cov: bool = True, algorithm: str = "auto") -> Smoothed:
         """States, signal, gaps and disturbances given all the data; see `ssjax.smooth`."""
-        return smoothed(LinearSample.concrete("smooth", self.model, self._data), full_cov)
+        linear = LinearSample.concrete("smooth", self.model, self._data)
+        return smoothed(linear, full_cov, algorithm)
 
-    def simulate_smoothed(self, key: Key, *, paths: int | None = None) -> SmoothedDraws:
+    def simulate_smoothed(
+        self, key: Key, *, paths: int | None = None, algorithm: str = "auto"
+    ) -> SmoothedDraws:
         """Random states and missing values given all the data; see `ssjax.simulate_smoothed`."""
         linear = LinearSample.concrete("simulate_smoothed", self.model, self._data)
-        return smoothed_draws(linear, key, paths)
+        return smoothed_draws(linear, key, paths, algorithm)
 
     def outliers(self) -> Outliers:
         """The size and t-ratio of an outlier or a break at each date; see `ssjax.outliers`."""
@@ -427,6 +461,7 @@ class Fit(Criteria, KeepsData):
             period=data.timeline.period or 1,
             jacobian=jacobian,
             names=data.series_names,
+            inputs=dict(zip(self.model.input_names or (), data.exog.T, strict=True)),
         )
 
     def volatility(
@@ -485,7 +520,8 @@ def fit(
         exog: the regressors, matched to `y` by date and to the model by name where they have them.
         method: "bfgs", "newton" (the exact Hessian, made definite where it is not) or any optax
             optimiser.
-        objective: "exact", "css" (the conditional sum of squares) or "marginal" (the exact
+        objective: "exact", "css" (the conditional sum of squares), "least_squares" (the sum
+            of squares with the errors before the sample estimated) or "marginal" (the exact
             likelihood with the mean and regression coefficients integrated out).
         algorithm: the filter; see `loglike`.
         covariance: the kind behind `stderr`: "hessian", "expected", "opg" or "sandwich". By
@@ -520,8 +556,14 @@ def fit(
         raise InputError("fit needs concrete data. Under jit, grad or vmap, use estimate.")
     model, data = bind(model, y, exog, fill_inputs=True)
     with when_compiling(*likely_next(model, data, options)):
-        estimates = estimate(model, Block.of(data.y, data.exog), options)
-    return with_warning(fit_of(model, data, estimates, 0, options))
+        estimates = estimate(model, block := Block.of(data.y, data.exog), options)
+    if loses_digits(model, data, estimates, options):
+        options = dataclasses.replace(options, algorithm="square_root")
+        estimates = estimate(model, block, options)
+    result = with_warning(fit_of(model, data, estimates, 0, options))
+    if result.converged:
+        warn_of_transient(result.model, block, estimates.filters[0])
+    return result
 
 
 def likely_next(model: Model, data: Observations, options: Options) -> list[Callable[[], object]]:

@@ -40,7 +40,7 @@ from ssjax.runtime.sharing import is_sharing
 
 
 class LinearFilter(Filter, Simulates):
-    """Its process is a `System`. Forecasts and draws always come from the general filter."""
+    """Its process is a `System`. Draws, and by default forecasts, come from the general filter."""
 
     has_diffuse_states: ClassVar[bool] = True
 
@@ -221,7 +221,14 @@ class RecursiveFilter(StateFilter):
         return self._run(read, process, sample)
 
     def innovations(self, process: System, sample: Sample) -> Innovations:
-        return self.states(process, sample, keep_cov=False)[0]
+        return self._run(partial(recursion_states, keep_cov=None), process, sample)[0]
+
+    def forecast(self, process: System, sample: Sample, steps: int) -> Prediction:
+        """The rows after the data are missing, so their one-step predictions are the forecasts."""
+        origin = sample.length
+        assert origin is not None
+        each = self.innovations(process, sample.replace(length=origin + steps))
+        return Prediction(*(lax.dynamic_slice_in_dim(rows, origin, steps) for rows in each[:3]))
 
     def states(
         self, system: System, sample: Sample, keep_cov: bool
