@@ -164,7 +164,7 @@ class Information:
     def of_block(
         model: Model, values: np.ndarray, block: Block, filter: Filter, objective: str, kind: str
     ) -> list["Information"]:
-        """That of each series, with the matrices behind a kind of covariance found for all at once."""
+        """That of each series, with the matrices behind one kind of covariance found together."""
         each = [
             Information(with_values(model, own), block.take([at]), filter, objective)
             for at, own in enumerate(values)

@@ -6,7 +6,6 @@ the data so far (Harvey, Ruiz and Sentana 1992). Once the filter knows the state
 other noise, that is the error itself.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import block_diagonal, delay, matmul, shift_up, whitener
 from ssjax.core.system import System, observer_system
@@ -24,12 +23,13 @@ from ssjax.kernels.linear.padding import shared_in_levels
 from ssjax.kernels.linear.recursion import Knowledge, observed
 from ssjax.kernels.outputs import Innovations, gaussian_innovations
 from ssjax.kernels.sample import Sample, sweep
-from ssjax.kernels.volatility.recursions import Quadratic, Recursion
-from ssjax.kernels.volatility.student import draw
-from ssjax.runtime.sharing import Padded, call_shared, is_sharing, key_data, size_class
+from ssjax.kernels.volatility.recursions import Additive, Premium, Recursion
+from ssjax.runtime.sharing import Padded, call_shared, is_sharing, require_compiling, size_class
 
 # The weights of the "backcast" rule, which are those of the arch package.
 _DECAY, _BACKCAST_DATES = 0.94, 75
+# Up to this size `whitener` is plain arithmetic.
+_LARGEST_BATCHED = 6
 
 
 class Path(NamedTuple):
@@ -112,15 +112,15 @@ def presample_impact(recursion: Recursion, cov: Float[Array, "m m"]) -> Array:
     return impact if len(impact) == 1 else lax.cumsum(impact, reverse=True)
 
 
-def complete_variances(
-    recursion: Quadratic,
+def complete_levels(
+    recursion: Additive,
     constants: Float[Array, " time"],
     errors: Float[Array, " time"],
     before: Float[Array, "1 1"],
     sample: Sample,
     memory: int,
 ) -> Float[Array, " time"]:
-    """The variances when every error is known, with `memory` lagged variances.
+    """The levels when every error is known, with `memory` lagged ones.
 
     Only a linear recursion in `memory` scalars is left inside the loop.
     """
@@ -140,21 +140,16 @@ def complete_variances(
     return sweep(advance, (jnp.zeros(()),) * memory, constants, sample)[1]
 
 
-@jax.custom_jvp
-def pooled_logs(values: Float[Array, " time"]) -> Float[Array, " time"]:
-    """Numbers with the sum and the derivatives of `log(values)`, for an eighth of the logarithms.
-
-    Each is the mean over a group of eight, found from their product.
-    """
-    if len(values) % 8 or values.dtype != np.float64:
-        return jnp.log(values)
-    groups = (values / values[0]).reshape(8, -1)
-    return jnp.tile(jnp.log(math.prod(groups)) / 8 + jnp.log(values[0]), 8)
+def each_date(function: Callable, covs: Float[Array, "time m m"], *others: Array) -> Any:
+    """`vmap`, unless that would batch LAPACK calls, two of which can deadlock XLA's threads."""
+    if covs.shape[-1] <= _LARGEST_BATCHED:
+        return jax.vmap(function)(covs, *others)
+    return lax.map(lambda row: function(*row), (covs, *others))
 
 
-@pooled_logs.defjvp
-def _pooled_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return pooled_logs(primals[0]), tangents[0] * (1 / primals[0])
+def _added(premium: Premium | None, noise: Float[Array, "*time m m"]) -> Array | float:
+    """What the variance adds to the mean."""
+    return 0.0 if premium is None else premium.of(noise[..., 0])
 
 
 def _revealed(noise: Array, cov: Array, surprise: Array, seen: Array) -> tuple[Array, Array]:
@@ -180,36 +175,46 @@ class _Observer(NamedTuple):
     finish: Callable[[Any, Array], Innovations]
 
 
-def _static_observer(system: System, sample: Sample, complete: bool) -> _Observer:
+def _static_observer(
+    system: System, sample: Sample, premium: Premium | None, complete: bool
+) -> _Observer:
     mean, seen = static_mean(system, sample), sample.seen
     errors = jnp.where(seen, sample.filled - mean, 0.0)
 
     def step(_: None, item: tuple, noise: Array) -> tuple:
         error, is_seen = item
+        error = jnp.where(is_seen, error - _added(premium, noise), 0.0)
         if complete or len(noise) == 1:
             return None, (error, jnp.where(is_seen.all(), 0.0, noise)), None
         return None, _revealed(noise, noise, error, is_seen), None
 
     def finish(_: None, noise: Array) -> Innovations:
-        inverse, pivots = jax.vmap(whitener)(noise, seen)
-        white = (inverse * errors[:, None]).sum(axis=-1)
-        return gaussian_innovations(mean, noise, jnp.ones_like(seen), white, jnp.log(pivots), seen)
+        def whitened(cov: Array, is_seen: Array, error: Array) -> tuple[Array, Array]:
+            inverse, pivots = whitener(cov, is_seen)
+            return (inverse * error).sum(axis=-1), jnp.log(pivots)
+
+        added, known = _added(premium, noise), jnp.ones_like(seen)
+        white, log_var = each_date(whitened, noise, seen, errors - added)
+        return gaussian_innovations(mean + added, noise, known, white, log_var, seen)
 
     return _Observer(step, None, (errors, seen), finish)
 
 
-def _kalman_observer(system: System, sample: Sample) -> _Observer:
+def _kalman_observer(system: System, sample: Sample, premium: Premium | None) -> _Observer:
     problem = prepare(system, sample)
 
     def step(carry: tuple, item: tuple, noise: Array) -> tuple:
         (state, known), row = carry, item[0]
+        row = row._replace(y=row.y - jnp.where(row.seen, _added(premium, noise), 0.0))
+        item = (row, *item[1:])
         state, update = filter_step(with_errors(problem.system.at(row.date), noise), state, row)
         known, outputs = observed(known, update, item, problem.pinning)
         mean, cov, finite = outputs[:3]
         return (state, known), _revealed(noise, cov, row.y - mean, row.seen & finite), outputs
 
-    def finish(outputs: tuple, _: Array) -> Innovations:
-        return gaussian_innovations(outputs[0] + problem.obs_offset, *outputs[1:])
+    def finish(outputs: tuple, noise: Array) -> Innovations:
+        mean = outputs[0] + problem.obs_offset + _added(premium, noise)
+        return gaussian_innovations(mean, *outputs[1:])
 
     items = (problem.rows, problem.effect, problem.effect_size)
     return _Observer(step, (problem.first, Knowledge.before(problem.first)), items, finish)
@@ -240,9 +245,9 @@ def _run(
 ) -> Path:
     opening, pending, starts = _opening(recursion, constants, before, sample)
     if is_static(system):
-        observer = _static_observer(system, sample, complete)
+        observer = _static_observer(system, sample, recursion.premium, complete)
     else:
-        observer = _kalman_observer(system, sample)
+        observer = _kalman_observer(system, sample, recursion.premium)
 
     def advance(carry: tuple, item: tuple) -> tuple:
         (pending, state, begun), (constant, row, is_early) = carry, item
@@ -289,6 +294,8 @@ def run_jointly(
     is partly missing. The recursion waits for the first date that says something of an error, so
     rows that are empty or used up by differences change nothing.
     """
+    if len(before) > _LARGEST_BATCHED:
+        require_compiling()  # a shared kernel would keep every date's matrices, and their slopes
     if not is_static(system := system_with(jnp.eye(len(before)))):
         system = system_with(recursion.cov(_opening(recursion, constants, before, sample)[0]))
     if not is_sharing():
@@ -314,45 +321,3 @@ def expected_covariances(
         return shift_up(pending) + recursion.impact(level, cov, jnp.zeros(len(cov)), cov), cov
 
     return recursion.corrected(lax.scan(advance, pending, constants)[1])
-
-
-def _draw(
-    recursion: Recursion, constants: Array, pending: Array, nu: Array | None, key: Array, paths: int
-) -> tuple[Array, Array]:
-    width = len(recursion.cov(constants[0] + pending[0]))
-
-    def move(pending: Array, white: Array, constant: Array) -> tuple:
-        level = constant + pending[0]
-        cov = recursion.cov(level)
-        error = matmul(matmul(cov, whitener(cov)[0].T), white[:, None])[:, 0]
-        impact = recursion.impact(level, cov, error, jnp.zeros_like(cov))
-        return shift_up(pending) + impact, error, cov
-
-    def advance(pending: Array, item: tuple) -> tuple:
-        white = draw(jax.random.fold_in(key, item[0]), nu, paths, width)
-        pending, errors, covs = jax.vmap(move, (0, 0, None))(pending, white, item[1])
-        return pending, (errors, covs.mean(axis=0))
-
-    every = jnp.broadcast_to(pending, (paths, *pending.shape))
-    return lax.scan(advance, every, (jnp.arange(len(constants)), constants))[1]
-
-
-def _draw_shared(data: Array, *arguments: Any, kind: str, paths: int) -> tuple[Array, Array]:
-    return _draw(*arguments, jax.random.wrap_key_data(data, impl=kind), paths)  # type: ignore[call-arg]
-
-
-def draw_errors(
-    recursion: Recursion,
-    constants: Float[Array, "steps *level"],
-    pending: Array,
-    nu: Array | None,
-    key: PRNGKeyArray,
-    paths: int,
-) -> tuple[Float[Array, "steps paths m"], Float[Array, "steps m m"]]:
-    """Random errors, and the mean over the paths of their conditional covariances."""
-    if not is_sharing():
-        return _draw(recursion, constants, pending, nu, key, paths)
-    (data, kind), sizes = key_data(key), {"h": (32,), "l": _LAG_CLASSES}
-    padded = Padded(constants, "h".ljust(constants.ndim)), Padded(pending, "l".ljust(pending.ndim))
-    arguments = data, recursion.padded(), *padded, nu
-    return call_shared(_draw_shared, arguments, "h", sizes, kind=kind, paths=paths)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssjax.core.arguments import choice
 from ssjax.core.constraints import covariance_violation
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_size
@@ -18,7 +17,7 @@ from ssjax.core.precision import as_leaf, is_traced
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.sample import Block
 from ssjax.kernels.volatility.filters import Heteroscedastic, JointFilter, KnownErrors
-from ssjax.kernels.volatility.recursions import Recursion
+from ssjax.kernels.volatility.recursions import Premium, Recursion
 from ssjax.models.abilities import (
     ChecksSample,
     ChecksValues,
@@ -33,7 +32,7 @@ from ssjax.models.abilities import (
     Saveable,
     UsesUpData,
 )
-from ssjax.models.arguments import Numbers, Order, as_order, as_vector, lag_list, largest_lag
+from ssjax.models.arguments import Numbers, Order, as_order, lag_list, largest_lag
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel, outline_of
 from ssjax.models.queries import (
@@ -49,7 +48,7 @@ from ssjax.models.queries import (
     with_inputs,
 )
 from ssjax.models.starts.identification import collinear_regressors
-from ssjax.models.volatility.constraints import DegreesOfFreedom
+from ssjax.models.volatility.errors import Errors
 from ssjax.models.volatility.mean import GivenVariances, Mean
 
 # Total weights of past errors and past variances. Most returns are close to the first pair.
@@ -97,11 +96,13 @@ class VolatilityModel(
     """A family gives its coefficients as `_variance`, and turns them into a `_recursion`."""
 
     _mean: Mean
+    _kappa: Parameter
     _variance: tuple[Parameter, ...]
     _delta: Parameter
-    _nu: Parameter
+    _errors: Errors
     _before: Float[Array, "m m"] | None
     _variance_inputs: tuple[str, ...] = eqx.field(static=True)
+    _in_mean: str | None = eqx.field(static=True)
     _rule: str | None = eqx.field(static=True)
     _arch: tuple[int, ...] = eqx.field(static=True)
     _garch: tuple[int, ...] = eqx.field(static=True)
@@ -111,14 +112,10 @@ class VolatilityModel(
         mean: Mean,
         arch: Order,
         garch: Order,
-        dist: str,
-        nu: Numbers | None,
+        errors: Errors,
         presample: Numbers | str,
     ) -> None:
-        """Set every field but `_variance`, `_delta` and `_variance_inputs`."""
-        choice(dist, "dist", ("normal", "t"))
-        if dist == "normal" and nu is not None:
-            raise InputError("nu was given for normal errors. Add dist='t', or leave it out.")
+        """Set every field but `_variance`, with no regressor in the variance and no premium."""
         for name, order in (("arch", arch), ("garch", garch)):
             cure = f"Give lags of up to {_LONGEST_LAG:,}."
             check_size(largest_lag(order), _LONGEST_LAG, name + " is {}", cure)
@@ -127,10 +124,8 @@ class VolatilityModel(
             raise InputError(
                 f"arch is {arch!r}, so no error would move the variance. Give 1 or more."
             )
-        self._nu = parameter([], [])
-        if dist == "t":
-            freedom = as_vector(8.0 if nu is None else nu, "nu")
-            self._nu = parameter(freedom, "nu", lower=2.0, constraint=DegreesOfFreedom())
+        self._errors, self._variance_inputs, self._in_mean = errors, (), None
+        self._delta = self._kappa = parameter([], [])
         rule = presample if isinstance(presample, str) else None
         if rule is not None and rule not in PRESAMPLE_RULES:
             rules = ", ".join(map(repr, PRESAMPLE_RULES))
@@ -171,14 +166,6 @@ class VolatilityModel(
         return GivenVariances(self._mean, covs)
 
     @property
-    def _is_gaussian(self) -> bool:
-        return not self._nu.entries
-
-    @property
-    def _freedom(self) -> Array | None:
-        return None if self._is_gaussian else jnp.asarray(self._nu.value)[0]
-
-    @property
     def input_names(self) -> tuple[str, ...] | None:
         own, extra = self._mean.model.input_names, self._variance_inputs
         return tuple(dict.fromkeys((*(own or ()), *extra))) if extra else own
@@ -192,8 +179,7 @@ class VolatilityModel(
     def _described(self, name: str) -> str:
         """The title of a family with this name."""
         title = f"{name}({as_order(self._arch)},{as_order(self._garch)})".replace(", ", ",")
-        if not self._is_gaussian:
-            title += " with Student t errors"
+        title += self._errors.title + (f"; {self._in_mean} in the mean" if self._in_mean else "")
         if not self._mean.is_constant:
             return f"{title}; mean: {self.mean.title()}"
         return title + ("; constant mean" if self._mean.linear else "; zero mean")
@@ -203,7 +189,7 @@ class VolatilityModel(
             "arch": list(self._arch),
             "garch": list(self._garch),
             "mean": self.mean,
-            "dist": "normal" if self._is_gaussian else "t",
+            "dist": self._errors.name,
             "presample": self._rule or self._before,
         }
 
@@ -265,11 +251,15 @@ class VolatilityModel(
     def process(self, exog: Float[Array, "time r"]) -> Heteroscedastic:
         columns = self._variance_columns()
         terms = [self._delta.value[at] * exog[:, column] for at, column in enumerate(columns)]
+        recursion = self._recursion()
+        if self._in_mean:
+            premium = Premium(jnp.asarray(self._kappa.value)[0], self._in_mean)
+            recursion = recursion.replace(premium=premium)
         return Heteroscedastic(
             partial(self._mean.system, exog=exog),
-            self._recursion(),
+            recursion,
             sum(terms[1:], terms[0]) if terms else None,
-            self._freedom,
+            self._errors.shape(),
             self._rule or jnp.asarray(self._before),
             self._conditioned(),
             max(self._garch, default=0),
@@ -288,13 +278,14 @@ class VolatilityModel(
         scaled = errors / np.sqrt(counts[:, None])
         cov = np.vecdot(scaled.mT[:, None], scaled.mT[:, :, None])
         cov = cov + np.finfo(float).tiny ** 0.5 * np.eye(self.n_series)
+        kappa = np.zeros((len(y), len(self._kappa.entries)))
         rest = [
             np.zeros((len(y), len(self._delta.entries))),
-            np.full((len(y), len(self._nu.entries)), 8.0),
+            np.tile(self._errors.start, (len(y), 1)),
         ]
 
         def start(level: np.ndarray, arch: float, garch: float, late: bool = False) -> np.ndarray:
-            return np.hstack([level, self._variance_starts(cov, arch, garch, late), *rest])
+            return np.hstack([level, kappa, self._variance_starts(cov, arch, garch, late), *rest])
 
         first = means[:, 0]
         weights = _WEIGHTS if self.n_series == 1 else _VECTOR_WEIGHTS

@@ -12,7 +12,6 @@ from ssjax.core.constraints import Constraint, Interval
 from ssjax.core.matrices.linalg import matmul, whitener
 
 _POSITIVE, _SHARE = Interval(0.0, math.inf), Interval(0.0, 1.0)
-_TAIL = Interval(1e-6, 1 / 2.01)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,15 +39,21 @@ class Threshold(Constraint):
 
 @dataclasses.dataclass(frozen=True)
 class StickBreaking(Constraint):
-    """Values of at least 0 that add up to at most 1. Each is a share of what the others leave."""
+    """Values of at least 0 that add up to at most 1. Each is a share of what the others leave.
+
+    With `weights`, the sum is a weighted one.
+    """
+
+    weights: tuple[float, ...] | float = 1.0
 
     def constrain(self, free: Float[Array, " k"], bijective: bool) -> Float[Array, " k"]:
         values: list[Array] = []
         for share in _SHARE.constrain(free, bijective):
             values.append(share * (1 - sum(values)))
-        return jnp.stack(values)
+        return jnp.stack(values) / np.array(self.weights)
 
     def unconstrain(self, values: Float[Array, " k"], bijective: bool) -> Float[Array, " k"]:
+        values = values * np.array(self.weights)
         left = 1 - (np.tri(len(values), k=-1) * values).sum(axis=1)
         return _SHARE.unconstrain(values / left, bijective)
 
@@ -56,34 +61,48 @@ class StickBreaking(Constraint):
         return _SHARE.map_curvature(free)
 
     def holds(self, value: Float[Array, " k"]) -> Bool[Array, ""]:
-        return value.sum() <= 1
+        return (value * np.array(self.weights)).sum() <= 1
 
     def violation(self, value: Float[np.ndarray, " k"]) -> str | None:
+        value = value * np.array(self.weights)
         if value.sum() <= 1 + value.size * np.finfo(float).eps:
             return None
         return f"the sum is {value.sum():g}. Give values that add up to 1 or less"
 
 
 @dataclasses.dataclass(frozen=True)
-class DegreesOfFreedom(Constraint):
-    """Degrees of freedom, searched from 2.01 to a million through their reciprocal.
+class Tails(Constraint):
+    """A `nu` above `limit`, which is searched from `least` to `most` through its reciprocal.
 
-    The likelihood is smooth in that up to the normal limit, which is then an ordinary boundary.
+    A t's likelihood is smooth in that up to the normal limit, which is then an ordinary boundary.
     """
 
+    limit: float
+    least: float
+    most: float
+
+    @property
+    def _reciprocal(self) -> Interval:
+        return Interval(1 / self.most, 1 / self.least)
+
     def constrain(self, free: Float[Array, " 1"], bijective: bool) -> Float[Array, " 1"]:
-        return 2 + jnp.exp(free) if bijective else 1 / _TAIL.constrain(free, False)
+        if bijective:
+            return self.limit + jnp.exp(free)
+        return 1 / self._reciprocal.constrain(free, False)
 
     def unconstrain(self, values: Float[Array, " 1"], bijective: bool) -> Float[Array, " 1"]:
         if bijective:
-            return jnp.log(values - 2)
-        return _TAIL.unconstrain(jnp.clip(1 / values, 2 * _TAIL.lower, 0.999 * _TAIL.upper), False)
+            return jnp.log(values - self.limit)
+        inside = jnp.clip(1 / values, 2 / self.most, 0.999 / self.least)
+        return self._reciprocal.unconstrain(inside, False)
 
     def map_curvature(self, free: Float[Array, " 1"]) -> Float[Array, " 1"]:
-        return _TAIL.map_curvature(free)
+        return self._reciprocal.map_curvature(free)
 
     def violation(self, value: Float[np.ndarray, " 1"]) -> str | None:
-        return None if value[0] > 2 else "the errors have no variance. Give more than 2"
+        if value[0] > self.limit:
+            return None
+        return f"the errors have no variance. Give more than {self.limit:g}"
 
 
 @dataclasses.dataclass(frozen=True)

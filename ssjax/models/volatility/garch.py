@@ -1,6 +1,7 @@
 """The GARCH family for one series."""
 
 import abc
+import numbers
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -9,20 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.core.arguments import input_spec
+from ssjax.core.arguments import choice, input_spec
 from ssjax.core.constraints import Constraint
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, parameter, table_of, values_of
 from ssjax.core.precision import AnyArray, as_leaf, namespace, placed
-from ssjax.kernels.volatility.recursions import Exponential, Quadratic, Recursion, by_lag
-from ssjax.kernels.volatility.student import mean_size
+from ssjax.kernels.volatility.recursions import (
+    Additive,
+    Exponential,
+    Power,
+    Quadratic,
+    Recursion,
+    by_lag,
+)
 from ssjax.models.abilities import HasTwins, register
 from ssjax.models.arguments import Numbers, Order, as_vector
 from ssjax.models.arima.sarima import SARIMA
 from ssjax.models.base import Model
 from ssjax.models.volatility.base import VolatilityModel, lag_shares
 from ssjax.models.volatility.constraints import StickBreaking, Threshold
+from ssjax.models.volatility.errors import KINDS, Errors
 from ssjax.models.volatility.mean import Mean
+from ssjax.runtime.compilation import compiled
+
+_POWERS, _USUAL_POWER = (0.05, 4.0), 1.5
+# At 1 the derivative of `(1 - gamma)^power` can be infinite.
+_MOST_GAMMA = 0.9999
 
 
 def lagged(name: str, lags: tuple[int, ...], value: Any, total: float, **options: Any) -> Parameter:
@@ -47,6 +60,8 @@ class UnivariateModel(VolatilityModel):
     """`_variance` holds `omega` and then, in this order, the `alpha`, `gamma` and `beta`."""
 
     _has_gamma: ClassVar[bool] = True
+    # Those of any parameters that follow the `beta`.
+    _further_starts: ClassVar[tuple[float, ...]] = ()
 
     def _build(self, given: dict[str, Any]) -> None:
         """Set every field but `_variance` from a constructor's arguments."""
@@ -55,8 +70,14 @@ class UnivariateModel(VolatilityModel):
             mean = Mean.of(mean, 1)
         else:
             mean = Mean.unchecked(SARIMA((0, 0, 0), mean=mean))
-        shared = (given[name] for name in ("arch", "garch", "dist", "nu", "presample"))
-        self._build_shared(mean, *shared)
+        errors = Errors.of(choice(given["dist"], "dist", list(KINDS)), given["nu"], given["skew"])
+        self._build_shared(mean, given["arch"], given["garch"], errors, given["presample"])
+        if given["in_mean"] is not None:
+            self._in_mean = choice(given["in_mean"], "in_mean", ("variance", "std", "log"))
+            kappa = 0.0 if given["kappa"] is None else given["kappa"]
+            self._kappa = parameter(as_vector(kappa, "kappa"), "kappa")
+        elif given["kappa"] is not None:
+            raise InputError("kappa was given with no in_mean. Add in_mean='std', or leave it out.")
         inputs, delta = given["variance_exog"], given["delta"]
         delta = as_vector(delta, "delta")
         inputs = len(delta) if inputs is None and delta is not None else inputs
@@ -73,7 +94,12 @@ class UnivariateModel(VolatilityModel):
         """`omega`, `alpha`, `gamma` and `beta` from the values of `_variance`."""
         first = 1 + len(self._arch)
         second = first + len(self._arch) if self._has_gamma else first
-        return values[0], values[1:first], values[first:second], values[second:]
+        return (
+            values[0],
+            values[1:first],
+            values[first:second],
+            values[second : second + len(self._garch)],
+        )
 
     def _coefficients(self) -> tuple[Array, Array, Array, Array]:
         """The same, with a row for every lag."""
@@ -93,7 +119,7 @@ class UnivariateModel(VolatilityModel):
         """Starting values with `omega` still to be set."""
         gamma = np.zeros(len(self._arch) if self._has_gamma else 0)
         alpha, beta = arch * lag_shares(self._arch, late), garch * lag_shares(self._garch, late)
-        values = np.concatenate([[0.0], alpha, gamma, beta])
+        values = np.concatenate([[0.0], alpha, gamma, beta, self._further_starts])
         return self._with_fixed(values[: len(table_of(self._variance).names)])
 
     def _variance_starts(
@@ -108,7 +134,8 @@ class UnivariateModel(VolatilityModel):
         return self._described(type(self).__name__)
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
-        inputs = {"variance_exog": list(self._variance_inputs) or None}
+        inputs: dict[str, Any] = {"variance_exog": list(self._variance_inputs) or None}
+        inputs |= {"in_mean": self._in_mean} if self._in_mean else {}
         return type(self).__name__, self._shared_recipe() | inputs
 
     def notes(self) -> list[str]:
@@ -127,6 +154,15 @@ class UnivariateModel(VolatilityModel):
         """The sum of the variance's autoregressive coefficients. It is stationary below 1."""
 
 
+@compiled
+def _persistence(model: UnivariateModel) -> Float[Array, ""]:
+    """That of an `Additive` recursion, where it depends on the errors' law."""
+    process = model.process(jnp.zeros((1, len(model.input_names or ()))))
+    recursion = process.recursion.under(process.shape)
+    assert isinstance(recursion, Additive)
+    return (recursion.average + recursion.beta).sum()
+
+
 @register
 class GARCH(UnivariateModel):
     r"""A series whose errors have the conditional variance of Bollerslev (1986).
@@ -134,15 +170,20 @@ class GARCH(UnivariateModel):
     $$y_t = \text{mean}_t + e_t, \quad e_t = \sqrt{h_t}\,z_t, \quad
     h_t = \omega + \sum_i \alpha_i e_{t-i}^2 + \sum_j \beta_j h_{t-j} + \delta' x_t$$
 
-    The parameters are those of the mean, then `omega`, `alpha.L1`, `beta.L1`, `delta.<name>` and
-    `nu`. The coefficients are kept at 0 or more, but not forced to be stationary.
+    The parameters are those of the mean, then `kappa`, `omega`, `alpha.L1`, `beta.L1`,
+    `delta.<name>`, `nu` and `skew`. The coefficients are kept at 0 or more, but not forced to be
+    stationary.
 
     Args:
         arch, garch: the number of lags of $e^2$ and of $h$, or lists of them. ARCH has `garch=0`.
         mean: a model in innovations form, such as `SARIMA((1, 0, 1))`, whose own variance is
             dropped. By default a constant, with any regressors that `fit` is given. False is zero,
             and a number is the constant's value.
-        dist: "normal", or "t" for Student's with unit variance and `nu` degrees of freedom.
+        dist: the law of $z$, which has unit variance: "normal"; "t", Student's with `nu` degrees of
+            freedom; "skewt", Hansen's (1994), where a negative `skew` lengthens the left tail; or
+            "ged", with a density proportional to $\exp(-|z / c|^\nu)$.
+        in_mean: adds $\kappa h_t$ ("variance"), $\kappa \sqrt{h_t}$ ("std") or $\kappa \log h_t$
+            ("log") to $y_t$, as in Engle, Lilien and Robins (1987).
         integrated: IGARCH. The last $\beta$ is one less the other coefficients, and no parameter.
         variance_exog: the names of the regressors in the variance, or their number. Their columns
             come after those of the mean, whose own regressors must then be declared.
@@ -150,7 +191,7 @@ class GARCH(UnivariateModel):
             at the present parameters, "backcast" a mean of the first 75 with weights $0.94^t$, and
             "unconditional" the mean of $h$. "condition" is "sample" with the first dates left out
             of the likelihood, as many as the mean's AR order plus `arch`. A number is itself.
-        omega, alpha, beta, delta, nu: values.
+        omega, alpha, beta, delta, kappa, nu, skew: values.
 
     >>> import ssjax as sj
     >>> sj.GARCH(omega=0.02, alpha=0.1, beta=0.7).params
@@ -167,6 +208,7 @@ class GARCH(UnivariateModel):
         *,
         mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
+        in_mean: str | None = None,
         integrated: bool = False,
         variance_exog: int | Sequence[str] | None = None,
         presample: str | Numbers = "sample",
@@ -174,7 +216,9 @@ class GARCH(UnivariateModel):
         alpha: Numbers | None = None,
         beta: Numbers | None = None,
         delta: Numbers | None = None,
+        kappa: Numbers | None = None,
         nu: Numbers | None = None,
+        skew: Numbers | None = None,
     ) -> None:
         self._build(locals())
         self._integrated = bool(integrated)
@@ -196,7 +240,7 @@ class GARCH(UnivariateModel):
 
     def _recursion(self) -> Recursion:
         omega, alpha, _, beta = self._coefficients()
-        return Quadratic(omega, alpha, beta)
+        return Quadratic(omega, beta, alpha)
 
     def _variance_starts(
         self, cov: Float[np.ndarray, "batch 1 1"], arch: float, garch: float, late: bool
@@ -249,6 +293,7 @@ class GJR(UnivariateModel):
         *,
         mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
+        in_mean: str | None = None,
         variance_exog: int | Sequence[str] | None = None,
         presample: str | Numbers = "sample",
         omega: Numbers = 0.1,
@@ -256,7 +301,9 @@ class GJR(UnivariateModel):
         gamma: Numbers | None = None,
         beta: Numbers | None = None,
         delta: Numbers | None = None,
+        kappa: Numbers | None = None,
         nu: Numbers | None = None,
+        skew: Numbers | None = None,
     ) -> None:
         self._build(locals())
         news = (
@@ -271,7 +318,7 @@ class GJR(UnivariateModel):
 
     def _recursion(self) -> Recursion:
         omega, alpha, gamma, beta = self._coefficients()
-        return Quadratic(omega, alpha, beta, falling=alpha + gamma)
+        return Quadratic(omega, beta, alpha, falling=alpha + gamma)
 
     def _weights(self, arch: float, garch: float, late: bool) -> np.ndarray:
         values = super()._weights(arch, garch, late)
@@ -285,7 +332,12 @@ class GJR(UnivariateModel):
 
     @property
     def persistence(self) -> float:
-        r"""$\sum \alpha + \sum \gamma / 2 + \sum \beta$. The variance is stationary below 1."""
+        r"""$\sum \alpha + \sum \gamma / 2 + \sum \beta$. The variance is stationary below 1.
+
+        With skewed errors, $E[z^2; z < 0]$ stands for the half.
+        """
+        if self._errors.skew.entries:
+            return _persistence(self)[()]
         _, alpha, gamma, beta = self._named()
         return alpha.sum() + beta.sum() + gamma.sum() / 2
 
@@ -315,6 +367,7 @@ class AGARCH(UnivariateModel, HasTwins):
         kind: int | str = 1,
         mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
+        in_mean: str | None = None,
         variance_exog: int | Sequence[str] | None = None,
         presample: str | Numbers = "sample",
         omega: Numbers = 0.1,
@@ -322,7 +375,9 @@ class AGARCH(UnivariateModel, HasTwins):
         gamma: Numbers | None = None,
         beta: Numbers | None = None,
         delta: Numbers | None = None,
+        kappa: Numbers | None = None,
         nu: Numbers | None = None,
+        skew: Numbers | None = None,
     ) -> None:
         self._build(locals())
         if not isinstance(kind, int | np.integer | str) or kind not in (1, 2, "I", "II"):
@@ -341,8 +396,8 @@ class AGARCH(UnivariateModel, HasTwins):
     def _recursion(self) -> Recursion:
         omega, alpha, gamma, beta = self._coefficients()
         if self._kind == 1:
-            return Quadratic(omega, alpha, beta, shift=gamma)
-        return Quadratic(omega, alpha * (1 + gamma) ** 2, beta, falling=alpha * (1 - gamma) ** 2)
+            return Quadratic(omega, beta, alpha, shift=gamma)
+        return Quadratic(omega, beta, alpha * (1 + gamma) ** 2, falling=alpha * (1 - gamma) ** 2)
 
     def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         """Type II is the same with the reciprocal of `gamma`, and `alpha` times its square."""
@@ -355,7 +410,9 @@ class AGARCH(UnivariateModel, HasTwins):
 
     @property
     def persistence(self) -> float:
-        r"""$\sum \alpha + \sum \beta$, plus $\sum \alpha \gamma^2$ for type II."""
+        r"""$\sum \alpha + \sum \beta$, plus $\sum \alpha \gamma^2$ for type II and no skew."""
+        if self._errors.skew.entries:
+            return _persistence(self)[()]
         _, alpha, gamma, beta = self._named()
         asymmetry = (alpha * gamma**2).sum() if self._kind == 2 else 0.0
         return alpha.sum() + beta.sum() + asymmetry
@@ -365,6 +422,88 @@ class AGARCH(UnivariateModel, HasTwins):
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
         return "AGARCH", super().recipe()[1] | {"kind": self._kind}
+
+
+@register
+class APARCH(UnivariateModel):
+    r"""The asymmetric power ARCH of Ding, Granger and Engle (1993), for $\sigma_t = \sqrt{h_t}$.
+
+    $$\sigma_t^p = \omega + \sum_i \alpha_i (|e_{t-i}| - \gamma_i e_{t-i})^p
+    + \sum_j \beta_j \sigma_{t-j}^p + \delta' x_t$$
+
+    A positive `gamma.L1` makes falls raise the variance more than rises, and $|\gamma| < 1$. With
+    `power=None`, $p$ is the parameter `power`, between 0.05 and 4. A number holds it: 1 is the
+    threshold ARCH of Zakoian (1994), and 2 is `GJR` in other coordinates. The other arguments are
+    those of `GARCH`; "unconditional" is the mean of $\sigma^p$.
+
+    >>> import ssjax as sj
+    >>> list(sj.APARCH(mean=False).params)
+    ['omega', 'alpha.L1', 'gamma.L1', 'beta.L1', 'power']
+    """
+
+    _further_starts: ClassVar[tuple[float, ...]] = (_USUAL_POWER,)
+    _power: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        arch: Order = 1,
+        garch: Order = 1,
+        *,
+        power: float | None = None,
+        mean: Model | bool | Numbers | None = None,
+        dist: str = "normal",
+        in_mean: str | None = None,
+        variance_exog: int | Sequence[str] | None = None,
+        presample: str | Numbers = "sample",
+        omega: Numbers = 0.1,
+        alpha: Numbers | None = None,
+        gamma: Numbers | None = None,
+        beta: Numbers | None = None,
+        delta: Numbers | None = None,
+        kappa: Numbers | None = None,
+        nu: Numbers | None = None,
+        skew: Numbers | None = None,
+    ) -> None:
+        self._build(locals())
+        is_number = isinstance(power, numbers.Real) and not isinstance(power, bool)
+        if power is not None and not (is_number and _POWERS[0] <= power <= _POWERS[1]):
+            raise InputError(f"power is {power!r}. Give None, or a number from 0.05 to 4.")
+        self._power = None if power is None else float(power)
+        estimated = parameter([_USUAL_POWER], "power", lower=_POWERS[0], upper=_POWERS[1])
+        self._variance = (
+            intercept(omega, lower=0.0),
+            lagged("alpha", self._arch, alpha, 0.1, lower=0.0),
+            lagged("gamma", self._arch, gamma, 0.0, lower=-_MOST_GAMMA, upper=_MOST_GAMMA),
+            lagged("beta", self._garch, beta, 0.8, lower=0.0),
+            *([estimated] if power is None else []),
+        )
+
+    def _recursion(self) -> Recursion:
+        omega, alpha, gamma, beta = self._coefficients()
+        power = jnp.asarray(self._power or self._variance[-1].value[0])
+        rising, falling = alpha * (1 - gamma) ** power, alpha * (1 + gamma) ** power
+        return Power(omega, beta, rising, falling, power=power)
+
+    @property
+    def _has_closed_forecast(self) -> bool:
+        return self._power == 2
+
+    def _variance_starts(
+        self, cov: Float[np.ndarray, "batch 1 1"], arch: float, garch: float, late: bool
+    ) -> Float[np.ndarray, "batch k"]:
+        power = self._power or self._weights(arch, garch, late)[-1]
+        return super()._variance_starts(cov ** (power / 2), arch, garch, late)
+
+    @property
+    def persistence(self) -> float:
+        r"""$\sum \alpha E(|z| - \gamma z)^p + \sum \beta$. Below 1, $\sigma^p$ has a mean."""
+        return _persistence(self)[()]
+
+    def title(self) -> str:
+        return self._described("APARCH" if self._power is None else f"Power {self._power:g} APARCH")
+
+    def recipe(self) -> tuple[str, dict[str, Any]]:
+        return "APARCH", super().recipe()[1] | {"power": self._power}
 
 
 @register
@@ -390,6 +529,7 @@ class EGARCH(UnivariateModel):
         *,
         mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
+        in_mean: str | None = None,
         variance_exog: int | Sequence[str] | None = None,
         presample: str | Numbers = "sample",
         omega: Numbers = 0.0,
@@ -397,7 +537,9 @@ class EGARCH(UnivariateModel):
         gamma: Numbers | None = None,
         beta: Numbers | None = None,
         delta: Numbers | None = None,
+        kappa: Numbers | None = None,
         nu: Numbers | None = None,
+        skew: Numbers | None = None,
     ) -> None:
         self._build(locals())
         self._variance = (
@@ -408,11 +550,12 @@ class EGARCH(UnivariateModel):
         )
 
     def _recursion(self) -> Recursion:
-        return Exponential(*self._coefficients(), mean_size(self._freedom))
+        omega, alpha, gamma, beta = self._coefficients()
+        return Exponential(omega, beta, alpha, gamma, sum(self._errors.shape().side_moments(1)))  # type: ignore[arg-type]
 
     @property
     def _has_closed_forecast(self) -> bool:
-        return self._is_gaussian
+        return self._errors.is_normal
 
     def _variance_starts(
         self, cov: Float[np.ndarray, "batch 1 1"], arch: float, garch: float, late: bool

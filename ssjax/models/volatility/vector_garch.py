@@ -23,6 +23,7 @@ from ssjax.core.parameters import (
 from ssjax.core.precision import AnyArray, as_leaf, is_traced, namespace, placed
 from ssjax.kernels.volatility.recursions import (
     Correlated,
+    Dependence,
     Recursion,
     Vech,
     by_lag,
@@ -36,6 +37,7 @@ from ssjax.models.base import Model
 from ssjax.models.vector.varmax import VARMAX
 from ssjax.models.volatility.base import VolatilityModel, lag_shares
 from ssjax.models.volatility.constraints import Correlation, StickBreaking
+from ssjax.models.volatility.errors import Errors
 from ssjax.models.volatility.mean import Mean
 
 _FORMS = {
@@ -180,8 +182,8 @@ class VectorGARCH(VolatilityModel, HasTwins):
             checked = Mean.of(mean, size)
         else:
             checked = Mean.unchecked(VARMAX(size, (0, 0, 0), mean=mean))
-        self._build_shared(checked, arch, garch, dist, nu, presample)
-        self._delta, self._variance_inputs = parameter([], []), ()
+        errors = Errors.of(choice(dist, "dist", ("normal", "t")), nu, None)
+        self._build_shared(checked, arch, garch, errors, presample)
         self._form = form
         self._variance = self._arrays(omega, alpha, beta, corr, dcc)
 
@@ -333,9 +335,9 @@ class VectorGARCH(VolatilityModel, HasTwins):
         beta = by_lag(self._in_vech(arrays["beta"]), self._garch, longest)
         if "corr" not in arrays:
             return Vech(vech(arrays["omega"]), alpha, beta)
-        weights = arrays.get("dcc", jnp.zeros(2))
-        constant = jnp.concatenate([arrays["omega"][None], (1 - weights.sum()) * arrays["corr"]])
-        return Correlated(constant, alpha, beta, arrays["corr"], weights)
+        dependence = Dependence(arrays["corr"], arrays.get("dcc", jnp.zeros(2)))
+        constant = jnp.concatenate([arrays["omega"][None], dependence.constant])
+        return Correlated(constant, alpha, None, beta, dependence)
 
     @property
     def _has_closed_forecast(self) -> bool:

@@ -8,8 +8,7 @@ from scipy import integrate, stats
 from scipy.signal import lfilter
 
 import ssjax as sj
-from ssjax.kernels.volatility.garch_score import garch_likelihood
-from ssjax.kernels.volatility.student import mean_size, student_terms
+from ssjax.kernels.volatility.shapes import Student
 from tests.models.volatility import loops
 from tests.reference import noise
 
@@ -111,10 +110,12 @@ def test_student_density_is_accurate_from_heavy_tails_to_the_normal_limit():
         for nu in (2.1, 7.0, 300.0):
             pair = stats.multivariate_t(shape=np.eye(2) * (1 - 2 / nu), df=nu).logpdf(errors[0])
             expected = [pair, loops.unit_t(nu).logpdf(errors[1, 0]), 0.0]
-            found = student_terms(np.array(nu), errors, np.array([2, 1, 0]))
+            found = Student(np.array(nu)).terms(errors, np.array([2, 1, 0]))
             np.testing.assert_allclose(found, expected, rtol=1e-11)
-            assert mean_size(np.array(nu)) == pytest.approx(loops.unit_t(nu).expect(abs), rel=1e-7)
-        found = student_terms(np.array(1e13), errors, np.array([2, 1, 0]))[0]
+            assert sum(Student(np.array(nu)).side_moments(1)) == pytest.approx(
+                loops.unit_t(nu).expect(abs), rel=1e-7
+            )
+        found = Student(np.array(1e13)).terms(errors, np.array([2, 1, 0]))[0]
         assert found == pytest.approx(stats.norm.logpdf(errors[0]).sum(), rel=1e-12)
 
 
@@ -202,19 +203,6 @@ def test_loglike_under_transformations_and_on_cuda():
             assert exported.platforms == ("cuda",) and "lapack" not in exported.mlir_module()
 
 
-def test_first_order_kernel_has_the_derivatives_of_the_general_one():
-    def general(theta, y):
-        return sj.loglike(sj.GARCH(mean=theta[0], omega=theta[1], alpha=theta[2], beta=theta[3]), y)
-
-    def special(theta, y):
-        return garch_likelihood(theta, y).loglike
-
-    with jax.enable_x64(True):
-        point = np.array([0.1, 0.05, 0.1, 0.85])
-        found, expected = (jax.jit(jax.grad(f, (0, 1)))(point, Y) for f in (special, general))
-        np.testing.assert_allclose(np.concatenate(found), np.concatenate(expected), rtol=1e-9)
-
-
 def test_simulated_errors_standardise_to_their_distribution():
     model = FAMILIES["GJR"]
     y = sj.simulate(model, 0, 4000)
@@ -231,7 +219,7 @@ def test_simulated_errors_standardise_to_their_distribution():
         (lambda: sj.GARCH(10**9), "lags of up to"),
         (lambda: sj.GARCH(alpha=-0.1), "alpha.L1 is -0.1"),
         (lambda: sj.GARCH(2, alpha=0.1), "Got 1 values"),
-        (lambda: sj.GARCH(dist="ged"), "dist is 'ged'"),
+        (lambda: sj.GARCH(dist="cauchy"), "dist is 'cauchy'"),
         (lambda: sj.GARCH(nu=5.0), "dist='t'"),
         (lambda: sj.GARCH(mean="zero"), "mean"),
         (lambda: sj.GARCH(presample="zero"), "presample is 'zero'"),
