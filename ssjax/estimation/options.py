@@ -13,7 +13,7 @@ from ssjax.estimation.likelihood import ALGORITHMS, choose_filter
 from ssjax.kernels.filter import Filter
 from ssjax.models.base import Model
 
-OBJECTIVES = ("exact", "css", "marginal")
+OBJECTIVES = ("exact", "css", "marginal", "least_squares")
 COVARIANCES = ("hessian", "expected", "opg", "sandwich")
 
 

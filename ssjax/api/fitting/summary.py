@@ -13,6 +13,7 @@ from ssjax.report import Table
 OBJECTIVES = {
     "exact": "maximum likelihood",
     "css": "conditional sum of squares",
+    "least_squares": "sum of squares, with backforecasts",
     "marginal": "marginal likelihood",
 }
 _KINDS = {
