@@ -1,6 +1,7 @@
 """Run workloads beside their peers, check that the answers agree, and print the ratios."""
 
 import argparse
+import importlib
 import platform
 import sys
 from importlib.metadata import version
@@ -15,6 +16,9 @@ from benchmarks.scaling import scaling_rows
 from benchmarks.workloads import WORKLOADS
 
 NAMES = [*SCRIPTS, *list(WORKLOADS)[:3], "W3", *list(WORKLOADS)[3:], "scaling"]
+# These need no peers, and have flags of their own.
+_OWN_COMMANDS = ("devices", "million")
+_EPILOG = "`devices` compares accelerators with the CPU, and `million` runs a panel on a cluster."
 # A ratio counts if ours is no more than this below the peer's estimates on this share of series.
 _SLACK, _SHARE = 1e-3, 0.99
 # A peer that may not finish is stopped at this multiple of our cold time.
@@ -136,7 +140,10 @@ def _run_scaling():
 
 
 def main():
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    if len(sys.argv) > 1 and sys.argv[1] in _OWN_COMMANDS:
+        sys.stdout.reconfigure(line_buffering=True)
+        return importlib.import_module(f"benchmarks.{sys.argv[1]}").main(sys.argv[2:])
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__, epilog=_EPILOG)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}; or all")
     parser.add_argument("--no-peers", action="store_true", help="time ssjax alone")
     parser.add_argument("--stride", type=int, metavar="N", help="run peers on every Nth series")

@@ -1,57 +1,24 @@
 """Running one compiled function on each series of a block."""
 
-import contextlib
-import contextvars
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.core.errors import InputError
+from ssjax.batch.devices import Sharded, present_devices
 from ssjax.core.parameters import with_values
 from ssjax.kernels.sample import Block, Sample, sweep_until
 from ssjax.models.base import Model
-from ssjax.runtime.compilation import compiled, fresh
-
-Devices: TypeAlias = Sequence[jax.Device] | jax.Device
-
-_devices: contextvars.ContextVar[tuple] = contextvars.ContextVar("devices", default=())
-
-
-def checked_devices(devices: Any) -> tuple:
-    """The devices asked for; by default every local accelerator."""
-    if devices is None:
-        return () if jax.default_backend() == "cpu" else tuple(jax.local_devices())
-    listed = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
-    if not listed or not all(isinstance(each, jax.Device) for each in listed):
-        raise InputError(f"devices is {devices!r}. Give a list such as jax.local_devices().")
-    return tuple(dict.fromkeys(listed))
-
-
-def present_devices() -> tuple:
-    return _devices.get()
-
-
-@contextlib.contextmanager
-def on_devices(devices: tuple) -> Iterator[None]:
-    """Within this block, the series of a batch run side by side, sharded over these devices."""
-    token = _devices.set(devices)
-    try:
-        yield
-    finally:
-        _devices.reset(token)
-
+from ssjax.runtime.compilation import compiled
 
 # One call of a program takes up to this many series, and about this many numbers.
 _MOST_SERIES, _MOST_NUMBERS = 32, 32768
-# A device's share is padded to a power of two, at least this, so that few programs are compiled.
-_LEAST_SHARE = 16
 
 
 @jax.tree_util.register_dataclass
@@ -98,7 +65,7 @@ class over_series:
             return sweep_until(one, None, rows, count)[1]
 
         self.function, self.program = function, compiled(functools.wraps(function)(program))
-        self._sharded = functools.lru_cache(maxsize=64)(self._shard)
+        self._sharded = Sharded(self.side_by_side)
 
     def side_by_side(self, model: Model, rows: tuple, shared: Any, **static: Any) -> Any:
         """The traced function under `vmap`, with `rows = (values, block, own)`."""
@@ -109,32 +76,11 @@ class over_series:
 
         return jax.vmap(one)(*rows)
 
-    def _shard(self, devices: tuple, **static: Any) -> Callable:
-        """No device waits for another inside a search, as each loops over its own share."""
-        whole, split = jax.sharding.PartitionSpec(), jax.sharding.PartitionSpec("series")
-        sharded = jax.shard_map(
-            functools.partial(self.side_by_side, **static),
-            mesh=jax.sharding.Mesh(np.array(devices), "series"),
-            in_specs=(whole, split, whole),
-            out_specs=split,
-            check_vma=False,
-        )
-        return jax.jit(sharded)
-
-    def _on(self, devices: tuple, model: Model, rows: tuple, shared: Any, **static: Any) -> Any:
-        count = len(rows[0])
-        share = max(_LEAST_SHARE, 1 << ((count - 1) // len(devices)).bit_length())
-        repeated = np.arange(share * len(devices)) % count
-        rows = jax.tree.map(lambda leaf: leaf[repeated], rows)
-        with jax.enable_x64(True):
-            result = self._sharded(devices, **static)(jax.tree.map(fresh, model), rows, shared)
-            return jax.tree.map(lambda leaf: np.array(leaf)[:count], result)
-
     def __call__(
         self, model: Model, values: np.ndarray, block: Block, own: Any, shared: Any, **static: Any
     ) -> Any:
-        if devices := present_devices():
-            return self._on(devices, model, (values, block, own), shared, **static)
+        if present_devices():
+            return self._sharded(model, (values, block, own), shared, **static)
         capacity = min(
             max(_MOST_NUMBERS // (block.y[0].size + block.exog[0].size), 1), _MOST_SERIES
         )

@@ -2,18 +2,21 @@
 
 import contextvars
 import itertools
+import queue
+import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Int
 
 from ssjax.kernels.sample import padded_length
-from ssjax.runtime.background import cores
+from ssjax.runtime.machine import cores
 
 # A chunk's padded data hold no more than this many numbers, which bounds the memory of a run.
 _MOST_NUMBERS = 1 << 22
+_POLL_SECONDS = 0.25
 
 
 class Chunk(NamedTuple):
@@ -29,51 +32,73 @@ def plan(
     columns: int,
     most: int,
     workers: int,
+    bounded: bool = True,
 ) -> list[Chunk]:
-    """Chunks of up to `most` series, of even sizes and enough of them to go round the workers."""
+    """Chunks of up to `most` series, of even sizes and enough of them to go round the workers.
+
+    If `bounded`, long series come in smaller ones.
+    """
     distinct, which = np.unique(lengths, return_inverse=True)
     padded = np.array([padded_length(length) for length in distinct.tolist()], int)[which]
     chunks = []
     for rows in np.unique(padded).tolist()[::-1]:
         members = positions[padded == rows]
-        size = max(min(most, _MOST_NUMBERS // (rows * columns)), 1)
+        size = max(min(most, _MOST_NUMBERS // (rows * columns)), 1) if bounded else most
         count = min(-(-len(members) // (size * workers)) * workers, len(members))
         chunks += [Chunk(part, rows) for part in np.array_split(members, count)]
     return chunks
 
 
-def _as_finished(
-    submit: Callable, first_finished: Callable, tasks: Iterable[tuple], ahead: int
-) -> Iterator[Any]:
-    """Results in the order they finish, with the data of only `ahead` tasks alive at once."""
-    tasks, pending = iter(tasks), set()  # type: ignore[var-annotated]
+def as_finished(futures: Iterable[Any], ahead: Callable[[], int]) -> Iterator[Any]:
+    """The results of futures in the order they finish, with only `ahead()` drawn at a time.
+
+    That bounds the data alive. It is asked again now and then, since workers may have joined.
+    """
+    futures = iter(futures)
+    pending: dict[int, Any] = {}
+    finished: queue.SimpleQueue = queue.SimpleQueue()
+    room, asked = ahead(), time.monotonic()
     try:
-        while pending := pending | {
-            submit(*task) for task in itertools.islice(tasks, ahead - len(pending))
-        }:
-            finished, pending = first_finished(pending, return_when=FIRST_COMPLETED)
-            for future in finished:
-                yield future.result()
+        while True:
+            if time.monotonic() - asked >= _POLL_SECONDS:
+                room, asked = ahead(), time.monotonic()
+            for future in itertools.islice(futures, max(room - len(pending), 0)):
+                pending[id(future)] = future
+                future.add_done_callback(finished.put)
+            if not pending:
+                return
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                continue
+            yield pending.pop(id(future)).result()
     finally:
-        for future in pending:
+        for future in pending.values():
             future.cancel()
 
 
-def on_threads(work: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
-    """`work(*task)` for each task, on one thread to a core."""
-    with ThreadPoolExecutor(cores()) as pool:
-
-        def submit(*task: Any) -> Any:
-            return pool.submit(contextvars.copy_context().run, work, *task)
-
-        yield from _as_finished(submit, wait, tasks, 2 * cores())
+def on_threads(work: Callable, tasks: Iterable[tuple], threads: int | None = None) -> Iterator[Any]:
+    """`work(*task)` for each task, by default on one thread to a core."""
+    count = threads or cores()
+    if count == 1:
+        yield from itertools.starmap(work, tasks)
+        return
+    with ThreadPoolExecutor(count) as pool:
+        futures = (pool.submit(contextvars.copy_context().run, work, *task) for task in tasks)
+        yield from as_finished(futures, lambda: 2 * count)
 
 
 @runtime_checkable
 class Client(Protocol):
     """A `dask.distributed.Client`."""
 
+    status: str
+
     def submit(self, func: Callable, /, *args: Any, pure: bool) -> Any: ...
+
+    def compute(self, collections: Any, /) -> Any: ...
+
+    def persist(self, collections: Any, /) -> Any: ...
 
     def nthreads(self) -> Any: ...
 
@@ -84,9 +109,5 @@ def cluster_threads(client: Client) -> int:
 
 def on_cluster(client: Client, work: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
     """The same on Dask. A task carries its own data, so a lost worker's tasks are run again."""
-    import distributed
-
-    def submit(*task: Any) -> Any:
-        return client.submit(work, *task, pure=False)
-
-    return _as_finished(submit, distributed.wait, tasks, 3 * cluster_threads(client))
+    futures = (client.submit(work, *task, pure=False) for task in tasks)
+    return as_finished(futures, lambda: 3 * cluster_threads(client))

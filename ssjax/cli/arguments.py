@@ -55,6 +55,12 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
+    return int(text)
+
+
 def _probability(text: str) -> float:
     if not re.fullmatch(r"0?\.\d*[1-9]\d*", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not between 0 and 1, as 0.95 is")
@@ -87,6 +93,22 @@ def _add_output(command: Any) -> None:
     add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
 
 
+def _add_batch(command: Any) -> None:
+    add = command.add_argument
+    add("--id-column", metavar="NAME", help="the series' names in a long file")
+    add("--parquet", metavar="FOLDER", help="write the forecasts as Parquet files")
+    text = "write the estimates: to a CSV file, or with --parquet or a folder to a Parquet folder"
+    add("--params", metavar="FILE", help=text)
+    add("--warm-start", metavar="FOLDER", help="start from the Parquet that --params wrote earlier")
+    add("--checkpoint", metavar="FOLDER", help="keep finished work, and resume it")
+    group = command.add_argument_group("where it runs (by default on every core, in this process)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--scheduler", metavar="ADDRESS", help="on the workers of this Dask scheduler")
+    add("--workers", type=_positive, metavar="N", help="on a local Dask cluster of N processes")
+    add("--threads", type=_positive, metavar="N", help="on N threads")
+    group.add_argument("--chunk-size", type=_positive, metavar="N", help="series to take at once")
+
+
 def _add_reader(command: Any) -> None:
     group = command.add_argument_group("reading files (each is worked out where it can be)")
     for name, text in READER_OPTIONS.items():
@@ -113,10 +135,8 @@ def parser() -> argparse.ArgumentParser:
     forecast = command("forecast", "Forecast from a saved fit or batch.", "written by --save")
     for each in (fit, forecast):
         each.add_argument("--plot", metavar="FILE", help="draw the forecasts, as PNG, SVG or PDF")
-    batch = command("batch", "Fit and forecast each series of a long or wide file.", tables)
-    batch.add_argument("--id-column", metavar="NAME", help="the series' names in a long file")
-    batch.add_argument("--params", metavar="FILE", help="write the estimates to a CSV file")
-    batch.add_argument("--checkpoint", metavar="FOLDER", help="keep finished work, and resume it")
+    text = "Fit and forecast each series of a long or wide file, or of a Parquet folder."
+    _add_batch(command("batch", text, f"{tables}; or a folder of Parquet files"))
     text = "Compile the kernels that the usual models share, and keep them in the cache."
     warm = commands.add_parser("warm", help=text, description=text, allow_abbrev=False)
     text = "the longest series to prepare for (default 1000)"

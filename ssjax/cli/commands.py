@@ -5,9 +5,12 @@ from typing import Any
 
 from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
 from ssjax.api.fitting.fit import Fit, fit
-from ssjax.api.fitting.fit_many import BatchFit, contents_of, fit_many
+from ssjax.api.fitting.fit_many import fit_many
 from ssjax.api.fitting.loading import load_marked, save_marked
-from ssjax.cli import inputs
+from ssjax.api.fitting.many.batch import BatchFit, contents_of
+from ssjax.api.fitting.many.lazy import LazyBatch
+from ssjax.cli import folders, inputs
+from ssjax.cli.cluster import client_of
 from ssjax.cli.output import report_batch, report_fit
 from ssjax.cli.warm import warm
 from ssjax.core.errors import InputError
@@ -15,16 +18,21 @@ from ssjax.core.errors import InputError
 _USUAL_STEPS = 12
 
 
+def _steps(arguments: Namespace, regressors: tuple[str, ...]) -> int:
+    """How far to forecast, or 0 if no forecasts are wanted."""
+    outputs = (getattr(arguments, flag, None) for flag in ("csv", "plot", "parquet"))
+    needed = arguments.command == "forecast" or any(outputs)
+    if arguments.steps is None:
+        return 0 if regressors and arguments.future is None and not needed else _USUAL_STEPS
+    if needed and not arguments.steps:
+        raise InputError("With --steps 0 there are no forecasts to give. Ask for 1 or more.")
+    return arguments.steps
+
+
 def _forecast_of(result: Fit | BatchFit, arguments: Namespace, logged: bool) -> Any:
     """The forecasts on the data's own scale, or None if none are wanted."""
     model = result.model if isinstance(result, Fit) else contents_of(result).model
-    names, steps = model.input_names or (), arguments.steps
-    needed = arguments.command == "forecast" or arguments.csv or getattr(arguments, "plot", None)
-    if steps is None:
-        steps = 0 if names and arguments.future is None and not needed else _USUAL_STEPS
-    if not steps:
-        if needed:
-            raise InputError("With --steps 0 there are no forecasts to give. Ask for 1 or more.")
+    if not (steps := _steps(arguments, names := model.input_names or ())):
         return None
     forecast = result.forecast(steps, inputs.future_inputs(arguments, names))
     return forecast.back_transform() if logged else forecast
@@ -49,18 +57,25 @@ def _fit(arguments: Namespace) -> None:
 
 def _batch(arguments: Namespace) -> None:
     inputs.check_outputs(arguments)
-    model, (panel, layout) = inputs.model_of(arguments), inputs.many_series(arguments)
-    layout["checkpoint"] = arguments.checkpoint
-    if model is None:
-        result = auto_sarima_many(
-            panel, arguments.period, mean=arguments.mean is not False, **layout
-        )
-    else:
-        result = fit_many(model, panel, **layout)
-    if result.status.isin(["invalid_data", "not_finite"]).all():
-        reason = result.message.iloc[0]
-        raise InputError(f"No series could be fitted. For {result.ids[0]}: {reason}")
-    _finish(result, arguments, arguments.log)
+    read: Any = folders.many_series if folders.is_streamed(arguments) else inputs.many_series
+    model, (panel, layout) = inputs.model_of(arguments), read(arguments)
+    names = ("checkpoint", "warm_start", "chunk_size", "threads")
+    keywords = layout | {name: getattr(arguments, name) for name in names}
+    with client_of(arguments) as keywords["client"]:
+        result: BatchFit | LazyBatch
+        if model is None:
+            mean = arguments.mean is not False
+            result = auto_sarima_many(panel, arguments.period, mean=mean, **keywords)
+        else:
+            result = fit_many(model, panel, **keywords)
+        if isinstance(result, LazyBatch):
+            regressors = tuple(layout["exog"] or ())
+            folders.report(result, arguments, _steps(arguments, regressors), regressors)
+            return
+        if result.status.isin(["invalid_data", "not_finite"]).all():
+            reason = result.message.iloc[0]
+            raise InputError(f"No series could be fitted. For {result.ids[0]}: {reason}")
+        _finish(result, arguments, arguments.log)
 
 
 def _forecast(arguments: Namespace) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,27 @@ import pandas as pd
 
 from ssjax.cli.arguments import READER_OPTIONS
 from ssjax.core.errors import InputError, warn
+from ssjax.io.folders import check_writable
 from ssjax.io.text.reader import number_columns, pick_column, read_keyed
 from ssjax.models.arima.sarima import SARIMA
 from ssjax.series.calendars.dates import show
 
-_OUTPUTS = ("csv", "plot", "save", "params")
+_OUTPUTS = ("csv", "plot", "save", "params", "parquet")
+
+
+def _check_folder(flag: str, path: str, taken: dict[str, str]) -> None:
+    """A folder inside another would be read as a part of it."""
+    real = Path(os.path.realpath(os.path.expanduser(path)))
+    for other, what in taken.items():
+        if real.is_relative_to(other) or Path(other).is_relative_to(real):
+            raise InputError(f"--{flag} {path} would overlap {what}. Name a folder apart from it.")
+    check_writable(path)
+
+
+def writes_parquet(arguments: Namespace) -> bool:
+    return arguments.command == "batch" and (
+        arguments.parquet is not None or os.path.isdir(os.path.expanduser(arguments.file))
+    )
 
 
 def check_outputs(arguments: Namespace) -> None:
@@ -26,9 +43,11 @@ def check_outputs(arguments: Namespace) -> None:
         if flag == "plot" and not path.lower().endswith((".png", ".svg", ".pdf")):
             raise InputError(f"--plot {path} has no known format. End it in .png, .svg or .pdf.")
         real = os.path.realpath(os.path.expanduser(path))
-        if real in taken:
+        if flag in ("params", "parquet") and writes_parquet(arguments):
+            _check_folder(flag, path, taken)
+        elif real in taken:
             raise InputError(f"--{flag} {path} would overwrite {taken[real]}. Name another file.")
-        if os.path.isdir(real) or not (
+        elif os.path.isdir(real) or not (
             os.path.exists(path) or os.path.isdir(os.path.dirname(real))
         ):
             raise InputError(f"Cannot write --{flag} {path}. Name a file in a folder that exists.")

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ssjax.api.fitting.fit import Fit
-from ssjax.api.fitting.fit_many import BatchFit, contents_of
+from ssjax.api.fitting.many.batch import BatchFit, contents_of
+from ssjax.io.folders import write_piece, written_folder
 from ssjax.io.writer import atomic_write, write_csv
 from ssjax.series.calendars.dates import show
 
@@ -103,14 +104,20 @@ def _series_fields(batch: BatchFit, forecast: Any, level: float) -> list[dict[st
     ]
 
 
+def _write_parquet(frame: pd.DataFrame, path: str) -> None:
+    with written_folder(path) as drafts:
+        write_piece(drafts, 0, frame)
+
+
 def report_batch(batch: BatchFit, forecast: Any, arguments: Namespace, logged: bool) -> None:
     level = arguments.level
     if arguments.csv:
         write_csv(forecast.to_frame(level), arguments.csv, index=False)
+    if folder := getattr(arguments, "parquet", None):
+        _write_parquet(forecast.to_frame(level), folder)
     if getattr(arguments, "params", None):
-        write_csv(
-            batch.to_frame().rename_axis(contents_of(batch).panel.id_column), arguments.params
-        )
+        estimates = batch.to_frame().rename_axis(contents_of(batch).panel.id_column)
+        (_write_parquet if folder else write_csv)(estimates, arguments.params)
     if arguments.json:
         fields = _scale(level, logged) | {"series": _series_fields(batch, forecast, level)}
         print(json.dumps(_plain(fields), indent=2))
@@ -120,6 +127,6 @@ def report_batch(batch: BatchFit, forecast: Any, arguments: Namespace, logged: b
     print(table.drop(columns="message").to_string(max_rows=_LONGEST_LISTING, na_rep=""))
     for key, reason in table.loc[~batch.converged, "message"].head(_LONGEST_LISTING).items():
         print(f"{key}: {reason}")
-    if forecast is not None and not arguments.csv:
+    if forecast is not None and not (arguments.csv or folder):
         listing = forecast.to_frame(level).to_string(index=False, max_rows=5 * _LONGEST_LISTING)
         print(_heading(level, logged) + " (--csv writes them all)", listing, sep="\n")

@@ -462,7 +462,7 @@ def stack_long(
             return from_long(frame, *keys, value_columns, table, needs)
         require_columns(exog, keys, "exog", "Lay it out like the data.")
         second = exog.drop(columns=value_columns, errors="ignore")
-        frame, exog = _merge(frame[[*keys, *value_columns]], second, keys)
+        frame, exog = merge_inputs(frame[[*keys, *value_columns]], second, keys)
     listed = [exog] if isinstance(exog, str) else [] if exog is None else exog
     if not isinstance(listed, list | tuple | pd.Index) or not all(
         isinstance(n, str) for n in listed
@@ -485,7 +485,7 @@ def stack_long(
     return from_long(frame, *keys, value_columns, wanted, needs, second)
 
 
-def _merge(
+def merge_inputs(
     frame: pd.DataFrame, exog: pd.DataFrame, keys: tuple[str, str]
 ) -> tuple[pd.DataFrame, list[str]]:
     """The frame with the columns of a second long frame joined on, and their names."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt64
 
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import check_numbers
@@ -35,10 +35,12 @@ from ssjax.series.stack import (
     from_array,
     from_items,
     input_cube,
+    is_dask_frame,
     is_frame,
     is_itemised,
     items_for,
 )
+from ssjax.series.stack_dates import Tail, coded_dates, extended
 from ssjax.series.tables import as_floats, as_table, is_columnar, to_pandas
 
 
@@ -166,18 +168,39 @@ class Panel:
     ) -> pd.DataFrame:
         """A long frame of ids, future dates and `columns`. Unknown dates are left empty."""
         pool, codes = self._future_dates(steps)
-        if (codes < 0).any():
-            pool = pool.astype("Int64") if pool.dtype.kind in "iu" else pool
-        dates = pool.array.take(codes.ravel(), allow_fill=True)
-        out = {self.id_column: self.ids.repeat(steps), self.time_column: dates}
-        for name, values in columns.items():
-            if name in out or np.shape(values) != (len(self), steps):
-                raise InputError(
-                    f"Column {name!r} has shape {np.shape(values)}. It needs a name of its own "
-                    f"and the shape ({len(self)}, {steps})."
-                )
-            out[name] = np.ravel(values)
-        return pd.DataFrame(out)
+        flat = {name: np.ravel(values) for name, values in columns.items()}
+        return self.with_columns(self._keys(steps, pool, codes.ravel()), flat)
+
+    def past_frame(self, columns: Mapping[str, Float[np.ndarray, " rows"]]) -> pd.DataFrame:
+        """The same for the rows of the data, inserted ones included."""
+        return self.with_columns(self._keys(self.lengths, *coded_dates(self.stack)), columns)
+
+    def _keys(self, rows: Any, pool: pd.Index, codes: Int[np.ndarray, " rows"]) -> pd.DataFrame:
+        if (codes < 0).any() and pool.dtype.kind in "iu":
+            pool = pool.astype("Int64")
+        dates = pool.array.take(codes, allow_fill=True)
+        keys = {self.id_column: self.ids.repeat(rows), self.time_column: dates}
+        return pd.DataFrame(keys, copy=False)
+
+    def with_columns(self, keys: pd.DataFrame, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+        for name in set(keys) & set(columns):
+            raise InputError(f"The result has a column {name!r} of its own. Rename the data's.")
+        return keys.assign(**columns)
+
+    def by_variable(self, name: str, values: Float[np.ndarray, "rows series"]) -> dict[str, Any]:
+        """One column of this name, or for a vector model one for each variable, as `name.sales`."""
+        if values.shape[1] == 1:
+            return {name: values[:, 0]}
+        return {f"{name}.{each}": values[:, at] for at, each in enumerate(self.variables)}
+
+    def periods(self) -> Int[np.ndarray, " panel"]:
+        """The rows in the natural season of each series' dates, or 1."""
+        _, first, group = np.unique(self.stack.groups, return_index=True, return_inverse=True)
+        timelines = (self.stack.timelines[position] for position in first.tolist())
+        return np.array([(each and each.period) or 1 for each in timelines], int)[group]
+
+    def followed_by(self, tails: Sequence[Tail]) -> "Panel":
+        return replace(self, stack=extended(self.stack, tails))
 
     def future_inputs(self, exog: Any, steps: int) -> Float[np.ndarray, "panel steps inputs"]:
         """The regressors of the next `steps` rows of each series; zeros for an unusable one.
@@ -266,6 +289,14 @@ class Panel:
         return out
 
 
+def id_hashes(ids: pd.Index) -> UInt64[np.ndarray, " ids"]:
+    """A number for each id that is the same in any process, whatever type holds the id."""
+    values = np.asarray(ids)
+    if values.dtype.kind in "iu":
+        return pd.util.hash_array(values.astype(np.int64))
+    return pd.util.hash_array(np.array(list(map(str, ids.tolist())), object), categorize=False)
+
+
 class KeepsPanel:
     """A result that keeps the many series that it came from, for other layers to show."""
 
@@ -308,6 +339,8 @@ def panel(
     ([[1.0, 2.0, 3.0, nan], [5.0, nan, nan, nan]], [1])
     """
     names = None if input_names is None else tuple(input_names)
+    if is_dask_frame(data) or is_dask_frame(exog):
+        raise InputError("These data must be in memory. Call compute() on the Dask frame.")
     if is_frame(data):
         frame = flatten(data, id_column)
         if isinstance(frame, pd.Series):

@@ -84,6 +84,11 @@ def is_frame(data: Any) -> bool:
     return isinstance(data, pd.DataFrame | pd.Series) or is_columnar(data)
 
 
+def is_dask_frame(data: Any) -> bool:
+    """Whether `data` is a frame or a series of Dask, which is not imported."""
+    return type(data).__module__.startswith(("dask.dataframe", "dask_expr"))
+
+
 def is_itemised(exog: Any) -> bool:
     """Whether `exog` is a list or a mapping, with an item for each series."""
     return isinstance(exog, Mapping | list | tuple)

@@ -21,6 +21,12 @@ class LazyFrame(Protocol):
     def collect(self) -> object: ...
 
 
+class DaskFrame(Protocol):
+    """A `dask.dataframe.DataFrame`."""
+
+    def to_delayed(self) -> object: ...
+
+
 Number: TypeAlias = float | np.number | None
 """One observation. None is a missing one."""
 
@@ -40,6 +46,9 @@ Label: TypeAlias = str | float | np.number | np.datetime64 | dt.date | dt.timede
 """The label of a row: a date, its text, or a number."""
 
 FilePath: TypeAlias = str | os.PathLike[str]
+
+PartedData: TypeAlias = DaskFrame | FilePath
+"""A long table that need not fit in memory: a Dask frame, or Parquet files in a folder."""
 
 Labelled: TypeAlias = Annotated[Any, "a pandas object if the data had labels, else a NumPy array"]
 """A result with a row for each time: a Series or DataFrame for pandas data, otherwise an array.

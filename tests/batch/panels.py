@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 import ssjax as sj
 
 AIRLINE = sj.SARIMA((0, 1, 1), (0, 1, 1, 12))
+WALK = sj.SARIMA((0, 1, 0))
 
 
 def airline_series(count, seed=0, shortest=50, longest=144):
@@ -32,3 +33,27 @@ def long_frame(series, **extra):
         for at, y in enumerate(series)
     ]
     return pd.concat(frames).sort_values("ds")
+
+
+def walks(count, length, freq="MS"):
+    """A long frame of random walks, one after another."""
+    y = np.random.default_rng(0).standard_normal((count, length)).cumsum(axis=1)
+    ids = np.array([f"s{at}" for at in range(count)], object).repeat(length)
+    dates = np.tile(pd.date_range("2000-01", periods=length, freq=freq), count)
+    return pd.DataFrame({"unique_id": ids, "ds": dates, "y": y.ravel()})
+
+
+def write_files(frame, folder, count, index=False, **options):
+    """The rows in so many Parquet files, cut with no regard to the series."""
+    folder.mkdir(exist_ok=True)
+    for at, rows in enumerate(np.array_split(np.arange(len(frame)), count)):
+        frame.iloc[rows].to_parquet(folder / f"part.{at}.parquet", index=index, **options)
+    return folder
+
+
+def in_order(frame):
+    """A result by id, whatever type holds the ids and the text."""
+    frame = frame.reset_index(drop=frame.index.name is None)
+    texts = [name for name in ("unique_id", "status", "message") if name in frame]
+    frame = frame.astype(dict.fromkeys(texts, str))
+    return frame.sort_values("unique_id", kind="stable", ignore_index=True)

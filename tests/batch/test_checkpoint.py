@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import ssjax as sj
-from ssjax.api.fitting import fit_many as batch_fitting
+from ssjax.api.fitting.many import searches as batch_fitting
 from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.system import observer_system
 from ssjax.io.saved.archive import read_archive, write_archive
@@ -43,7 +43,7 @@ def fitted(monkeypatch):
         return estimate(model, block, options)
 
     monkeypatch.setattr(batch_fitting, "estimate", counted)
-    monkeypatch.setattr(batch_fitting, "_SERIES_TO_A_CHUNK", 2)
+    monkeypatch.setattr(batch_fitting, "_FITS_TO_A_CHUNK", 2)
     return log
 
 

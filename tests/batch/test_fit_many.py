@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ssjax as sj
-from ssjax.batch import running
+from ssjax.batch import progress
 from ssjax.batch.chunks import plan
 from ssjax.runtime import compilation
 from tests.batch.panels import AIRLINE, airline_series, long_frame
@@ -143,7 +143,7 @@ def test_chunks_cover_every_series_once_and_are_bounded():
 def test_the_bar_shows_when_asked_for_or_when_a_run_is_long(series, capsys, monkeypatch):
     sj.fit_many(AIRLINE, series, progress=True)
     assert "40/40" in capsys.readouterr().err
-    monkeypatch.setattr(running, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
     sj.fit_many(AIRLINE, series, progress=False)
     assert not capsys.readouterr().err
     sj.fit_many(AIRLINE, airline_series(300))
@@ -152,7 +152,13 @@ def test_the_bar_shows_when_asked_for_or_when_a_run_is_long(series, capsys, monk
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"tol": 1}, "no option 'tol'"), ({"client": 4}, "Client"), ({"devices": 2}, "local_devices")],
+    [
+        ({"tol": 1}, "no option 'tol'"),
+        ({"client": 4}, "Client"),
+        ({"devices": 2}, "local_devices"),
+        ({"chunk_size": 0}, "chunk_size is 0"),
+        ({"threads": 1.5}, "threads is 1.5"),
+    ],
 )
 def test_wrong_options_are_refused(series, options, words):
     with pytest.raises(sj.InputError, match=words):

@@ -1,38 +1,37 @@
 """Choosing the orders of a SARIMA model."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Unpack, overload
 
 import numpy as np
 
 from ssjax.api.fitting.fit import Fit, likely_next, with_warning
-from ssjax.api.fitting.fit_many import BatchFit, as_arrays, with_batch_warning
-from ssjax.api.fitting.record import Record, Settings, dates_scored
-from ssjax.batch.blocks import Devices
-from ssjax.batch.checkpoint import digest
+from ssjax.api.fitting.fit_many import BatchKeywords, WarmStart
+from ssjax.api.fitting.many.batch import BatchFit, with_batch_warning
+from ssjax.api.fitting.many.lazy import LazyBatch, earlier_estimates
+from ssjax.api.fitting.many.plan import Fitter, Peek, planner
+from ssjax.api.fitting.many.searches import SEARCH_SETTINGS, search_block, search_panel
+from ssjax.api.fitting.record import Record
 from ssjax.batch.chunks import Client
-from ssjax.batch.running import Arrays, RunOptions, run
+from ssjax.batch.devices import Devices
+from ssjax.batch.parts.sources import Columns, is_in_parts
+from ssjax.batch.spreading import RunOptions
 from ssjax.core.arguments import default_names, whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_states, check_steps
 from ssjax.core.status import Status
 from ssjax.estimation.options import Options
-from ssjax.estimation.order_search.selection import FITS_TO_A_SEARCH, Space, select_orders
+from ssjax.estimation.order_search.selection import Space
 from ssjax.estimation.order_search.stepwise import Order, Scope
-from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
 from ssjax.kernels.sample import Block
-from ssjax.models.arima.sarima import SARIMA
-from ssjax.runtime.compilation import job
 from ssjax.runtime.sharing import when_compiling
 from ssjax.series.calendars.dates import Timeline
 from ssjax.series.needs import Needs
 from ssjax.series.observations import observations
+from ssjax.series.panel import Panel
 from ssjax.series.panel import panel as as_panel
-from ssjax.series.types import Data, FilePath, PanelData, PanelInputs
-
-_SERIES_TO_A_CHUNK = 384
-_SETTINGS = Settings.of(Options(), SARIMA((0, 0, 0)))
+from ssjax.series.types import Data, FilePath, PanelData, PanelInputs, PartedData
 
 
 def _pair(value: Any, name: str) -> list[int]:
@@ -74,26 +73,13 @@ def _needs(period: int | None) -> Needs:
     return Needs(None if period is None else whole_number(period, "period", 1))
 
 
-def _period_of(timelines: Sequence[Timeline]) -> int:
-    periods = {timeline.period or 1 for timeline in timelines}
+def _period_of(timelines: Sequence[Timeline], elsewhere: int | None = None) -> int:
+    periods = {timeline.period or 1 for timeline in timelines} | (
+        {elsewhere} if elsewhere else set()
+    )
     if len(periods) > 1:
         raise InputError(f"The series' dates imply periods {sorted(periods)}. Give period.")
     return periods.pop() if periods else 1
-
-
-def _search_block(space: Space, block: Block) -> Arrays:
-    with job(FITS_TO_A_SEARCH * len(block.y)):
-        chosen = select_orders(space, block)
-    # The rare series with holes needs no program of its own for residuals and standard errors.
-    filters = [Kalman() if holes else Chandrasekhar() for holes in block.holes().tolist()]
-    owners = chosen.candidates[:, 0].astype(int)
-    nobs = dates_scored(~np.isnan(block.y), chosen.outcome.count)
-    return as_arrays(nobs, chosen.outcome, filters, np.ones(len(filters), int), chosen.problems) | {
-        "order": chosen.orders,
-        "lost": chosen.lost,
-        "candidate.position": owners,
-        "candidate.row": np.hstack([chosen.candidates[:, 1:], chosen.lost[owners]]),
-    }
 
 
 def auto_sarima(
@@ -134,21 +120,76 @@ def auto_sarima(
     space = _space(period, inputs, d, seasonal_d, max_order, max_seasonal_order, max_terms, mean)
     # Whichever model is chosen, it will probably share its kernels with this one.
     with when_compiling(likely_next(space.model(Order(0, 1, 0, 0, 0)), data, Options())[-1]):
-        search = _search_block(space, Block.of(data.y, data.exog))
+        search = search_block(space, Block.of(data.y, data.exog))
     for problem in search["problem.text"].tolist():
         raise InputError(problem)
     if search["status"][0] == Status.NOT_FINITE:
         raise InputError("No candidate has a finite likelihood. Rescale the data.")
     order = Order(*search["order"][0].tolist())
     model = space.model(order, tuple(search["lost"][0].tolist()))
-    record = Record.stored(model, search, 0, _SETTINGS, space.columns(order))
+    record = Record.stored(model, search, 0, SEARCH_SETTINGS, space.columns(order))
     return with_warning(Fit(model, data, record._replace(candidates=search["candidate.row"])))
 
 
+def _panel(period: int | None, names: tuple, rows: Any, exog: Any) -> Panel:
+    keywords = dict(zip(("id_column", "time_column", "value_column"), names, strict=True))
+    return as_panel(rows, exog, **keywords, needs=_needs(period))
+
+
+def _period_of_rows(read: Callable[..., Panel], rows: Any, exog: Any) -> int | None:
+    """None if no series is usable."""
+    return _period_of(timelines) if (timelines := read(rows, exog).distinct_timelines()) else None
+
+
+def _search_rows(
+    read: Callable[..., Panel],
+    space_of: Callable[..., Space],
+    period: int | None,
+    is_given: bool,
+    rows: Any,
+    exog: Any,
+    earlier: Any,
+    where: RunOptions,
+) -> BatchFit:
+    """A period that was not given is that of the dates, and in every part of a panel the same."""
+    data = read(rows, exog)
+    if not is_given:
+        period = _period_of(data.distinct_timelines(), period)
+    space = space_of(period, data.input_names or default_names(data.n_inputs))
+    return BatchFit(*search_panel(space, data, where, earlier), where)
+
+
+class _Keywords(BatchKeywords, total=False):
+    d: int | None
+    seasonal_d: int | None
+    max_order: tuple[int, int]
+    max_seasonal_order: tuple[int, int]
+    max_terms: int
+    mean: bool
+
+
+@overload
+def auto_sarima_many(  # type: ignore[overload-overlap]
+    panel: PartedData,
+    period: int | None = None,
+    exog: PanelInputs | PartedData | None = None,
+    **keywords: Unpack[_Keywords],
+) -> LazyBatch: ...
+
+
+@overload
 def auto_sarima_many(
     panel: PanelData,
     period: int | None = None,
     exog: PanelInputs | None = None,
+    **keywords: Unpack[_Keywords],
+) -> BatchFit: ...
+
+
+def auto_sarima_many(
+    panel: PanelData | PartedData,
+    period: int | None = None,
+    exog: PanelInputs | PartedData | None = None,
     *,
     d: int | None = None,
     seasonal_d: int | None = None,
@@ -158,38 +199,44 @@ def auto_sarima_many(
     mean: bool = True,
     id_column: str = "unique_id",
     date_column: str = "ds",
-    value_column: str = "y",
+    value_column: str | Sequence[str] = "y",
+    warm_start: WarmStart | None = None,
     client: Client | None = None,
     devices: Devices | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
-) -> BatchFit:
+    chunk_size: int | None = None,
+    threads: int | None = None,
+) -> BatchFit | LazyBatch:
     """`auto_sarima` on each of many series, with the panels and the keywords of `fit_many`.
 
-    The result also has `orders` and `candidates`.
+    The result also has `orders` and `candidates`. With `warm_start` a series keeps the orders that
+    it has there, unless it does not converge with them.
 
     >>> nile = sj.datasets.load("nile")["flow"]
     >>> sj.auto_sarima_many([nile, nile.diff()[1:]], max_order=(1, 1)).orders["d"].tolist()
     [1, 0]
     """
-    where = RunOptions(client=client, devices=devices, checkpoint=checkpoint, progress=progress)
-    data = as_panel(
-        panel,
-        exog,
-        id_column=id_column,
-        time_column=date_column,
-        value_column=value_column,
-        needs=_needs(period),
+    where = RunOptions(
+        client=client,
+        devices=devices,
+        checkpoint=checkpoint,
+        progress=progress,
+        chunk_size=chunk_size,
+        threads=threads,
     )
-    period = _period_of(data.distinct_timelines()) if period is None else period
-    inputs = data.input_names or default_names(data.n_inputs)
-    space = _space(period, inputs, d, seasonal_d, max_order, max_seasonal_order, max_terms, mean)
-    widest = space.model(space.scope.largest)
+    read = partial(_panel, period, (id_column, date_column, value_column))
+    limits: dict[str, Any] = {"max_order": max_order, "max_seasonal_order": max_seasonal_order}
+    space_of = partial(_space, d=d, seasonal_d=seasonal_d, **limits, max_terms=max_terms, mean=mean)
+    search, earlier = partial(_search_rows, read, space_of), earlier_estimates(warm_start, panel)
+    if not is_in_parts(panel):
+        return with_batch_warning(search(period, period is not None, panel, exog, earlier, where))
 
-    def identity() -> dict[str, str]:
-        return {"model": digest([repr(space.plain())])}
+    def fitter(peek: Peek) -> Fitter:
+        if period is not None:
+            return partial(search, period, True)
+        return partial(search, peek(partial(_period_of_rows, read)) or 1, False)
 
-    searches = run(
-        functools.partial(_search_block, space), data, _SERIES_TO_A_CHUNK, where, identity
-    )
-    return with_batch_warning(BatchFit(widest, data, searches, _SETTINGS, space))
+    columns = Columns.of(id_column, date_column, value_column)
+    plan = planner(panel, exog, earlier, columns, None, where, fitter)
+    return LazyBatch(plan, "SARIMA order search")

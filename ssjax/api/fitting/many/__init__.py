@@ -1,0 +1,1 @@
+"""Batches of fits, in memory or in parts, and their verbs."""

@@ -1,0 +1,96 @@
+"""`ssjax batch` on Parquet files that are never all in memory."""
+
+import json
+import os
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssjax.api.fitting.many.lazy import LazyBatch
+from ssjax.batch.parts.sources import FolderSource
+from ssjax.cli import inputs
+from ssjax.core.errors import InputError, warn
+from ssjax.io.folders import ParquetFolder, is_parquet
+from ssjax.io.text.reader import pick_column
+from ssjax.series.tables import DATE_NAMES
+
+
+def is_streamed(arguments: Namespace) -> bool:
+    """A folder is. So is one long Parquet file, if the forecasts go to Parquet too."""
+    if os.path.isdir(path := os.path.expanduser(arguments.file)):
+        return True
+    if arguments.parquet is None or arguments.csv or arguments.save or not is_parquet(path):
+        return False
+    ids = (arguments.id_column or "unique_id").lower()
+    return ids in map(str.lower, ParquetFolder(path).columns)
+
+
+def _column(folder: ParquetFolder, name: str | None, usual: list[str], flag: str) -> str:
+    """The column that a flag names, whatever its letter case, or else the only usual one."""
+    if name is not None:
+        return pick_column(pd.DataFrame(0.0, [0], folder.columns), name, numeric=False)
+    if len(usual) != 1:
+        raise InputError(f"The files have the columns {folder.columns[:20]}. Name one with {flag}.")
+    return usual[0]
+
+
+def _logged(column: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """A series with a value that has no logarithm fails alone, as one with an infinite value."""
+    with np.errstate(divide="ignore"):
+        return frame.assign(**{column: np.log(frame[column].clip(lower=0))})
+
+
+def many_series(arguments: Namespace) -> tuple[FolderSource, dict[str, Any]]:
+    """A panel, and the keywords that describe its layout."""
+    if flag := next((name for name in ("csv", "save") if getattr(arguments, name)), None):
+        raise InputError(f"--{flag} would bring a whole folder's results here. Use --parquet.")
+    if arguments.parquet is None and arguments.params is None:
+        raise InputError("A folder's results go to Parquet. Name a folder for them with --parquet.")
+    folder = ParquetFolder(arguments.file)
+    named = {name.lower(): name for name in folder.columns}
+    dates = [name for low, name in named.items() if low in DATE_NAMES]
+    time = _column(folder, arguments.date_column, dates, "--date-column")
+    regressors = [_column(folder, name, [], "--exog") for name in arguments.exog]
+    rest = [name for name in folder.columns if name not in (time, *regressors)]
+    if arguments.id_column is None and "unique_id" not in named:
+        ids = _column(folder, None, [x for x in rest if not folder.holds_numbers(x)], "--id-column")
+    else:
+        ids = _column(folder, arguments.id_column or "unique_id", [], "--id-column")
+    if arguments.column is None and "y" not in named:
+        values = _column(
+            folder, None, [x for x in rest if x != ids and folder.holds_numbers(x)], "--column"
+        )
+    else:
+        values = _column(folder, arguments.column or "y", [], "--column")
+    if not folder.holds_numbers(values):
+        raise InputError(f"Column {values!r} does not hold numbers. Name another with --column.")
+    layout = {"id_column": ids, "date_column": time, "value_column": values}
+    source = FolderSource(folder, partial(_logged, values) if arguments.log else None)
+    return source, layout | {"exog": regressors or None}
+
+
+def report(batch: LazyBatch, arguments: Namespace, steps: int, regressors: tuple[str, ...]) -> None:
+    """Write the results on the workers, and print the count of each status."""
+    if arguments.parquet is None:
+        counts = batch.to_parquet(arguments.params)
+    else:
+        future: Any = arguments.future
+        if not (regressors and future and os.path.isdir(os.path.expanduser(future))):
+            future = inputs.future_inputs(arguments, regressors)
+        forecast = batch.forecast(steps, future)
+        forecast = forecast.back_transform() if arguments.log else forecast
+        counts = forecast.to_parquet(arguments.parquet, arguments.level, estimates=arguments.params)
+    if arguments.log and "invalid_data" in counts:
+        warn(
+            "--log needs positive values. A series with any other is said to hold an infinite one."
+        )
+    if arguments.json:
+        print(json.dumps({"n_series": int(counts.sum()), "statuses": counts.to_dict()}, indent=2))
+    else:
+        print(f"{counts.get('converged', 0)} of {counts.sum()} series converged")
+        print(counts.rename_axis(None).to_string())
+    if counts.drop(["invalid_data", "not_finite"], errors="ignore").empty:
+        raise InputError("No series could be fitted. --params writes the reason for each.")
