@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,9 +13,10 @@ from ssjax.api.linear_sample import LinearSample
 from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError
 from ssjax.core.precision import AnyArray, as_leaf, is_traced, namespace, warn_if_single
+from ssjax.core.tuples import WithAttributes
 from ssjax.estimation.likelihood import ALGORITHMS, choose_filter, explain_refusal
 from ssjax.kernels.linear.filters import StateFilter
-from ssjax.kernels.linear.recursion import Estimate, Filtered
+from ssjax.kernels.linear.recursion import Filtered
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Sample
 from ssjax.models.linear import LinearModel
@@ -24,7 +24,7 @@ from ssjax.runtime.compilation import compiled
 from ssjax.series.types import Data, Labelled, Values
 
 
-class _Unpacked(NamedTuple):
+class _Items(NamedTuple):
     state_mean: Labelled
     state_cov: Labelled
     state_diffuse: Labelled
@@ -33,8 +33,7 @@ class _Unpacked(NamedTuple):
     loglike: Float[Array, ""]
 
 
-@jax.tree_util.register_pytree_node_class
-class FilterResult(_Unpacked):
+class FilterResult(WithAttributes, _Items):
     """The states given the data up to and including each date, and the one-step errors.
 
     Where `state_diffuse` is true the state's variance is still infinite, and `state_cov` has only
@@ -50,16 +49,6 @@ class FilterResult(_Unpacked):
     predicted_cov: Labelled
     predicted_diffuse: Labelled
     gain: Float[Array, "time n m"]
-
-    def tree_flatten(self) -> tuple[tuple, tuple[str, ...]]:
-        return (*self, *vars(self).values()), tuple(vars(self))
-
-    @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], parts: Any) -> "FilterResult":
-        count = len(cls._fields)
-        result = cls(*parts[:count])
-        vars(result).update(zip(names, parts[count:], strict=True))
-        return result
 
 
 @compiled
@@ -106,10 +95,10 @@ def filter(
     errors = linear.by_series(namespace(errors).where(innovations.known, errors, np.nan))
     total = total if linear.loglike is None else linear.loglike
     result = FilterResult(*map(linear.by_state, states.filtered), errors, innovations.cov, total)
-    for name, values in zip(Estimate._fields, states.predicted, strict=True):
-        setattr(result, f"predicted_{name}", linear.by_state(values))
-    result.gain = states.gain
-    return result
+    mean, cov, diffuse = map(linear.by_state, states.predicted)
+    return result.with_attributes(
+        predicted_mean=mean, predicted_cov=cov, predicted_diffuse=diffuse, gain=states.gain
+    )
 
 
 class FilterStep(NamedTuple):

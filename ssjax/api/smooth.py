@@ -50,7 +50,7 @@ def _latent(model: LinearModel, sample: Sample) -> Reading | None:
 def _with_loading(moments: Smoothed, system: System, sample: Sample) -> Smoothed:
     """A constant loading is given one row, so that it is cropped as the other arrays are."""
     loading = in_levels(system, sample.exog).state_noise
-    return moments._replace(state_loading=loading if loading.ndim == 3 else loading[None])
+    return moments.with_attributes(state_loading=loading if loading.ndim == 3 else loading[None])
 
 
 @compiled
@@ -115,7 +115,7 @@ def smooth(
 
 
 def _labeller(linear: LinearSample, name: str) -> Callable[[Any], Labelled]:
-    if name.startswith(_BY_SERIES) and not name.endswith("_cov"):
+    if name.startswith(_BY_SERIES):
         return linear.by_series
     return linear.by_noise if name.startswith("noise") else linear.by_state
 
@@ -131,10 +131,12 @@ def smoothed(linear: LinearSample, full_cov: bool, algorithm: str = "auto") -> S
     linear.check_finite(moments.noise)
     series = moments.interpolated if moments.disaggregated is None else moments.disaggregated
     linear.warn_if_unknown(series, "missing values")
-    parts = moments._asdict()
-    loading = parts.pop("state_loading")
+    parts, loading = moments._asdict(), moments.state_loading
     return Smoothed(
-        **{name: _labeller(linear, name)(each) for name, each in parts.items() if each is not None},
+        **{name: _labeller(linear, name)(each) for name, each in parts.items() if each is not None}
+    ).with_attributes(
+        noise_cov=moments.noise_cov,
+        obs_disturbance_cov=moments.obs_disturbance_cov,
         state_loading=loading[0] if len(loading) == 1 else loading,
     )
 

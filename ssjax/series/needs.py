@@ -51,4 +51,11 @@ class Needs:
         )
 
 
-ANY_REGRESSION = Needs()
+class _AnyDynamics(Needs):
+    """Those of a system that is not known yet: it may remember every input."""
+
+    def remembered(self, names: tuple[str, ...] | None, count: int) -> Bool[np.ndarray, " inputs"]:
+        return np.ones(count, bool)
+
+
+ANY_REGRESSION, ANY_DYNAMICS = Needs(), _AnyDynamics()

@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
 from ssjax.report import Content, Report, Table
-from ssjax.series.types import Data
-from ssjax.stats._input import as_pair, as_series
+from ssjax.series.types import Data, Values
+from ssjax.stats._input import as_covariances, as_pair, as_series, gives_covariances
 from ssjax.stats._moments import (
     SINGULAR,
     Moments,
@@ -18,6 +18,7 @@ from ssjax.stats._moments import (
     gap_notes,
     normal_quantile,
     signs,
+    up_to_lag,
 )
 
 
@@ -136,17 +137,32 @@ class PartialAutocorrelation(Banded):
         return Content("Partial autocorrelations", facts, [table])
 
 
-def pacf(y: Data, *, lags: int | None = None) -> PartialAutocorrelation:
+def pacf(
+    y: Data | None = None,
+    *,
+    lags: int | None = None,
+    covariances: Values | None = None,
+    nobs: int | None = None,
+) -> PartialAutocorrelation:
     """Partial autocorrelations and finite predictors, by Durbin's recursion on `acf`.
 
     The value at lag k is the last coefficient of y[t] = phi[1] y[t-1] + ... + phi[k] y[t-k] + e.
+    In place of `y`, give its `covariances` or correlations from lag 0 on, and its length `nobs`.
 
     >>> import ssjax as sj
     >>> sj.stats.pacf(sj.datasets.load("nile"), lags=2).values.round(3)
     array([1.   , 0.498, 0.181])
     """
-    sample = acf(y, lags=lags)
-    r, last = sample.values, len(sample.lags) - 1
+    if gives_covariances(covariances, nobs, y):
+        given, nobs = as_covariances(covariances, nobs, [y], 1)
+        given = up_to_lag(given, lags)
+        r, variance, white = given / given[0], given[0], np.full(len(given) - 1, nobs**-0.5)
+    else:
+        sample = acf(y, lags=lags)
+        r, variance, nobs = sample.values, sample.covariances[0], sample.nobs
+        # Bartlett's errors less their dependence on earlier lags: one over the root of the divisor.
+        white = sample.stderr[1:] / np.sqrt(2 * np.cumsum(r[:-1] ** 2) - 1)
+    last, every = len(r) - 1, np.arange(len(r))
     check_numbers((last + 1) * last, "The coefficients of every order", "Ask for fewer lags.")
     phi, ratios = np.zeros((last + 1, last)), np.ones(last + 1)
     for k in range(1, last + 1):
@@ -159,19 +175,16 @@ def pacf(y: Data, *, lags: int | None = None) -> PartialAutocorrelation:
                 f"The autocorrelations of y are not positive definite at lag {k}: it has too many "
                 "gaps, or is exactly predictable. Use fewer lags, or fill the gaps."
             )
-    variances = ratios * sample.covariances[0]
-    penalty = (sample.nobs + sample.lags) / (sample.nobs - sample.lags)
-    # Bartlett's errors less their dependence on earlier lags: one over the root of the divisor.
-    white = sample.stderr[1:] / np.sqrt(2 * np.cumsum(r[:-1] ** 2) - 1)
+    variances, penalty = ratios * variance, (nobs + every) / (nobs - every)
     return PartialAutocorrelation(
-        lags=sample.lags,
+        lags=every,
         values=np.r_[1.0, np.diagonal(phi, -1)],
         stderr=np.r_[0.0, white],
         coefficients=phi,
         variances=variances,
         fpe=variances * penalty,
         order=int(np.argmin(ratios * penalty)),
-        nobs=sample.nobs,
+        nobs=nobs,
     )
 
 

@@ -10,12 +10,19 @@ from jaxtyping import Complex, Float, Int
 
 from ssjax.core.errors import InputError, SsjaxWarning
 from ssjax.report import Content, Report, Table
-from ssjax.series.types import Data
+from ssjax.series.types import Data, Values
 from ssjax.stats._correlation import Banded
-from ssjax.stats._input import as_count, as_level, as_pair, require_choice
+from ssjax.stats._input import (
+    as_count,
+    as_covariances,
+    as_level,
+    as_pair,
+    gives_covariances,
+    require_choice,
+)
 from ssjax.stats._moments import normal_quantile
 from ssjax.stats._spectrum import Limits, Spectrum, chi2_limits, smoothed
-from ssjax.stats._windows import WINDOWS, SpectralOptions
+from ssjax.stats._windows import WINDOWS, SpectralOptions, lagged_products, two_sided
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,8 +157,8 @@ class CrossSpectrum(Report):
 
 
 def cross_spectrum(
-    x: Data,
-    y: Data,
+    x: Data | None = None,
+    y: Data | None = None,
     *,
     window: str = "parzen",
     truncation: int | None = None,
@@ -160,12 +167,15 @@ def cross_spectrum(
     detrend: str = "mean",
     taper: float = 0.0,
     divisions: int | None = None,
+    covariances: Values | None = None,
+    nobs: int | None = None,
 ) -> CrossSpectrum:
     """The smoothed cross-spectrum sum(w[k - align] cov(x[t], y[t + k]) exp(i k omega)) / (2 pi).
 
     `align` centres the window on the delay of y behind x, without which the coherency of delayed
     series is too low; "peak" takes the lag of the largest absolute cross-covariance within the
-    truncation. The other options are those of `spectrum`, and apply to both series.
+    truncation. The other options are those of `spectrum`, and apply to both series. In place of the
+    data, `covariances` are those that `correlation_matrices` gives for the columns x and y.
 
     >>> import ssjax as sj
     >>> data = sj.datasets.load("bj_sales").diff()
@@ -173,9 +183,16 @@ def cross_spectrum(
     3
     """
     require_choice(window, "window", WINDOWS)
-    first, second = as_pair(x, y)
+    given = None
+    if gives_covariances(covariances, nobs, x, y):
+        given, nobs = as_covariances(covariances, nobs, [x, y], 3)
+        if given.shape[1] != 2:
+            raise InputError(f"covariances are of {given.shape[1]} series. Give those of x and y.")
+    else:
+        nobs = len((pair := as_pair(x, y))[0])
     settings = SpectralOptions.of(
-        len(first),
+        nobs,
+        lags=None if given is None else len(given),
         window=window,
         truncation=truncation,
         shape=shape,
@@ -188,10 +205,15 @@ def cross_spectrum(
             f"Truncation {settings.truncation} leaves {settings.df:.2g} degrees of freedom, and "
             "with so little smoothing any two series look coherent. Use a smaller truncation."
         )
-    first, second = settings.prepare(first, "x"), settings.prepare(second, "y")
-    shift = _alignment(align, first, second, settings.truncation)
-    density = settings.smooth(first, second, shift)
-    x_spectrum, y_spectrum = smoothed(first, settings), smoothed(second, settings)
+    cells = ((0, 0), (1, 1), (0, 1))
+    if given is None:
+        ready = settings.prepare(pair[0], "x"), settings.prepare(pair[1], "y")
+        *own, cross = (lagged_products(ready[i], ready[j]) for i, j in cells)
+    else:
+        *own, cross = (two_sided(given[:, i, j], given[:, j, i]) for i, j in cells)
+    shift = _alignment(align, cross, settings)
+    density = settings.smooth(cross, shift)
+    x_spectrum, y_spectrum = (smoothed(each, settings) for each in own)
 
     positive = (x_spectrum.density > 0) & (y_spectrum.density > 0)
     gain = np.abs(density) / np.where(positive, x_spectrum.density, np.nan)
@@ -224,11 +246,12 @@ def cross_spectrum(
     )
 
 
-def _alignment(align: int | str, x: np.ndarray, y: np.ndarray, truncation: int) -> int:
+def _alignment(align: int | str, covariances: np.ndarray, settings: SpectralOptions) -> int:
     if isinstance(align, str) and align == "peak":
-        lags = np.arange(1 - len(x), len(x))
-        near = np.abs(lags) <= truncation
-        return int(lags[near][np.abs(scipy.signal.correlate(y, x)[near]).argmax()])
-    if isinstance(align, bool) or not isinstance(align, Integral) or abs(int(align)) >= len(x):
-        raise InputError(f"align is {align!r}. Give 'peak' or a lag smaller in size than {len(x)}.")
+        lags = np.arange(len(covariances)) - len(covariances) // 2
+        near = np.abs(lags) <= settings.truncation
+        return int(lags[near][np.abs(covariances[near]).argmax()])
+    nobs = settings.nobs
+    if isinstance(align, bool) or not isinstance(align, Integral) or abs(int(align)) >= nobs:
+        raise InputError(f"align is {align!r}. Give 'peak' or a lag smaller in size than {nobs}.")
     return int(align)

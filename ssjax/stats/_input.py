@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError, SsjaxWarning
+from ssjax.core.precision import as_leaf
 from ssjax.series.calendars.spacing import find_grid
 from ssjax.series.calendars.spellings import spelling_of
 from ssjax.series.types import Data, Labelled
@@ -139,6 +140,28 @@ def require_varying(values: np.ndarray, names: str | Sequence[str] = "y") -> Non
                 f"{label} is constant (every value is {seen[0]:g}), so there is no variation to "
                 "analyse. Pass a series that varies."
             )
+
+
+def as_covariances(
+    covariances: Any, nobs: Any, data: Sequence[Any], axes: int
+) -> tuple[Float[np.ndarray, "lag *pair"], int]:
+    """Covariances that stand in for the `data`, by lag from 0, and the length of their sample."""
+    if covariances is None or any(each is not None for each in data):
+        raise InputError("Give either the data, or covariances and nobs.")
+    values = as_leaf(covariances, "covariances")
+    if values.ndim != axes or len(values) < 2 or len(set(values.shape[1:])) > 1 or not values.size:
+        shape = "one for each lag" if axes == 1 else "as lag by series by series"
+        raise InputError(
+            f"covariances has shape {values.shape}. Give them {shape}, from 0 to 1 on."
+        )
+    if not (np.diag(np.atleast_2d(values[0])) > 0).all():
+        raise InputError("covariances must begin at lag 0, with positive variances.")
+    return values, as_count(nobs, "nobs, the length of the sample,", len(values))
+
+
+def gives_covariances(covariances: Any, nobs: Any, *data: Any) -> bool:
+    """Whether a call is of the form that `as_covariances` checks."""
+    return covariances is not None or nobs is not None or any(each is None for each in data)
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:

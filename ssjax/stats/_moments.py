@@ -143,6 +143,16 @@ def choose_lags(lags: int | None, y: Float[np.ndarray, "time series"], purpose: 
     return lags
 
 
+def up_to_lag(covariances: np.ndarray, lags: int | None) -> np.ndarray:
+    """Given covariances as far as `lags`, or all of them."""
+    if lags is not None and as_count(lags, "lags", 1) >= len(covariances):
+        raise InputError(
+            f"Lag {lags} is needed, but the covariances end at lag {len(covariances) - 1}. Give "
+            "more of them, or use fewer lags."
+        )
+    return covariances if lags is None else covariances[: lags + 1]
+
+
 def span(y: Float[np.ndarray, "time series"]) -> int:
     """The number of periods from the first observation to the last."""
     return int(np.ptp(np.flatnonzero(~np.isnan(y).all(axis=1)))) + 1

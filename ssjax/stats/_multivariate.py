@@ -14,10 +14,25 @@ from jaxtyping import Float, Int
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_design, check_numbers
 from ssjax.report import Content, Report, Table
-from ssjax.series.types import Data
+from ssjax.series.types import Data, Values
 from ssjax.stats._correlation import Banded
-from ssjax.stats._input import as_count, as_matrix, require_length, require_varying
-from ssjax.stats._moments import SINGULAR, Moments, chi2_pvalue, choose_lags, gap_notes, standardise
+from ssjax.stats._input import (
+    as_count,
+    as_covariances,
+    as_matrix,
+    gives_covariances,
+    require_length,
+    require_varying,
+)
+from ssjax.stats._moments import (
+    SINGULAR,
+    Moments,
+    chi2_pvalue,
+    choose_lags,
+    gap_notes,
+    standardise,
+    up_to_lag,
+)
 
 
 def sign_table(symbols: np.ndarray, names: Sequence[str]) -> Table:
@@ -278,25 +293,41 @@ class MultiplePartialAutocorrelation(Report):
         return Content("Multiple squared partial autocorrelations", facts, [table])
 
 
-def multiple_pacf(y: Data, *, lags: int | None = None) -> MultiplePartialAutocorrelation:
+def multiple_pacf(
+    y: Data | None = None,
+    *,
+    lags: int | None = None,
+    covariances: Values | None = None,
+    nobs: int | None = None,
+) -> MultiplePartialAutocorrelation:
     """Multiple squared partial autocorrelations 1 - v[k] / v[k-1], by Whittle's recursion.
 
     v[k] is the determinant of the error covariance of the best predictor from k lags, over that
     of the covariance of y. For one series the result is the square of `pacf`.
+    In place of `y`, give `covariances` as `correlation_matrices` does, and the length `nobs`.
 
     >>> import ssjax as sj
     >>> sj.stats.multiple_pacf(sj.datasets.load("nile"), lags=2).values.round(3)
     array([0.   , 0.248, 0.033])
     """
-    values, names, lags = _vector_sample(y, lags, "A multiple partial autocorrelation function")
-    moments = Moments.of(values, names, lags)
-    steps, nobs = list(whittle_recursion(moments)), len(values)
+    if gives_covariances(covariances, nobs, y):
+        given, nobs = as_covariances(covariances, nobs, [y], 3)
+        given, scale = up_to_lag(given, lags), np.sqrt(np.diag(given[0]))
+        r, names = given / np.outer(scale, scale), tuple(f"y{at + 1}" for at in range(len(scale)))
+        if not np.allclose(r[0], r[0].T) or np.linalg.eigvalsh(r[0])[0] < SINGULAR:
+            raise InputError("covariances must begin with a symmetric, positive definite matrix.")
+        steps = list(_predictors(r, r[0]))
+    else:
+        values, names, lags = _vector_sample(y, lags, "A multiple partial autocorrelation function")
+        moments = Moments.of(values, names, lags)
+        steps, nobs, scale = list(whittle_recursion(moments)), len(values), moments.scale
+    lags = len(steps) - 1
     cov = np.array([step.cov for step in steps])
     logdet = np.linalg.slogdet(cov)[1]
     gained, ratios = np.r_[0.0, -np.diff(logdet)], np.exp(logdet - logdet[0])
     spent = np.arange(lags + 1) * len(names) ** 2
     fpe = np.where(spent < nobs, ratios * (nobs + spent) / np.maximum(nobs - spent, 1), np.inf)
-    units, squares = moments.scale[:, None] / moments.scale, np.outer(moments.scale, moments.scale)
+    units, squares = scale[:, None] / scale, np.outer(scale, scale)
     return MultiplePartialAutocorrelation(
         lags=np.arange(lags + 1),
         values=-np.expm1(-gained),
@@ -325,7 +356,12 @@ class _Predictor(NamedTuple):
 
 def whittle_recursion(moments: Moments) -> Iterator[_Predictor]:
     """The forward and backward predictors of each order, in standardised units."""
-    r, start = moments.correlations, moments.contemporaneous()
+    return _predictors(moments.correlations, moments.contemporaneous())
+
+
+def _predictors(
+    r: Float[np.ndarray, "lag series series"], start: np.ndarray
+) -> Iterator[_Predictor]:
     step = _Predictor(r[:0], r[:0], start, start, start, 0.0)
     yield step
     for k in range(1, len(r)):

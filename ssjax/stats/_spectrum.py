@@ -9,9 +9,16 @@ from scipy import special
 
 from ssjax.core.errors import SsjaxWarning
 from ssjax.report import Content, Report, Table
-from ssjax.series.types import Data
-from ssjax.stats._input import ROUNDING, as_level, as_series, require_choice
-from ssjax.stats._windows import WINDOWS, SpectralOptions
+from ssjax.series.types import Data, Values
+from ssjax.stats._input import (
+    ROUNDING,
+    as_covariances,
+    as_level,
+    as_series,
+    gives_covariances,
+    require_choice,
+)
+from ssjax.stats._windows import WINDOWS, SpectralOptions, lagged_products, two_sided
 
 Limits = tuple[Float[np.ndarray, " frequency"], Float[np.ndarray, " frequency"]]
 
@@ -84,7 +91,7 @@ def periodogram(
 
 
 def spectrum(
-    y: Data,
+    y: Data | None = None,
     *,
     window: str = "parzen",
     truncation: int | None = None,
@@ -92,6 +99,8 @@ def spectrum(
     detrend: str = "mean",
     taper: float = 0.0,
     divisions: int | None = None,
+    covariances: Values | None = None,
+    nobs: int | None = None,
 ) -> Spectrum:
     """The smoothed spectrum (c[0] + 2 sum(w[k] c[k] cos(k omega))) / (2 pi).
 
@@ -101,14 +110,21 @@ def spectrum(
     truncation shows more detail and more noise; by default it is about 2 sqrt(n), or sqrt(n) for
     the trapezium and sqrt(n) / 2 for the rectangle. The other options are those of `periodogram`.
 
+    In place of `y`, give its `covariances` from lag 0 on and its length `nobs`. `detrend` and
+    `taper` then only describe how they were made.
+
     >>> import ssjax as sj
     >>> round(sj.stats.spectrum(sj.datasets.load("nile"), truncation=20).df, 1)
     18.5
     """
     require_choice(window, "window", WINDOWS)
-    values = as_series(y)
+    if is_given := gives_covariances(covariances, nobs, y):
+        values, nobs = as_covariances(covariances, nobs, [y], 1)
+    else:
+        nobs = len(values := as_series(y))
     settings = SpectralOptions.of(
-        len(values),
+        nobs,
+        lags=len(values),
         window=window,
         truncation=truncation,
         shape=shape,
@@ -116,7 +132,11 @@ def spectrum(
         taper=taper,
         divisions=divisions,
     )
-    result = smoothed(settings.prepare(values, "y"), settings)
+    if is_given:
+        result = smoothed(two_sided(values, values), settings)
+    else:
+        values = settings.prepare(values, "y")
+        result = smoothed(lagged_products(values, values), settings)
     if negative := int((result.density < 0).sum()):
         warnings.warn(
             f"The {window} window gives a negative spectrum at {negative} frequencies, where there "
@@ -127,8 +147,8 @@ def spectrum(
     return result
 
 
-def smoothed(prepared: Float[np.ndarray, " time"], settings: SpectralOptions) -> Spectrum:
-    density = settings.smooth(prepared, prepared).real
+def smoothed(covariances: Float[np.ndarray, " lag"], settings: SpectralOptions) -> Spectrum:
+    density = settings.smooth(covariances).real
     return _result(np.where(abs(density) <= ROUNDING * density.max(), 0.0, density), settings)
 
 

@@ -20,6 +20,16 @@ from ssjax.stats._input import (
 WINDOWS = ("parzen", "tukey", "bartlett", "rectangular", "trapezium")
 
 
+def lagged_products(x: np.ndarray, y: np.ndarray) -> Float[np.ndarray, " lag"]:
+    """cov(x[t], y[t + k]) for every k, negative first, from prepared series."""
+    return scipy.signal.correlate(y, x, method="fft")
+
+
+def two_sided(backward: np.ndarray, forward: np.ndarray) -> Float[np.ndarray, " lag"]:
+    """The same from the covariances at lags 0, -1, ... and at lags 0, 1, ..."""
+    return np.r_[backward[:0:-1], forward]
+
+
 @dataclass(frozen=True)
 class SpectralOptions:
     """The checked options of an estimate. `window` is None for the periodogram."""
@@ -43,13 +53,15 @@ class SpectralOptions:
         window: str | None = None,
         truncation: int | None = None,
         shape: float = 0.5,
+        lags: int | None = None,
     ) -> "SpectralOptions":
+        """`lags` counts the covariances that were given in place of data, if any were."""
         require_choice(detrend, "detrend", ("none", "mean", "linear"))
         require_length(nobs, 4, "A spectrum")
         if truncation is None:
             # About sqrt(n) independent estimates, each on about sqrt(n) degrees of freedom.
             per_lag = {"rectangular": 0.5, "trapezium": 1.0}.get(str(window), 2.0)
-            truncation = max(2, min(round(per_lag * nobs**0.5), nobs // 3))
+            truncation = max(2, min(round(per_lag * nobs**0.5), nobs // 3, lags or nobs))
         truncation = as_count(truncation, "truncation", 1)
         require_length(nobs, truncation, f"A spectrum with truncation {truncation}")
         if divisions is not None:
@@ -100,11 +112,17 @@ class SpectralOptions:
         return np.where(u < 1, inside[str(self.window)], 0.0)
 
     def smooth(
-        self, x: Float[np.ndarray, " time"], y: Float[np.ndarray, " time"], align: int = 0
+        self, covariances: Float[np.ndarray, " lag"], align: int = 0
     ) -> Complex[np.ndarray, " frequency"]:
-        """sum(w[k - align] cov(x[t], y[t + k]) exp(i omega k)) / (2 pi), for prepared series."""
-        lags = np.arange(1 - self.nobs, self.nobs)
-        covariances = scipy.signal.correlate(y, x, method="fft")
+        """sum(w[k - align] covariances[k] exp(i omega k)) / (2 pi), for k from -K to K."""
+        last = len(covariances) // 2
+        needed = self.nobs - 1 if self.window == "trapezium" else self.truncation - 1 + abs(align)
+        if last < min(needed, self.nobs - 1):
+            raise InputError(
+                f"The {self.window} window needs covariances up to lag {needed}, and they end at "
+                f"lag {last}. Give more, or use a lag window with a smaller truncation."
+            )
+        lags = np.arange(-last, last + 1)
         return self.transform(lags, covariances * self.weights(lags - align)) / (2 * np.pi)
 
     def transform(self, lags: np.ndarray, terms: np.ndarray) -> Complex[np.ndarray, " frequency"]:

@@ -202,10 +202,6 @@ class Filtered(NamedTuple):
     filtered: Estimate
     gain: Float[Array, "time n m"]
 
-    mean = property(lambda self: self.filtered.mean)
-    cov = property(lambda self: self.filtered.cov)
-    diffuse = property(lambda self: self.filtered.diffuse)
-
 
 def learn(known: Knowledge, item: tuple) -> tuple[Knowledge, tuple]:
     """Use one whitened observation, which pins the `chosen` constant if there is one."""

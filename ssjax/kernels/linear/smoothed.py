@@ -16,6 +16,7 @@ from ssjax.core.matrices.linalg import matmul, sandwich, square_root
 from ssjax.core.matrices.orthogonal import vanishing
 from ssjax.core.precision import AnyArray, epsilon
 from ssjax.core.system import BlockDiagonal, Dense, Start, System
+from ssjax.core.tuples import WithAttributes
 from ssjax.kernels.linear.accuracy import as_loss
 from ssjax.kernels.linear.kalman import Problem, prepare
 from ssjax.kernels.linear.padding import shared_in_levels
@@ -35,20 +36,7 @@ from ssjax.series.types import Labelled
 Look = Hindsight | RootHindsight
 
 
-class Smoothed(NamedTuple):
-    """Means and variances given the whole sample, with time on the first axis.
-
-    `signal` is the observation less its `obs_disturbance`. `interpolated` is the observation
-    itself: the data where there are any, and their estimate in the gaps. `noise` is the model's
-    own vector of shocks, and the two disturbances are what it adds to the next state, through
-    `state_loading`, and to the observation. Their covariances are None unless `full_cov`, and
-    if they would take more than 1 GiB.
-    `disaggregated` is the high-frequency series of an `aggregate` model, else None.
-
-    Where the data leave a variance infinite, as for a season that is never seen, a series has mean
-    NaN. For a state, `state_diffuse` is true and `state_cov` holds only a finite part.
-    """
-
+class _Items(NamedTuple):
     state_mean: Labelled
     state_cov: Labelled
     state_diffuse: Labelled
@@ -64,6 +52,22 @@ class Smoothed(NamedTuple):
     noise_var: Labelled
     disaggregated: Labelled = None
     disaggregated_var: Labelled = None
+
+
+class Smoothed(WithAttributes, _Items):
+    """Means and variances given the whole sample, with time on the first axis.
+
+    `signal` is the observation less its `obs_disturbance`. `interpolated` is the observation
+    itself: the data where there are any, and their estimate in the gaps. `noise` is the model's
+    own vector of shocks, and the two disturbances are what it adds to the next state, through
+    `state_loading`, and to the observation. Their covariances are None unless `full_cov`, and
+    if they would take more than 1 GiB.
+    `disaggregated` is the high-frequency series of an `aggregate` model, else None.
+
+    Where the data leave a variance infinite, as for a season that is never seen, a series has mean
+    NaN. For a state, `state_diffuse` is true and `state_cov` holds only a finite part.
+    """
+
     noise_cov: Float[AnyArray, "time q q"] = None
     obs_disturbance_cov: Float[AnyArray, "time m m"] = None
     state_loading: Float[AnyArray, "*time n q"] = None
@@ -169,10 +173,14 @@ def _shared(gives: Any, **classes: tuple[int, ...]) -> Callable[[Callable], Call
     return decorate
 
 
-_AXES = Smoothed._make(["t"] * len(Smoothed._fields))._replace(
-    **dict.fromkeys(["state_mean", "state_diffuse"], "tn"),
-    **dict.fromkeys(["state_disturbance", "state_disturbance_var"], "tn"),
-    **{"state_cov": "tnn", "noise": "tq", "noise_var": "tq", "noise_cov": "tqq"},
+_AXES = (
+    Smoothed._make(["t"] * len(Smoothed._fields))
+    ._replace(
+        **dict.fromkeys(["state_mean", "state_diffuse"], "tn"),
+        **dict.fromkeys(["state_disturbance", "state_disturbance_var"], "tn"),
+        **{"state_cov": "tnn", "noise": "tq", "noise_var": "tq"},
+    )
+    .with_attributes(noise_cov="tqq", obs_disturbance_cov="t")
 )
 
 
@@ -197,7 +205,7 @@ def moments_and_loss(
             for loading in (now.state_noise, now.obs_noise)
         ]
         moments = [(each.mean, each.var) for each in estimates]
-        more = (noise.cov, sandwich(now.obs_noise, noise.cov)) if covs.noises else ()
+        more = (noise.cov, sandwich(now.obs_noise, noise.cov)) if covs.noises else (None, None)
         return (state.mean, state.cov if covs.states else state.var), disturbances, moments, more
 
     (state, disturbances, (signal, whole, noise, *rest), more), loss = _smooth(problem, keep, form)
@@ -213,8 +221,9 @@ def moments_and_loss(
     disaggregated: tuple = (None, None)
     if latent is not None:
         disaggregated = _masked(rest[0][0] + latent.offset, rest[0][1], latent.unknown(problem))
-    pairs = (signal, whole, *disturbances, noise, disaggregated, more)
-    return Smoothed(*state, flags[:, :size], *(part for pair in pairs for part in pair)), loss  # type: ignore[call-arg]
+    pairs = (signal, whole, *disturbances, noise, disaggregated)
+    moments = Smoothed(*state, flags[:, :size], *(part for pair in pairs for part in pair))  # type: ignore[call-arg]
+    return moments.with_attributes(noise_cov=more[0], obs_disturbance_cov=more[1]), loss
 
 
 def smoothed_moments(
@@ -252,6 +261,7 @@ def fast_moments(
         *moves,
         *direct,
         *noise,
+    ).with_attributes(
         noise_cov=whole_covs[-1] if covs.noises else None,
         obs_disturbance_cov=direct[1][..., None] if covs.noises else None,
     ), trusted

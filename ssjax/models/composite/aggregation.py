@@ -1,13 +1,13 @@
 """Series that are seen at a lower frequency than their model's."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError
@@ -33,7 +33,9 @@ from ssjax.models.abilities import (
 )
 from ssjax.models.base import Lowers, Model
 from ssjax.models.composite.base import linear_part
+from ssjax.models.composite.periods import AggregationPeriods
 from ssjax.models.linear import LinearModel
+from ssjax.models.names import Names, NamesStates, names_of, sizes_in_levels
 from ssjax.models.queries import (
     check_sample,
     check_values,
@@ -46,8 +48,7 @@ from ssjax.models.queries import (
     twins_of,
     with_inputs,
 )
-from ssjax.models.starts.regression import interpolated
-from ssjax.series.calendars.frequencies import on_fine_grid
+from ssjax.series.calendars.frequencies import columns_of, on_fine_grid
 from ssjax.series.types import Labelled
 
 _KINDS = ("sum", "mean", "last", "first")
@@ -55,9 +56,16 @@ _KINDS = ("sum", "mean", "last", "first")
 _ROUGHNESS = (0.3, 1.0, 0.0)
 
 
+Every: TypeAlias = int | pd.Index | Sequence[int | pd.Index] | AggregationPeriods
+
+
 @register
 def aggregate(
-    model: Model | Lowers, every: int | Sequence[int], kind: str | Sequence[str] = "sum"
+    model: Model | Lowers,
+    every: Every,
+    kind: str | Sequence[str] = "sum",
+    *,
+    freq: str | None = None,
 ) -> "Aggregated":
     """A high-frequency model whose series are seen only once in `every` dates.
 
@@ -67,14 +75,27 @@ def aggregate(
     value for a period that ends there, so of a simulated sample keep the last row of each period.
 
     Args:
-        every: the dates in one period, for all series or for each. An indicator has 1.
+        every: the dates in one period, for all series or for each. An indicator has 1. For
+            periods of unequal length, such as calendar months of days or quarters followed by
+            months, give the series' own index. The rows then start with its first period, and a
+            forecast is for the part of a period up to its row.
         kind: for all series or for each. A flow is a "sum" and an average a "mean": both stand in
             the last row of their period. A stock is the "last" or "first" value, in its own row.
+        freq: with an index, the model's frequency. By default that of the shortest period.
 
     >>> yearly = sj.aggregate(sj.SARIMA((0, 0, 0), mean=False), 4)
     >>> sj.smooth(yearly, [np.nan, np.nan, np.nan, 8.0]).disaggregated.round(6)
     array([2., 2., 2., 2.])
     """
+    given = list(every) if isinstance(every, list | tuple) else [every]
+    if any(isinstance(each, pd.Index) for each in given):
+        width = linear_part(model, "The model to aggregate").n_series
+        given = _for_each(every, "every", width)
+        if not all(isinstance(each, pd.Index) or np.array_equal(each, 1) for each in given):
+            raise InputError("every mixes an index with a number. Give an index, or 1, for each.")
+        every = AggregationPeriods.of([e if isinstance(e, pd.Index) else None for e in given], freq)
+    elif freq is not None:
+        raise InputError(f"freq is {freq!r}, but every is no index. Give the series' own as every.")
     return Aggregated(model, every, kind)
 
 
@@ -90,25 +111,28 @@ class Aggregated(
     UsesUpData,
     CountsDynamics,
     CountsStates,
+    NamesStates,
     Saveable,
 ):
     """The result of `aggregate`. `model` is the high-frequency model, at the present values.
 
     A sum or mean is observed as a moving one, whose earlier terms are further states. So the
-    system does not vary over time, and those states start diffuse.
+    system does not vary over time, and those states start diffuse. With `periods` of unequal
+    length, `every` is the longest, and the number of terms varies.
     """
 
     model: LinearModel
     every: tuple[int, ...] = eqx.field(static=True)
     kind: tuple[str, ...] = eqx.field(static=True)
+    periods: AggregationPeriods | None = eqx.field(static=True)
 
-    def __init__(
-        self, model: Model | Lowers, every: int | Sequence[int], kind: str | Sequence[str]
-    ) -> None:
+    def __init__(self, model: Model | Lowers, every: Every, kind: str | Sequence[str]) -> None:
         self.model = linear_part(model, "The model to aggregate")
         if isinstance(self.model, Aggregated):
             raise InputError("The model is already aggregated. Give every for each series at once.")
-        width = self.model.n_series
+        width, self.periods = self.model.n_series, None
+        if isinstance(every, AggregationPeriods):
+            self.periods, every = every, every.longest()
         self.every = tuple(whole_number(n, "every", 1) for n in _for_each(every, "every", width))
         self.kind = tuple(_for_each(kind, "kind", width))
         if not all(each in _KINDS for each in self.kind):
@@ -130,9 +154,12 @@ class Aggregated(
         pairs = zip(self.every, self.kind, strict=True)
         return [every - 1 if kind in ("sum", "mean") else 0 for every, kind in pairs]
 
-    @property
-    def _weights(self) -> Float[np.ndarray, " m"]:
-        return np.where(np.array(self.kind) == "mean", 1 / np.array(self.every), 1.0)
+    def _terms(self, rows: int) -> tuple[Int[np.ndarray, "*time m"], Float[np.ndarray, "*time m"]]:
+        """How many of those enter at each date, and the weight of each term."""
+        lags = np.array(self._lags)
+        if self.periods is not None:
+            lags = np.minimum(self.periods.places(rows)[0], lags)
+        return lags, np.where(np.array(self.kind) == "mean", 1 / (lags + 1), 1.0)
 
     def align(self, *series: pd.Series | pd.DataFrame) -> Labelled:
         """Pandas series, each at its own frequency, as data for this model, indexed by periods.
@@ -147,7 +174,11 @@ class Aggregated(
         >>> len(y), str(y.index[0]), y.iloc[:4].tolist()
         (8, '2023Q1', [nan, nan, nan, 40.0])
         """
-        return on_fine_grid(series, self.every, [kind == "first" for kind in self.kind])
+        at_start = [kind == "first" for kind in self.kind]
+        if self.periods is None:
+            return on_fine_grid(series, self.every, at_start)
+        placed = self.periods.aligned(columns_of(series, self.n_series), at_start)
+        return placed[0] if len(placed) == 1 else pd.concat(placed, axis=1)
 
     def latent(self, exog: Float[Array, "time r"]) -> System:
         """The high-frequency series, as an output of the states of `_system`."""
@@ -188,12 +219,14 @@ class Aggregated(
         )
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
-        system, lags, weights = self.latent(exog), self._lags, self._weights
+        system, lags = self.latent(exog), self._lags
         if not sum(lags):
             return system
-        earlier = np.repeat(np.eye(len(lags)), lags, axis=1)
-        earlier = np.pad(earlier, ((0, 0), (system.n_states - sum(lags), 0)))
-        rows = weights[:, None]
+        counts, weights = self._terms(len(exog))
+        ages = np.concatenate([np.arange(count) for count in lags])
+        earlier = np.repeat(np.eye(len(lags)), lags, axis=1) * (ages < counts[..., None])
+        rows, own = weights[..., None], np.zeros((*counts.shape, system.n_states - sum(lags)))
+        earlier = np.concatenate([own, earlier], axis=-1)
         return system.replace(
             observation=rows * (system.observation + earlier),
             obs_noise=rows * system.obs_noise,
@@ -204,19 +237,35 @@ class Aggregated(
     def count_states(self) -> int:
         return count_states(self.model) + sum(self._lags)
 
+    def names(self, part: str | None) -> Names:
+        own = names_of(self.model, *sizes_in_levels(self.model), part)
+        stems = ["y"] if self.n_series == 1 else [f"y[{at}]" for at in range(self.n_series)]
+        pairs = zip(stems, self._lags, strict=True)
+        earlier = (f"{stem}.L{lag + 1}" for stem, lags in pairs for lag in range(lags))
+        return own._replace(states=(*own.states, *earlier))
+
     def with_inputs(self, names: tuple[str, ...]) -> Self:
         return self._replaced(model=with_inputs(self.model, names))
 
     def title(self) -> str:
         pairs = zip(self.every, self.kind, strict=True)
-        seen = ", ".join(f"{kind} of {every}" if every > 1 else "in full" for every, kind in pairs)
+        most = "up to " if self.periods else ""
+        seen = ", ".join(
+            f"{kind} of {most}{every}" if every > 1 else "in full" for every, kind in pairs
+        )
         return f"{self.model.title()}, seen as {seen}"
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
-        return "aggregate", {"model": self.model, "every": self.every, "kind": self.kind}
+        return "aggregate", {
+            "model": self.model,
+            "every": self.periods or self.every,
+            "kind": self.kind,
+        }
 
     def check_sample(self, rows: int, y: np.ndarray | None) -> None:
         check_sample(self.model, rows)
+        if self.periods and y is not None and (problem := self.misplaced(y)):
+            raise InputError(problem)
 
     def check_values(self) -> None:
         check_values(self.model)
@@ -235,6 +284,16 @@ class Aggregated(
 
     def misplaced(self, y: Float[np.ndarray, "time m"]) -> str | None:
         """The complaint about a total whose period starts before the sample, if there is one."""
+        if self.periods is not None:
+            before, is_last = self.periods.places(len(y))
+            wrong = ~np.isnan(y) & ~np.where(np.array(self.kind) == "first", before == 0, is_last)
+            if not wrong.any():
+                return None
+            (row, series), grid = np.argwhere(wrong)[0], self.periods.grid(len(y))
+            return (
+                f"Series {series} has a value in row {row}, which is {grid[row]} and inside a "
+                f"period. The rows start at {grid[0]}: use model.align."
+            )
         for series, lags in enumerate(self._lags):
             if len(rows := np.flatnonzero(~np.isnan(y[:lags, series]))):
                 return (
@@ -262,21 +321,24 @@ class Aggregated(
 
     def _spread(self, y: Float[np.ndarray, "batch time m"], roughness: float) -> np.ndarray:
         """Straight lines through the periods' averages, with a fixed pattern of noise added."""
-        filled = y.copy()
-        for series, (every, lags) in enumerate(zip(self.every, self._lags, strict=True)):
-            if every == 1:
-                continue
-            values = y[..., series] / (self._weights[series] * (lags + 1))
-            steps = np.full((lags + 1, *values.shape), np.nan)
-            for lag in range(min(lags + 1, values.shape[1])):
-                steps[lag, :, : values.shape[1] - lag] = values[:, lag:]
-            line = interpolated(steps[lags // 2])
-            line = np.where(np.isnan(line), np.fmax.reduce(steps), line)
-            changes = [np.diff(each[~np.isnan(each)]) for each in values]
-            size = np.array([each.std() if len(each) else 0.0 for each in changes])
-            pattern = np.random.default_rng(series).standard_normal(values.shape[1])
-            scale = roughness * ((lags + 1) / 2) ** 0.5
-            filled[..., series] = line + scale * np.outer(size, pattern)
+        filled, dates = y.copy(), np.arange(y.shape[1])
+        counts, weights = (np.broadcast_to(each, y.shape[1:]) for each in self._terms(len(dates)))
+        for series in np.flatnonzero(np.array(self.every) > 1):
+            pattern = roughness * np.random.default_rng(series).standard_normal(len(dates))
+            for values in filled[..., series]:
+                if not len(ends := np.flatnonzero(~np.isnan(values))):
+                    continue
+                lags = counts[ends, series]
+                means = values[ends] / (weights[ends, series] * (lags + 1))
+                size = np.diff(means).std() if len(ends) > 1 else 0.0
+                spans = np.interp(dates, ends, lags + 1)
+                line = (
+                    np.interp(dates, ends - lags // 2, means) + size * np.sqrt(spans / 2) * pattern
+                )
+                line[ends[lags == 0]] = means[lags == 0]
+                values[:] = np.where(
+                    (dates >= ends[0] - lags[0]) & (dates <= ends[-1]), line, np.nan
+                )
         return filled
 
 

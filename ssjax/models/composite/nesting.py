@@ -56,6 +56,7 @@ from ssjax.models.starts.regression import differences
 from ssjax.models.starts.spectra import Placed, SpectralForm, Term, combinations, grid
 from ssjax.models.starts.whittle import spectral_starts
 from ssjax.models.state_space.initial import Origin
+from ssjax.models.subspace_starts import with_subspace_start
 
 
 @register
@@ -321,7 +322,7 @@ class NestedErrors(Composite, HasSpectrum, OpenInputs):
         if form is None:
             own = starts_of(outer, Block(y, exog[..., self._columns(outer)], lengths))[..., kept]
             changes = Block(_differenced(outer, y), exog[..., self._columns(inner)], lengths)
-            return paired_starts([own, starts_of(inner, changes)])
+            return with_subspace_start(self, block, paired_starts([own, starts_of(inner, changes)]))
         starts, second = spectral_starts(self, form, block), self._spans()[1]
         # The regression found the errors' mean as it comes out of the outer filter.
         linear = [second.start + at for at in table_of(inner).with_role("regression")]

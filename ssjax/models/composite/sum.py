@@ -38,6 +38,7 @@ from ssjax.models.queries import footprint_of, problems_of, spectral_form_of, st
 from ssjax.models.starts.identification import spectral_problems
 from ssjax.models.starts.spectra import Placed, SpectralForm, summed
 from ssjax.models.starts.whittle import spectral_starts
+from ssjax.models.subspace_starts import with_subspace_start
 
 
 class Share(NamedTuple):
@@ -207,7 +208,7 @@ class Sum(Composite, HasSpectrum, OpenInputs, HasFootprint, NamesStates):
     def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
         if (form := self.spectral_form()) is not None:
             return spectral_starts(self, form, block)
-        return self._shared_starts(*block)
+        return with_subspace_start(self, block, self._shared_starts(*block))
 
     def _shared_starts(self, y: np.ndarray, exog: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Each part's own estimates from the whole series, with the variance shared out."""

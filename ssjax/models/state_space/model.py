@@ -23,6 +23,7 @@ from ssjax.core.parameters import (
 )
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.core.system import Dense, System
+from ssjax.kernels.sample import Block
 from ssjax.models.abilities import (
     ChecksSample,
     ChecksValues,
@@ -35,6 +36,7 @@ from ssjax.models.arguments import Numbers, check_covariance, mirrored
 from ssjax.models.linear import LinearModel
 from ssjax.models.names import Names, NamesStates
 from ssjax.models.state_space.initial import Initial, Origin
+from ssjax.models.subspace_starts import with_subspace_start
 
 # Each matrix's axes: states, series, state noises, observation noises, inputs.
 _AXES = {
@@ -245,6 +247,9 @@ class StateSpace(
     def check_values(self) -> None:
         self._check_noise()
         self._origin.check(np.asarray(self._arrays[0].value))
+
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        return with_subspace_start(self, block, super().starts(block))
 
     def guess(
         self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]

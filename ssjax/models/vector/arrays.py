@@ -170,13 +170,15 @@ def autoregression(
 ) -> Parameter:
     """The regular and seasonal factors.
 
-    Unless `is_reduced`, the regular one's stationarity depends on another matrix too.
+    Unless `is_reduced`, the regular one's stationarity depends on another matrix too, and so
+    does that of a seasonal one with a matrix at lag 0.
     """
     names = ("ar", "seasonal_ar")
     whole = {
         name: has_every_lag(getattr(orders, name)) and bool(masks[name].all()) for name in names
     }
     whole["ar"] &= is_reduced
+    whole["seasonal_ar"] &= "seasonal_contemporaneous" not in arrays
     factors = tuple((int(masks[name].sum()), whole[name]) for name in names)
     mapped = any(count and is_mapped for count, is_mapped in factors)
     return matrix_parameter(

@@ -25,6 +25,7 @@ from ssjax.core.parameters import (
 from ssjax.core.polynomials import spread, times_factor
 from ssjax.core.precision import AnyArray, as_leaf, is_traced, namespace
 from ssjax.core.system import System, observer_system
+from ssjax.kernels.sample import Block
 from ssjax.models.abilities import (
     ChecksValues,
     CountsDynamics,
@@ -40,6 +41,7 @@ from ssjax.models.abilities import (
 from ssjax.models.arguments import StatedOrder, check_covariance, mirrored
 from ssjax.models.arima.factors import BOUNDARY
 from ssjax.models.linear import LinearModel
+from ssjax.models.subspace_starts import with_subspace_start
 from ssjax.models.vector.arrays import (
     Orders,
     autoregression,
@@ -51,7 +53,14 @@ from ssjax.models.vector.arrays import (
     shaped,
     stacked,
 )
-from ssjax.models.vector.roots import FACTORS, factor_roots, invertible, simultaneity
+from ssjax.models.vector.roots import (
+    FACTORS,
+    SEASONAL_FIRSTS,
+    absorbed,
+    factor_roots,
+    invertible,
+    simultaneity,
+)
 from ssjax.models.vector.starts import data_problem, explosion, regression_starts
 
 
@@ -114,8 +123,15 @@ class VectorModel(
         if dependent is not None:
             layout["contemporaneous"] = np.zeros((size, size)), "equations by series"
             layout["impact"] = np.eye(size), "equations by errors"
+            marked = free if isinstance(free, Mapping) else {}
+            if any(given[name] is not None or name in marked for name in SEASONAL_FIRSTS):
+                layout["seasonal_contemporaneous"] = np.zeros((size, size)), square
+                layout["seasonal_impact"] = np.eye(size), "errors by errors"
         arrays = {name: shaped(given[name], name, *layout[name]) for name in layout}
-        defaults = {name: np.full(each.shape, name != "impact") for name, each in arrays.items()}
+        constant = ("impact", *SEASONAL_FIRSTS)
+        defaults = {
+            name: np.full(each.shape, name not in constant) for name, each in arrays.items()
+        }
         undifferenced = np.array(list(map(len, orders.difference))) == 1
         arrays[level], defaults[level] = level_argument(given[level], level, undifferenced)
         masks = masks_of(free, defaults)
@@ -123,10 +139,11 @@ class VectorModel(
         self._simultaneous = parameter(np.zeros((0, size, size)), [])
         if dependent is not None:
             own = np.eye(size, dtype=bool)[list(dependent)]
+            others = [name for name in constant if name in arrays]
             self._simultaneous = matrix_parameter(
-                stacked([arrays["contemporaneous"] * ~own, arrays["impact"]]),
-                stacked([masks["contemporaneous"] & ~own, masks["impact"]]),
-                ["ar.L0", "impact"],
+                stacked([arrays["contemporaneous"] * ~own, *(arrays[name] for name in others)]),
+                stacked([masks["contemporaneous"] & ~own, *(masks[name] for name in others)]),
+                ["ar.L0", "impact", "ar.S.L0", "ma.S.L0"],
             )
         levels = (
             Entry(f"{level}[{i}]", i, "regression", mean_of=i if dependent is None else None)
@@ -182,7 +199,8 @@ class VectorModel(
     def _unstacked(self, stacks: Sequence[Any]) -> dict[str, Any]:
         simultaneous, level, beta, ma, ar, cov = stacks
         p, q = len(self._orders.ar), len(self._orders.ma)
-        return dict(zip(("contemporaneous", "impact"), simultaneous, strict=False)) | {
+        firsts = ("contemporaneous", "impact", *SEASONAL_FIRSTS)
+        return dict(zip(firsts, simultaneous, strict=False)) | {
             self._level_name: level,
             "beta": beta,
             "ar": ar[:p],
@@ -217,7 +235,7 @@ class VectorModel(
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         arrays = {name: jnp.asarray(value) for name, value in self.matrices.items()}
-        orders, size = self._orders, self.n_series
+        arrays, orders, size = absorbed(arrays, self._dependent), self._orders, self.n_series
         identity = jnp.eye(size)
         first, level = identity, arrays[self._level_name]
         if self._dependent is not None:
@@ -293,17 +311,22 @@ class VectorModel(
         }
         return {at: problem for at, problem in reasons.items() if problem}
 
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        """The regressions leave out a seasonal factor's lag-0 matrices, and are then only rough."""
+        rough = super().starts(block)
+        return with_subspace_start(self, block, rough) if self._simultaneous.shape[0] > 2 else rough
+
     def guess(
         self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
     ) -> Sequence[Self]:
         arrays = {name: np.asarray(each, float) for name, each in self.matrices.items()}
-        starts = regression_starts(
-            arrays, self._estimated(), self._orders, self._dependent, y, exog
-        )
-        return [with_values(self, self._values_in(start)) for start in starts]
+        own = {name: each for name, each in arrays.items() if name not in SEASONAL_FIRSTS}
+        starts = regression_starts(own, self._estimated(), self._orders, self._dependent, y, exog)
+        return [with_values(self, self._values_in({**arrays, **start})) for start in starts]
 
     def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
-        if not self._ma.entries:
+        # With lag-0 matrices in a seasonal factor, a twin would seldom keep the restrictions.
+        if not self._ma.entries or self._simultaneous.shape[0] > 2:
             return values
         estimated = self._estimated()
         twins = (

@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ssjax.core.invertibility import invertible_twin
-from ssjax.core.precision import AnyArray, namespace
+from ssjax.core.matrices.linalg import solve
+from ssjax.core.precision import AnyArray, is_traced, namespace
 from ssjax.models.vector.arrays import Orders
 
 FACTORS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
+SEASONAL_FIRSTS = ("seasonal_contemporaneous", "seasonal_impact")
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -19,6 +21,28 @@ def simultaneity(arrays: Mapping[str, Any], dependent: Sequence[int] | None) -> 
     """The matrix that multiplies the present values, with every term on the left."""
     identity = np.eye(len(arrays["cov"]))
     return identity if dependent is None else identity[list(dependent)] - arrays["contemporaneous"]
+
+
+def absorbed(arrays: Mapping[str, Any], dependent: Sequence[int] | None) -> dict[str, Any]:
+    """The same model with its seasonal factors' lag-0 matrices moved into the regular factors."""
+    arrays = dict(arrays)
+    if SEASONAL_FIRSTS[0] not in arrays:
+        return arrays
+    mixing, impact = (arrays.pop(name) for name in SEASONAL_FIRSTS)
+    identity = np.eye(len(impact))
+    first, left = identity - mixing, simultaneity(arrays, dependent)
+
+    def inverse(matrix: Any) -> Any:
+        return solve(matrix, identity)[0] if is_traced(matrix) else np.linalg.inv(matrix)
+
+    return arrays | {
+        "contemporaneous": arrays["contemporaneous"] + left @ mixing,
+        "ar": arrays["ar"] @ first,
+        "seasonal_ar": inverse(first) @ arrays["seasonal_ar"],
+        "impact": arrays["impact"] @ impact,
+        "ma": arrays["ma"] @ impact,
+        "seasonal_ma": inverse(impact) @ arrays["seasonal_ma"],
+    }
 
 
 def _first_term(arrays: Arrays, name: str, dependent: Sequence[int] | None) -> np.ndarray:
@@ -37,10 +61,11 @@ def factor_roots(
     arrays: Arrays, name: str, orders: Orders, dependent: Sequence[int] | None
 ) -> np.ndarray:
     """The reciprocals of the roots of a factor's determinant, a seasonal one's in `B^s`."""
-    full = _every_lag(arrays[name], getattr(orders, name))
-    if not len(full):
+    if not (lags := getattr(orders, name)):
         return np.zeros(0)
     try:
+        arrays = absorbed(arrays, dependent)
+        full = _every_lag(arrays[name], lags)
         full = np.linalg.solve(_first_term(arrays, name, dependent), full)
     except np.linalg.LinAlgError:
         return np.full(1, np.inf)

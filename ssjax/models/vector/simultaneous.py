@@ -33,6 +33,9 @@ class SimultaneousEquations(VectorModel):
         constant: whether each equation has one, or their values; see `mean` in `VARMAX`.
         contemporaneous: $A_0$, as equations by series. A dependent series' own entry is ignored.
         impact: $M_0$, by default the identity. It is constant unless `free` marks it.
+        seasonal_contemporaneous, seasonal_impact: $\Phi_0$ and $\Theta_0$ in the seasonal factors
+            $I - \Phi_0 - \Phi_1 B^s - \dots$ and $\Theta_0 + \Theta_1 B^s + \dots$, by default
+            zero and the identity. Entries that `free` marks are `ar.S.L0[i,j]` and `ma.S.L0[i,j]`.
         free: masks of the coefficients that are present. The rest are as in `VARMAX`.
 
     Demand and supply, both with the quantity (series 0) on the left and the price on the right:
@@ -61,6 +64,8 @@ class SimultaneousEquations(VectorModel):
         cov: Numbers | None = None,
         seasonal_ar: Numbers | None = None,
         seasonal_ma: Numbers | None = None,
+        seasonal_contemporaneous: Numbers | None = None,
+        seasonal_impact: Numbers | None = None,
         exog: int | Sequence[str] | None = None,
         exog_lags: Order = 0,
         beta: Numbers | None = None,
@@ -78,7 +83,16 @@ class SimultaneousEquations(VectorModel):
         self._build(orders, given, exog, free, left)
 
     def check_values(self) -> None:
-        left = np.asarray(simultaneity(self.matrices, self._dependent), float)
+        arrays = {name: np.asarray(each, float) for name, each in self.matrices.items()}
+        if "seasonal_impact" in arrays and (
+            _is_singular(arrays["seasonal_impact"])
+            or _is_singular(np.eye(self.n_series) - arrays["seasonal_contemporaneous"])
+        ):
+            raise InputError(
+                "A seasonal factor's matrix at lag 0 is singular. Give other values of "
+                "seasonal_contemporaneous or seasonal_impact."
+            )
+        left = simultaneity(arrays, self._dependent)
         if _is_singular(left):
             raise InputError(
                 f"With these contemporaneous coefficients the equations {left.tolist()} y = ... "
@@ -96,7 +110,8 @@ class SimultaneousEquations(VectorModel):
 
         Multiplying the equations by `I + X` and the errors by `I + Y` leaves the process as it
         was. The model is locally identified if only `X = Y = 0` keeps its restrictions (Rothenberg
-        1971), which is tested at random values of the free parameters.
+        1971), which is tested at random values of the free parameters. Seasonal factors with
+        lag-0 matrices can trade two more such terms with the regular ones.
         """
         table, size = table_of(self), self.n_series
         slots, estimated = self._slots(), self._estimated()
@@ -115,7 +130,8 @@ class SimultaneousEquations(VectorModel):
                 "sure that each series has an equation in which its present value appears."
             )
 
-        directions = np.eye(2 * size**2).reshape(-1, 2, size, size)
+        kinds = 4 if "seasonal_impact" in arrays else 2
+        directions = np.eye(kinds * size**2).reshape(-1, kinds, size, size)
         moves = [_movement(arrays, left, *direction) for direction in directions]
         restrictions = []
         leaders: dict[int, np.ndarray] = {}
@@ -129,7 +145,12 @@ class SimultaneousEquations(VectorModel):
                 elif slot >= 0:
                     restrictions.append(row - leaders.setdefault(table.source[slot], row))
         loose = np.abs(_null_space(np.array(restrictions))).max(axis=0, initial=0.0) > 1e-6
-        mixed, errors = loose.reshape(2, size, size)
+        mixed, errors, *traded = loose.reshape(kinds, size, size)
+        if np.any(traded):
+            return (
+                "A seasonal factor's matrix at lag 0 is not identified: it can be moved into the "
+                "regular factor. Fix more entries of either factor."
+            )
         if mixed.any():
             return _explanation(mixed)
         if errors.any():
@@ -141,17 +162,32 @@ class SimultaneousEquations(VectorModel):
 
 
 def _movement(
-    arrays: Arrays, left: np.ndarray, x: np.ndarray, y: np.ndarray
+    arrays: Arrays, left: np.ndarray, x: np.ndarray, y: np.ndarray, *traded: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The first-order change in each array."""
     change = {name: x @ arrays[name] for name in ("constant", "beta", "ar")}
     change |= {name: x @ arrays[name] - arrays[name] @ y for name in ("impact", "ma")}
-    return change | {
+    change |= {
         "contemporaneous": -x @ left,
         "seasonal_ar": 0 * arrays["seasonal_ar"],
         "seasonal_ma": y @ arrays["seasonal_ma"] - arrays["seasonal_ma"] @ y,
         "cov": y @ arrays["cov"] + arrays["cov"] @ y.T,
     }
+    if traded:
+        z, w = traded
+        impact, first = (
+            arrays["seasonal_impact"],
+            np.eye(len(z)) - arrays["seasonal_contemporaneous"],
+        )
+        change["contemporaneous"] += left @ z
+        change["ar"] -= arrays["ar"] @ z
+        change["seasonal_ar"] = z @ arrays["seasonal_ar"]
+        change["seasonal_contemporaneous"] = -z @ first
+        change["impact"] -= arrays["impact"] @ w
+        change["ma"] -= arrays["ma"] @ w
+        change["seasonal_ma"] += w @ arrays["seasonal_ma"]
+        change["seasonal_impact"] = (y + w) @ impact - impact @ y
+    return change
 
 
 def _null_space(rows: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, "nulls k"]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssjax.core.errors import InputError, SsjaxWarning
+from ssjax.core.errors import InputError, SsjaxWarning, warn
 from ssjax.series.calendars.spacing import check_inserted
 from ssjax.series.calendars.spellings import spelling_of
 from ssjax.series.calendars.zones import in_zone, local_dates
@@ -26,18 +26,33 @@ _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT",
 _SPACINGS = (("Y", 360), ("Q", 85), ("M", 26), ("W", 5), ("D", 0.95), ("h", 1 / 24), ("min", 0))
 
 
-def on_fine_grid(series: Sequence[Any], every: Sequence[int], at_start: Sequence[bool]) -> Any:
-    """Each value in the last (or first) high-frequency period of its own, and NaN elsewhere."""
+def columns_of(series: Sequence[Any], count: int) -> list[pd.Series]:
+    """The arguments of `align`, as this many pandas series."""
     columns = [
         column
         for each in series
         for column in ([c for _, c in each.items()] if isinstance(each, pd.DataFrame) else [each])
     ]
-    if len(columns) != len(every) or not all(isinstance(c, pd.Series) and len(c) for c in columns):
+    if len(columns) != count or not all(isinstance(c, pd.Series) and len(c) for c in columns):
         raise InputError(
-            f"align got {[type(each).__name__ for each in columns]}. Give {len(every)} pandas "
+            f"align got {[type(each).__name__ for each in columns]}. Give {count} pandas "
             "series with dates, in the order of the model's, each at its own frequency."
         )
+    return columns
+
+
+def periods_of(index: pd.Index) -> pd.PeriodIndex:
+    """The periods that labels of one frequency stand for."""
+    notices: list[str] = []
+    periods = _periods(_local_labels([index], notices)[0], pd.Series(True, index), notices)
+    for notice in notices:
+        warn(notice)
+    return periods
+
+
+def on_fine_grid(series: Sequence[Any], every: Sequence[int], at_start: Sequence[bool]) -> Any:
+    """Each value in the last (or first) high-frequency period of its own, and NaN elsewhere."""
+    columns = columns_of(series, len(every))
     notices: list[str] = []
     labels = _local_labels([column.index for column in columns], notices)
     kept = [c.isna() if c.isna().all() else c.notna() for c in columns]
@@ -166,7 +181,7 @@ def _finer(index: pd.PeriodIndex, every: int) -> str:
         known = ", ".join(f"{low} into {count} {high}" for (low, count), high in _FINER.items())
         raise InputError(
             f"The frequency {code!r} does not divide into {every}. align divides {known}. For any "
-            "other, put each value in the last row of its period yourself, with NaN between."
+            "other, give aggregate the series' index as every, and the model's frequency as freq."
         )
     if _FINER[code, every] != "Q":
         return _FINER[code, every]
