@@ -20,6 +20,7 @@ from ssjax.kernels.outputs import (
 )
 from ssjax.kernels.sample import Block, Sample, sweep
 from ssjax.models.abilities import (
+    ChecksInputs,
     ChecksSample,
     ChecksValues,
     CountsHoles,
@@ -35,14 +36,17 @@ from ssjax.models.abilities import (
     OneComponent,
     OpenInputs,
     Saveable,
+    TakesMoreInputs,
     UsesUpData,
     register,
 )
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel
+from ssjax.models.names import Names, NamesStates
 
 __all__ = [
     "Block",
+    "ChecksInputs",
     "ChecksSample",
     "ChecksValues",
     "CountsHoles",
@@ -63,6 +67,8 @@ __all__ = [
     "LinearModel",
     "Mixture",
     "Model",
+    "Names",
+    "NamesStates",
     "OneComponent",
     "OpenInputs",
     "Parameter",
@@ -75,6 +81,7 @@ __all__ = [
     "Simulates",
     "Start",
     "System",
+    "TakesMoreInputs",
     "UsesUpData",
     "covariance_parameter",
     "from_lower",

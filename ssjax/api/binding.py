@@ -18,10 +18,12 @@ from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.precision import is_traced, warn_if_single
 from ssjax.estimation.options import Method, Options, Starts
 from ssjax.kernels.sample import Sample
+from ssjax.models.abilities import TakesMoreInputs
 from ssjax.models.base import Lowers, Model
 from ssjax.models.composite.transfer import sought_inputs
 from ssjax.models.custom import as_model
 from ssjax.models.queries import (
+    check_inputs,
     check_sample,
     check_values,
     remembered_inputs,
@@ -57,9 +59,15 @@ class FitOptions(TypedDict, total=False):
     trace: bool
 
 
+def _sought(model: Model) -> tuple[str, ...] | None:
+    """The columns that `fit` looks for. None means all."""
+    takes_all = isinstance(model, TakesMoreInputs) and model.takes_more_inputs()
+    return None if takes_all else sought_inputs(model)
+
+
 def with_regressors(model: Model, names: Sequence[str] | None, count: int) -> Model:
     """The model with its regressors filled in from the data, if it left them open."""
-    if sought_inputs(model) is not None or not (count or model.input_names):
+    if _sought(model) is not None or not (count or model.input_names):
         return model
     return with_inputs(model, default_names(count) if names is None else tuple(names))
 
@@ -116,6 +124,7 @@ def bind(
     check_width(model, data.y.shape)
     model = with_regressors(model, data.input_names, data.exog.shape[1])
     check_sample(model, len(data.y), data.y)
+    check_inputs(model, data.y, data.exog)
     if not fill_inputs and not is_traced(model):
         check_values(model)
     return model, data
@@ -132,7 +141,7 @@ def bind_panel(
         time_column=date_column,
         value_column=value_column,
         n_series=model.n_series,
-        input_names=sought_inputs(model),
+        input_names=_sought(model),
         needs=ModelNeeds(model),
     )
     model = with_regressors(model, data.input_names, data.n_inputs)
@@ -154,7 +163,7 @@ def _input_names(model: Model, exog: Any, fill_inputs: bool) -> tuple[str, ...] 
             "exog was given, but the model has no coefficients for it. Build the model with "
             "exog= (a count or names) and set them, or let fit estimate them."
         )
-    return sought_inputs(model) if fill_inputs else model.input_names or ()
+    return _sought(model) if fill_inputs else model.input_names or ()
 
 
 def input_rows(model: Model, exog: Any, rows: int, what: str = "exog") -> Float[Array, "rows r"]:

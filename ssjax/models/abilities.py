@@ -132,6 +132,16 @@ class ChecksSample(abc.ABC):
         """Raise `InputError` for this many rows, or for these data if they are known."""
 
 
+class ChecksInputs(abc.ABC):
+    """Some data are impossible beside their inputs, such as more successes than trials."""
+
+    @abc.abstractmethod
+    def check_inputs(
+        self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
+    ) -> None:
+        """Raise `InputError` for such data."""
+
+
 class FindsProblems(abc.ABC):
     """Some data cannot identify the model."""
 
@@ -154,6 +164,14 @@ class OpenInputs(abc.ABC):
     @abc.abstractmethod
     def with_inputs(self, names: tuple[str, ...]) -> Self:
         """The model for these regressors."""
+
+
+class TakesMoreInputs(OpenInputs):
+    """The model can name some inputs and leave others open. `with_inputs` is then told of all."""
+
+    @abc.abstractmethod
+    def takes_more_inputs(self) -> bool:
+        """Whether `fit` should take every column of its `exog`, beside those that are named."""
 
 
 class RemembersInputs(abc.ABC):

@@ -24,11 +24,13 @@ from ssjax.core.parameters import (
 from ssjax.core.precision import AnyArray, as_leaf, is_traced
 from ssjax.core.system import System
 from ssjax.kernels.filter import Filter
-from ssjax.models.abilities import FindsProblems
+from ssjax.kernels.sample import Block
+from ssjax.models.abilities import FindsProblems, HasStarts
 from ssjax.models.base import Lowers, Model, Wrapper
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import problems_of
 from ssjax.models.state_space.initial import Origin, roots_known
+from ssjax.models.subspace_starts import with_subspace_start
 from ssjax.runtime.compilation import fresh
 from ssjax.runtime.programs import check_not_forked
 
@@ -46,7 +48,8 @@ class Custom(Wrapper, FindsProblems, metaclass=_ByKind):
     """A model from any equinox module whose method `lower()` returns a built-in model.
 
     Every floating-point leaf of the module is a parameter, named by its path, as in `phi` or
-    `loadings[1]`, and `fit` starts from its value. The procedures wrap such a module themselves;
+    `loadings[1]`, and `fit` starts from its value; a linear model also gets a consistent start
+    near it, by subspace estimation. The procedures wrap such a module themselves;
     wrap it first to fix, bound or tie its parameters, or to add it to another model. `module` is
     the module at the present values.
 
@@ -147,8 +150,11 @@ class Custom(Wrapper, FindsProblems, metaclass=_ByKind):
         return {} if isinstance(self, LinearModel) else problems_of(self.lowered(), y, exog)
 
 
-class _CustomLinear(LinearModel, Custom):
+class _CustomLinear(LinearModel, Custom, HasStarts):
     __init__ = Custom.__init__
+
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        return with_subspace_start(self, block, np.tile(values_of(self), (len(block.y), 1, 1)))
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
         model = cast(LinearModel, self.lowered())

@@ -14,6 +14,7 @@ from ssjax.core.parameters import parameters_of, table_of, values_of
 from ssjax.core.precision import AnyArray
 from ssjax.kernels.sample import Block
 from ssjax.models.abilities import (
+    ChecksInputs,
     ChecksSample,
     ChecksValues,
     CountsDynamics,
@@ -80,6 +81,13 @@ def check_values(model: Model) -> None:
 def check_sample(model: Model, rows: int, y: Float[np.ndarray, "time m"] | None = None) -> None:
     if isinstance(model := unwrapped(model), ChecksSample):
         model.check_sample(rows, y)
+
+
+def check_inputs(
+    model: Model, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
+) -> None:
+    if isinstance(model := unwrapped(model), ChecksInputs):
+        model.check_inputs(y, exog)
 
 
 def problems_of(

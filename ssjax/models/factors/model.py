@@ -44,6 +44,7 @@ from ssjax.models.factors.starts import factor_starts, flat_moves, information
 from ssjax.models.factors.system import FactorSystem, factor_system
 from ssjax.models.factors.values import Layout, Values, identified
 from ssjax.models.linear import LinearModel
+from ssjax.models.names import Names, NamesStates
 from ssjax.models.queries import check_constraints
 from ssjax.models.vector.stationarity import StationaryVectors
 from ssjax.runtime.sharing import size_class
@@ -87,6 +88,7 @@ class DynamicFactor(
     ChecksSample,
     FindsProblems,
     HasNotes,
+    NamesStates,
     UsesUpData,
     CountsDynamics,
     CountsStates,
@@ -100,8 +102,8 @@ class DynamicFactor(
       u_{it} = \rho_{i1} u_{i,t-1} + \dots + \rho_{iq} u_{i,t-q} + e_{it}$$
 
     The parameters are `mean[i]`, `loading[i,j]`, `ar.L1[j,k]`, ..., `error.L1[i]`, ... and
-    `sigma2[i]`, the variance of $e_{it}$. Any value may be missing. The first `n_factors` states
-    are the factors.
+    `sigma2[i]`, the variance of $e_{it}$. Any value may be missing. The factors are the first
+    states, `factor[0]`, `factor[1]`, ...
 
     Three restrictions identify the factors. The shocks $\eta_t$ have unit covariance. Within a
     block, the first series does not load on the second factor or later ones, the second not on
@@ -285,6 +287,23 @@ class DynamicFactor(
         errors = (layout.n_series - slow) * layout.error_order
         errors += slow * max(layout.error_order, len(layout.weights))
         return layout.n_factors * layout.lags + errors
+
+    def names(self, part: str | None) -> Names:
+        layout, stem = self._layout, f"{part}." if part else ""
+        slow_lags = max(layout.error_order, len(layout.weights))
+        groups = [
+            ("factor", range(self.n_factors), layout.lags),
+            ("error", layout.quarterly, slow_lags),
+            ("error", layout.monthly, layout.error_order),
+        ]
+        states = tuple(
+            f"{stem}{kind}{f'.L{lag}' if lag else ''}[{at}]"
+            for kind, members, lags in groups
+            for lag in range(lags)
+            for at in members
+        )
+        noises = [f"{stem}factor[{at}]" for at in range(self.n_factors)]
+        return Names(states, (*noises, *(f"{stem}error[{at}]" for at in range(self.n_series))))
 
     def footprint(self) -> Footprint:
         width = self.n_series

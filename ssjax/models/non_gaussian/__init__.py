@@ -1,0 +1,1 @@
+"""Counts, shares and heavy tails over a linear Gaussian signal."""

@@ -1,0 +1,1 @@
+"""Linear models that take turns, as the regimes of a Markov chain."""
