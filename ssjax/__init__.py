@@ -24,6 +24,7 @@ with _collector_paused():
     from ssjax.api.loglike import forecast, loglike, simulate
     from ssjax.api.regimes import regimes
     from ssjax.api.smooth import outliers, simulate_smoothed, smooth
+    from ssjax.api.subspace import subspace
     from ssjax.api.volatility import volatility
     from ssjax.core.errors import InputError, SsjaxWarning
     from ssjax.io.text.reader import read
@@ -114,6 +115,7 @@ __all__ = [
     "simulate_smoothed",
     "smooth",
     "step",
+    "subspace",
     "volatility",
     "wald_test",
 ]
