@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import matmul
 from ssjax.core.precision import usual_promotion
-from ssjax.kernels.volatility.logarithms import log
+from ssjax.kernels.logarithms import log
 from ssjax.kernels.volatility.recursions import Correlated, Dependence, Vech, unvech, vech
 from ssjax.kernels.volatility.shapes import Spherical
 

@@ -17,6 +17,7 @@ from ssjax.kernels.filter import FastFilter, Filter, Simulates
 from ssjax.kernels.laws import Mixture, Predicts, Scaled
 from ssjax.kernels.linear.kalman import final_state, kalman_forecast
 from ssjax.kernels.linear.propagation import propagate
+from ssjax.kernels.logarithms import log
 from ssjax.kernels.outputs import (
     Innovations,
     Likelihood,
@@ -29,7 +30,6 @@ from ssjax.kernels.sample import Sample, data_end
 from ssjax.kernels.volatility import joint
 from ssjax.kernels.volatility.covariances import correlation_terms, margin_variances, vech_terms
 from ssjax.kernels.volatility.first_order import first_order_likelihood
-from ssjax.kernels.volatility.logarithms import log
 from ssjax.kernels.volatility.pairs import pair_terms
 from ssjax.kernels.volatility.paths import Drawn, draw_errors
 from ssjax.kernels.volatility.recursions import Additive, Correlated, Recursion, Univariate, Vech

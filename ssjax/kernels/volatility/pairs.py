@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ssjax.kernels.volatility.logarithms import log
+from ssjax.kernels.logarithms import log
 from ssjax.kernels.volatility.recursions import Dependence
 from ssjax.kernels.volatility.shapes import Spherical, Student
 

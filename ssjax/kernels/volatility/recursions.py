@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int
 
 from ssjax.core.matrices.linalg import shift_up, solve
 from ssjax.core.node import Node
-from ssjax.kernels.volatility.logarithms import log, raised
+from ssjax.kernels.logarithms import log, raised
 from ssjax.kernels.volatility.shapes import Shape, Spherical
 from ssjax.runtime.sharing import Padded
 

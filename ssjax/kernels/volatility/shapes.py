@@ -11,8 +11,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssjax.kernels.laws import Law
+from ssjax.kernels.logarithms import log1p, raised
 from ssjax.kernels.outputs import LOG_2PI
-from ssjax.kernels.volatility.logarithms import log1p, raised
 
 _SHIFT = 16
 # A round of Marsaglia and Tsang's (2000) method fails at most once in twenty times.

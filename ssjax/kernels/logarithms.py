@@ -15,20 +15,23 @@ from jaxtyping import Array, Float
 from ssjax.runtime.sharing import is_sharing
 
 _ROOT_HALF, _ONE, _TWO_TO_52 = np.array([0.5**0.5, 1.0, 2.0**52]).view(np.uint64)
-_FRACTION = np.uint64(2**52 - 1)
+_SHIFT = np.uint64(52)
 
 
 def _series(x: Array, excess: Array) -> Array:
-    """Write `x` as `2^k (1 + f)`, and sum the series of `log(1 + f) = 2 atanh(f / (2 + f))`."""
-    bits = lax.bitcast_convert_type(x, np.uint64) + (_ONE - _ROOT_HALF)
-    k = lax.bitcast_convert_type((bits >> np.uint64(52)) | _TWO_TO_52, float) - (2.0**52 + 1023)
-    f = lax.bitcast_convert_type((bits & _FRACTION) + _ROOT_HALF, float) - 1
-    f = jnp.where(k == 0, excess, f)
+    """Write `x` as `2^k (1 + f)`, and sum the series of `log(1 + f) = 2 atanh(f / (2 + f))`.
+
+    Its own derivatives are right too, as JAX can drop a custom rule when it nests them in a loop.
+    """
+    exponent = (lax.bitcast_convert_type(x, np.uint64) + (_ONE - _ROOT_HALF)) >> _SHIFT
+    k = lax.bitcast_convert_type(exponent | _TWO_TO_52, float) - (2.0**52 + 1023)
+    shrink = lax.bitcast_convert_type((np.uint64(2046) - exponent) << _SHIFT, float)
+    f = jnp.where(k == 0, excess, x * shrink - 1)
     s = f / (2 + f)
     total = jnp.zeros_like(s)
     for odd in range(19, 0, -2):
         total = total * (s * s) + 2 / odd
-    return jnp.where((x > 0) & (x < np.inf), k * math.log(2) + s * total, np.nan)
+    return jnp.where((x > 0) & (x < 1e307), k * math.log(2) + s * total, np.nan)
 
 
 def _is_plain(x: Array) -> bool:
@@ -37,7 +40,7 @@ def _is_plain(x: Array) -> bool:
 
 @jax.custom_jvp
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Of a positive, finite number. Of any other it is not finite."""
+    """Of a positive number short of overflow. Of any other it is not finite."""
     return jnp.log(x) if _is_plain(x) else _series(x, x - 1)
 
 
