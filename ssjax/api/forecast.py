@@ -84,8 +84,8 @@ class SampleOutlook(Outlook):
     sample: Sample
 
     def quantiles(self, mean: Any, stderr: Any, request: Request) -> Any:
-        def of(own: SampleOutlook, *moments: Any) -> Any:
-            return own.quantiles(*moments, request=request)
+        def of(own: SampleOutlook, mean: Any, stderr: Any) -> Any:
+            return own.quantiles(mean, stderr, request)
 
         if is_traced(self, mean, request.key):
             if mean.ndim > 2:

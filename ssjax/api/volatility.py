@@ -62,7 +62,12 @@ class Volatility(eqx.Module):
 
 @compiled
 def _program(
-    model: VolatilityModel, sample: Sample, key: PRNGKeyArray | None, *, steps: int, paths: int
+    model: VolatilityModel,
+    sample: Sample,
+    key: PRNGKeyArray | None,
+    *,
+    steps: int,
+    paths: int | None,
 ) -> tuple[Array, Array, Array | None]:
     process = model.process(sample.exog)
     path = process.path(sample)
@@ -74,6 +79,11 @@ def _program(
     )
 
 
+def doubts_of(model: Model, y: Float[np.ndarray, "time m"]) -> list[str]:
+    """What a fit of a volatility model should warn of."""
+    return plain.doubts(y) if isinstance(plain := unwrapped(model), VolatilityModel) else []
+
+
 def _checked(model: Any, steps: Any, future_exog: Any) -> tuple[VolatilityModel, int]:
     if not isinstance(model := unwrapped(as_model(model)), VolatilityModel):
         raise InputError(f"volatility needs a model such as GARCH, and {model.title()} is not one.")
@@ -82,9 +92,10 @@ def _checked(model: Any, steps: Any, future_exog: Any) -> tuple[VolatilityModel,
     return model, checked_steps(steps) if steps else 0
 
 
-def _simulation(key: Any, paths: Any) -> tuple[PRNGKeyArray | None, int]:
+def _simulation(key: Any, paths: Any) -> tuple[PRNGKeyArray | None, int | None]:
+    """The usual number of paths is given as None, since many series get fewer."""
     paths = whole_number(paths, "paths", 1)
-    return None if key is None else as_key(key), paths
+    return None if key is None else as_key(key), None if paths == FORECAST_PATHS else paths
 
 
 def _parts(cov: Any, label: Any) -> tuple[Any, Any, Any, Any]:
@@ -109,7 +120,8 @@ def volatility(
         steps: how many dates after the data to forecast.
         future_exog: the regressors at those dates.
         key, paths: the seed and size of the simulation, for the forecasts that have no closed form:
-            EGARCH with t errors, and the correlations of CCC and DCC.
+            APARCH, EGARCH with errors that are not normal, and the correlations of CCC and DCC.
+            Past 17 series, the usual number of paths falls as the cube of theirs, down to 200.
 
     A covariance that is not positive definite raises an error, or under a transformation is NaN.
 
@@ -123,10 +135,10 @@ def volatility(
     if not is_traced(model, y, exog, future_exog, key):
         return volatility_of(*bind(model, y, exog), steps, future_exog, key, paths)
     _, sample, is_vector = traced_sample(model, y, exog)
-    rows, (key, paths) = len(sample.y), _simulation(key, paths)
+    rows, (key, count) = len(sample.y), _simulation(key, paths)
     if steps:
         sample = extended_sample(model, sample, steps, future_exog)
-    cov, errors, ahead = _program(model, sample, key, steps=steps, paths=paths)
+    cov, errors, ahead = _program(model, sample, key, steps=steps, paths=count)
 
     def shaped(values: Array) -> Array:
         return values if is_vector else values[:, 0]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,36 +10,31 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.batch.blocks import over_series
 from ssjax.core.errors import InputError
+from ssjax.core.limits import check_numbers
 from ssjax.core.matrices.linalg import matmul, whitener
-from ssjax.core.parameters import table_of, values_of, with_values
+from ssjax.core.parameters import table_of, with_values
+from ssjax.estimation.inversion import Uncertainty, by_free_values, invert_information
 from ssjax.estimation.likelihood import guarded_likelihood, innovations_program
 from ssjax.estimation.objective import criterion, outer, with_slopes
+from ssjax.estimation.options import IN_TWO_STEPS, ONLY_SANDWICH
+from ssjax.estimation.portfolio import adjoint
+from ssjax.estimation.portfolio.uncertainty import TwoSteps
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.propagation import expected_gram
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Block, Sample
+from ssjax.kernels.volatility.joint import each_date
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.sharing import is_sharing
 
-# An eigenvalue of the information in correlation form below this is zero to within rounding.
-SINGULAR = 1e-10
 # Up to this many parameters, second derivatives are quickest by forward mode twice.
 _MOST_FORWARD = 6
 
 # The interpreter holds this many second derivatives of every array at once.
 _PAIRS_AT_ONCE = 128
-
-
-def _by_free_values(model: Model) -> tuple[Callable[[Array], Model], Array]:
-    """The model as a function of its free parameters, and their present values."""
-    table, values = table_of(model), values_of(model)
-
-    def rebuilt(free: Array) -> Model:
-        return with_values(model, table.expand(values, table.free, free))
-
-    return rebuilt, values[table.free]
+_USE_SANDWICH = "Use another kind of covariance."
 
 
 def _by_pairs(function: Callable[[Array], Array], point: Float[Array, " f"]) -> tuple[Array, Array]:
@@ -63,7 +57,7 @@ def _by_pairs(function: Callable[[Array], Array], point: Float[Array, " f"]) -> 
 def _curvature(
     model: Model, sample: Sample, *, filter: Filter, objective: str
 ) -> tuple[Array, Array]:
-    rebuilt, point = _by_free_values(model)
+    rebuilt, point = by_free_values(model)
     is_forward = is_sharing() or len(point) <= _MOST_FORWARD
     sample = sample.replace(early_exit=is_forward)
 
@@ -81,12 +75,16 @@ def _curvature(
 @compiled
 def error_slopes(model: Model, sample: Sample, *, filter: Filter) -> tuple[Array, Array, Array]:
     """The derivatives of the standardised errors, their log-variances and the dates' terms."""
-    rebuilt, point = _by_free_values(model)
+    rebuilt, point = by_free_values(model)
 
     def parts(free: Array) -> tuple[tuple, None]:
         each = innovations_program.function(rebuilt(free), sample, filter=filter)
         return (each.errors, each.log_var, each.terms), None
 
+    if adjoint.is_large(model):
+        cure = "Give the standardised residuals to the tests of ssjax.stats."
+        check_numbers(3 * len(point) * sample.y.size, "The residuals' derivatives", cure)
+        return adjoint.slopes_in_turn(lambda free: parts(free)[0], point)
     return with_slopes(parts, point)[1]
 
 
@@ -107,19 +105,21 @@ def _expected(model: Model, sample: Sample, *, filter: Filter) -> Array:
 
 def _expected_given_the_past(model: Model, sample: Sample, filter: Filter) -> Array:
     """A Gaussian date of mean `m` and variance `F` adds `dm' F^-1 dm + tr(F^-1 dF F^-1 dF) / 2`."""
-    if jax.eval_shape(lambda: guarded_likelihood(model, sample, filter)).errors is None:
+    general = model.filter_for(None)
+    if jax.eval_shape(lambda: guarded_likelihood(model, sample, general)).errors is None:
         raise InputError(
             f"The expected information of {model.title()} has no closed form. Use 'hessian', "
             "'opg' or 'sandwich'."
         )
-    rebuilt, point = _by_free_values(model)
+    rebuilt, point = by_free_values(model)
 
     def moments(free: Array) -> tuple[tuple, Innovations]:
         each = innovations_program.function(rebuilt(free), sample, filter=filter)
         return (each.mean[..., None], each.cov), each
 
+    check_numbers(4 * len(point) * sample.y.size * model.n_series, "The derivatives", _USE_SANDWICH)
     _, (mean, cov), each = with_slopes(moments, point)
-    inverse = jax.vmap(whitener)(each.cov, each.used)[0]
+    inverse = each_date(whitener, each.cov, each.used)[0]
     return outer(matmul(inverse, mean)) + 0.5 * outer(matmul(matmul(inverse, cov), inverse.mT))
 
 
@@ -142,16 +142,6 @@ def information_each(
     return outer(error_slopes.function(model, sample, filter=filter)[2])
 
 
-class Uncertainty(NamedTuple):
-    """A covariance of the free parameters, NaN in the rows and columns that have none.
-
-    `unidentified` marks those involved in a direction of no, or the wrong, curvature.
-    """
-
-    cov: Float[np.ndarray, "f f"]
-    unidentified: Bool[np.ndarray, " f"]
-
-
 class Information:
     """The derivatives of one fitted model on one series, each computed when first asked for."""
 
@@ -159,6 +149,7 @@ class Information:
         self.model, self.block, self.filter, self.objective = model, block, filter, objective
         self._second_order: tuple[np.ndarray, np.ndarray] | None = None
         self._matrices: dict[str, np.ndarray] = {}
+        self._steps = TwoSteps(model, block, objective) if objective in IN_TWO_STEPS else None
 
     @staticmethod
     def of_block(
@@ -169,6 +160,8 @@ class Information:
             Information(with_values(model, own), block.take([at]), filter, objective)
             for at, own in enumerate(values)
         ]
+        if objective in IN_TWO_STEPS or adjoint.is_large(model):
+            return each
         for part in ("hessian", "opg") if kind == "sandwich" else (kind,):
             static = {"filter": filter, "objective": objective, "kind": part}
             found = information_each(model, values, block, None, None, **static)
@@ -176,10 +169,21 @@ class Information:
                 one._matrices[part] = matrix
         return each
 
+    @property
+    def _reversible(self) -> Sample:
+        return adjoint.reversible(self.block)
+
     def gradient_and_hessian(self) -> tuple[Float[np.ndarray, " f"], Float[np.ndarray, "f f"]]:
-        """The gradient of the log-likelihood, and minus its Hessian."""
+        """The gradient of the log-likelihood, and minus its Hessian.
+
+        After two steps, each parameter has the gradient of its own step, and there is no Hessian.
+        """
         if not len(table_of(self.model).free):
             return np.zeros(0), np.zeros((0, 0))
+        if self._steps is not None:
+            return self._steps.gradient(), np.zeros((0, 0))
+        if self._second_order is None and adjoint.is_large(self.model):
+            self._second_order = adjoint.curvature(self.model, self._reversible, filter=self.filter)
         if self._second_order is None:
             sample = self.block.sample()
             self._second_order = _curvature(
@@ -195,11 +199,17 @@ class Information:
             return self.gradient_and_hessian()[1]
         if kind == "expected":
             return _expected(self.model, self.block.sample(), filter=self.filter)
+        if adjoint.is_large(self.model):
+            return adjoint.score_products(self.model, self._reversible, self.filter)
         scores = error_slopes(self.model, self.block.sample(), filter=self.filter)[2]
         return scores @ scores.T
 
     def uncertainty(self, kind: str, on_boundary: Bool[np.ndarray, " f"]) -> Uncertainty:
         """The covariance with the parameters on a boundary held there."""
+        if self._steps is not None:
+            if kind != "sandwich":
+                raise InputError(ONLY_SANDWICH)
+            return self._steps.uncertainty(on_boundary)
         inside = np.ix_(~on_boundary, ~on_boundary)
         inverse, flat = invert_information(
             self.matrix("hessian" if kind == "sandwich" else kind)[inside]
@@ -213,16 +223,3 @@ class Information:
         cov[inside] = np.where(flat[:, None] | flat, np.nan, inverse)
         unidentified[~on_boundary] = flat
         return Uncertainty(cov, unidentified)
-
-
-def invert_information(information: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " f"]]:
-    """The inverse on the directions with positive curvature, and who takes part in the others."""
-    if not np.isfinite(information).all():
-        return np.zeros_like(information), np.ones(len(information), bool)
-    scale = np.sqrt(np.abs(np.diag(information)))
-    scale = np.where(scale > 0, scale, 1.0)
-    scaled = information / scale[:, None] / scale
-    values, vectors = np.linalg.eigh(0.5 * (scaled + scaled.T))
-    curved = values > SINGULAR
-    inverse = (vectors[:, curved] / values[curved]) @ vectors[:, curved].T
-    return inverse / scale[:, None] / scale, (vectors[:, ~curved] ** 2).sum(axis=1) > 1e-6

@@ -13,8 +13,14 @@ from ssjax.estimation.likelihood import ALGORITHMS, choose_filter
 from ssjax.kernels.filter import Filter
 from ssjax.models.base import Model
 
-OBJECTIVES = ("exact", "css", "marginal", "least_squares")
+# Those that estimate each series' own variance first, and then the correlations.
+IN_TWO_STEPS = ("two_step", "composite")
+OBJECTIVES = ("exact", "css", "marginal", "least_squares", *IN_TWO_STEPS)
 COVARIANCES = ("hessian", "expected", "opg", "sandwich")
+ONLY_SANDWICH = (
+    "Estimates made in two steps maximise no one likelihood, so only their 'sandwich' covariance "
+    "is right. Ask for that, or fit with objective='exact'."
+)
 
 
 class Limits(NamedTuple):
@@ -66,6 +72,8 @@ class Options:
             )
         if self.covariance is not None:
             choice(self.covariance, "covariance", COVARIANCES)
+        if self.objective in IN_TWO_STEPS and self.covariance not in (None, "sandwich"):
+            raise InputError(ONLY_SANDWICH)
         if not (isinstance(self.tolerance, int | float) and self.tolerance > 0):
             raise InputError(f"tolerance is {self.tolerance!r}. Give a positive number.")
         if self.max_iterations is not None:

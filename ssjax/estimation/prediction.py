@@ -14,6 +14,7 @@ from ssjax.kernels.filter import Simulates
 from ssjax.kernels.outputs import Prediction
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.base import Model
+from ssjax.models.linear import LinearModel
 from ssjax.models.queries import footprint_of
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.sharing import require_compiling
@@ -38,7 +39,9 @@ def horizon(steps: int) -> int:
 
 def forecast_block(model: Model, values: np.ndarray, block: Block, steps: int) -> Prediction:
     """Forecasts for each series of a block that has room for `horizon(steps)` more rows."""
-    padded = _forecast_each(model, values, block, None, None, steps=horizon(steps))
+    # A model that is not linear may simulate every step after the first.
+    room = 1 if steps == 1 and not isinstance(model, LinearModel) else horizon(steps)
+    padded = _forecast_each(model, values, block, None, None, steps=room)
     return Prediction(*(part[:, :steps] for part in padded))
 
 

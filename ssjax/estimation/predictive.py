@@ -1,8 +1,8 @@
 """The predictive law of a model at given values, and its quantiles."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ from ssjax.runtime.compilation import compiled, job
 # which they would take more than so many numbers gets fewer.
 MIXTURE_PATHS, PLAIN_PATHS, _FEWEST_PATHS, _MOST_NUMBERS = 20_000, 50_000, 200, 2**25
 _NUMBERS_AT_ONCE = 2**18
+
+Item = TypeVar("Item")
 
 
 class Request(NamedTuple):
@@ -74,27 +76,21 @@ def _mixture(
     return Mixture(Points(filter.simulate(process, sample, key, steps, paths, True).astype(float)))
 
 
-def _seed(key: PRNGKeyArray | None) -> UInt32[AnyArray, " 2"]:
+def seed_of(key: PRNGKeyArray | None) -> UInt32[AnyArray, " 2"]:
     """A key as plain numbers, since a program that takes a key cannot be one kernel."""
     return np.zeros(2, np.uint32) if key is None else jax.random.bits(key, (2,), np.uint32)
 
 
-def mixtures_of(
-    model: Model, values: np.ndarray, block: Block, steps: int, request: Request
-) -> Iterator[tuple[slice, Mixtures]]:
-    """The laws of a block's series, a few at a time. It has room for `horizon(steps)` more rows."""
-    paths, seed = _path_count(model, steps, request.paths), _seed(request.key)
-    # One step is often in closed form. Other horizons share a few programs.
-    room = 1 if steps == 1 else max(16, 1 << (steps - 1).bit_length())
-    room = room if isinstance(model.filter_for(None), Predicts) else steps
-    waiting: list[Mixture] = []
-    for at, own in enumerate(values):
-        arguments = with_values(model, own), block.sample(at), seed
-        waiting.append(mixture := _mixture(*arguments, steps=room, paths=paths))
-        size = len(waiting) * sum(map(np.size, jax.tree.leaves(mixture)))
-        if size > _NUMBERS_AT_ONCE or at == len(values) - 1:
-            yield slice(at + 1 - len(waiting), at + 1), Mixtures.of(waiting, steps)
+def in_groups(items: Iterable[Item]) -> Iterator[list[Item]]:
+    """Pytrees of one structure, as many at a time as the host works through quickest."""
+    waiting: list[Item] = []
+    for item in items:
+        waiting.append(item)
+        if len(waiting) * sum(map(np.size, jax.tree.leaves(item))) > _NUMBERS_AT_ONCE:
+            yield waiting
             waiting = []
+    if waiting:
+        yield waiting
 
 
 def _answer(mixtures: Mixtures, mean: np.ndarray, stderr: np.ndarray, request: Request) -> Any:
@@ -117,10 +113,22 @@ def quantile_block(
 
     Each series has the same seed, so its result does not depend on its company.
     """
-    found = np.empty((len(request.chances), *mean.shape))
+    found, steps, done = np.empty((len(request.chances), *mean.shape)), mean.shape[1], 0
+    # One step is often in closed form. Other horizons share a few programs.
+    is_padded = steps > 1 and isinstance(model.filter_for(None), Predicts)
+    room, seed = (
+        max(16, 1 << (steps - 1).bit_length()) if is_padded else steps,
+        seed_of(request.key),
+    )
+    paths = _path_count(model, steps, request.paths)
+    mixtures = (
+        _mixture(with_values(model, own), block.sample(at), seed, steps=room, paths=paths)
+        for at, own in enumerate(values)
+    )
     with job(len(values)):
-        for at, mixtures in mixtures_of(model, values, block, mean.shape[1], request):
-            found[:, at] = _answer(mixtures, mean[at], stderr[at], request)
+        for group in in_groups(mixtures):
+            at, done = slice(done, done + len(group)), done + len(group)
+            found[:, at] = _answer(Mixtures.of(group, steps), mean[at], stderr[at], request)
     return found
 
 
@@ -134,7 +142,7 @@ def _on_host(function: Callable, shapes: list[tuple[int, ...]], *arguments: Any)
 
     def call(*given: Array) -> list[np.ndarray]:
         numbers = (np.array(each).view(dtype)[..., 0].astype(float) for each in given)
-        results = function(*structure.unflatten(numbers))
+        results = function(*jax.tree.unflatten(structure, numbers))
         return [np.array(each, dtype, order="C")[..., None].view(np.uint8) for each in results]
 
     kinds = [jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8) for shape in shapes]
@@ -153,7 +161,7 @@ def traced_quantiles(
     """The same for one sample that may be traced. The host finds them, and their derivatives."""
     steps = len(mean)
     paths = _path_count(model, steps, request.paths)
-    mixture = _mixture(model, sample, _seed(request.key), steps=steps, paths=paths)
+    mixture = _mixture(model, sample, seed_of(request.key), steps=steps, paths=paths)
     if isinstance(mixture.law, Points) and not request.stderr:
         ranks = [max(math.ceil(p * paths) - 1, 0) for p in request.chances]
         return jnp.sort(mixture.law.values, axis=1)[:, np.array(ranks)].swapaxes(0, 1)

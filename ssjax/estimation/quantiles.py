@@ -45,11 +45,11 @@ class Mixtures(NamedTuple):
     def cdf(self, x: Float[np.ndarray, "batch steps m"]) -> Float[np.ndarray, "batch steps m"]:
         return (self.weights * self.components(x)).sum(axis=2)
 
-    def cdf_stderr(self, x: Float[np.ndarray, "batch steps m"]) -> np.ndarray:
-        """The standard error of `cdf` that comes of drawing the components at random."""
-        each = self.components(x)
-        gaps = self.weights * (each - (self.weights * each).sum(axis=2, keepdims=True))
-        return np.sqrt(np.where(self.exact, 0.0, gaps**2).sum(axis=2))
+    def averaged(self, each: Float[np.ndarray, "batch steps k m"]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean over the components, and the standard error of drawing them at random."""
+        mean = (self.weights * each).sum(axis=2, keepdims=True)
+        squares = np.where(self.exact, 0.0, (self.weights * (each - mean)) ** 2)
+        return mean[:, :, 0], np.sqrt(squares.sum(axis=2))
 
     def merged(self) -> "Mixtures":
         """Nearly the same with far fewer components, if many differ only in their scale."""
@@ -115,7 +115,8 @@ def quantile(
             [down, up], [[value, below], [above, value]], np.array([below, above])
         )
 
-    found, was_low = high, np.zeros(mean.shape)
+    found = high
+    was_low: np.ndarray = np.zeros(mean.shape)
     is_open = (below < 0) & (above >= 0)
     is_lost = ~is_open
     for _ in range(_MOST_ROUNDS):
@@ -137,8 +138,8 @@ def quantile_stderr(
     mixtures: Mixtures, p: float, mean: np.ndarray, stderr: np.ndarray
 ) -> np.ndarray:
     """Half the distance between the quantiles at `p` less and plus the standard error of `cdf`."""
-    merged = mixtures.merged()
-    error = mixtures.cdf_stderr(np.nan_to_num(quantile(merged, p, mean, stderr)))
+    found = quantile(merged := mixtures.merged(), p, mean, stderr)
+    error = mixtures.averaged(mixtures.components(np.nan_to_num(found)))[1]
     ends = np.clip(p - error, 0.01 * p, None), np.clip(p + error, None, 0.99 + 0.01 * p)
     lower, upper = (quantile(merged, end, mean, stderr) for end in ends)
     return 0.5 * (upper - lower)
@@ -158,7 +159,7 @@ def quantile_slopes(
     for at, leaf in enumerate(leaves):
         step = 1e-6 * np.where(leaf == 0, stderr[:, :, None], np.abs(leaf))
         moved = ([*leaves[:at], leaf + side, *leaves[at + 1 :]] for side in (step, -step))
-        up, down = (structure.unflatten(own).cdf(x[:, :, None]) for own in moved)
+        up, down = (jax.tree.unflatten(structure, own).cdf(x[:, :, None]) for own in moved)
         slopes.append(mixtures.weights * (up - down) / (2 * step))
     density = (mixtures.cdf(x + width) - mixtures.cdf(x - width)) / (2 * width)
     return [-slope / density[:, :, None] for slope in (*slopes, each)]

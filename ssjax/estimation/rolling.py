@@ -1,6 +1,7 @@
 """Fits and forecasts from many origins of one series, as one batch."""
 
 import sys
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -137,3 +138,21 @@ def roll(model: Model, windows: Windows, steps: int, every: int, options: Option
     with job(count):
         list(on_threads(work, windows.chunks(np.flatnonzero(~failed), horizon(steps))))
     return Rolled(values, status, reasons, Prediction(mean, cov, known))  # type: ignore[arg-type]
+
+
+def at_each_origin(
+    work: Callable[[np.ndarray, Block], np.ndarray],
+    windows: Windows,
+    rolled: Rolled,
+    found: Float[np.ndarray, "results origins ..."],
+) -> np.ndarray:
+    """`found`, with `work(positions, block)` written to the origins that have a fit."""
+    steps = rolled.prediction.mean.shape[1]
+    fitted = np.flatnonzero(~np.isin(rolled.status, (Status.INVALID_DATA, Status.NOT_FINITE)))
+
+    def fill(chunk: Chunk) -> None:
+        found[:, chunk.positions] = work(chunk.positions, windows.block(chunk, steps))
+
+    with job(len(fitted)):
+        list(on_threads(fill, windows.chunks(fitted, horizon(steps))))
+    return found

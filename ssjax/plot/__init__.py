@@ -5,6 +5,7 @@ panels. `ax` is an axes for each panel, or one empty subplot to divide. Without 
 figure. Nothing here shows a figure or changes a matplotlib setting.
 """
 
+from ssjax.plot._breaches import breaches
 from ssjax.plot._descriptive import deviation_mean, histogram, series
 from ssjax.plot._fitted import components, diagnostics
 from ssjax.plot._forecast import forecast
@@ -15,6 +16,7 @@ from ssjax.plot._variances import correlations, volatility
 
 __all__ = [
     "acf",
+    "breaches",
     "components",
     "correlations",
     "cross_correlations",

@@ -9,14 +9,19 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ssjax.api.binding import FitOptions, ModelLike, bind, checked_steps, fit_options
-from ssjax.api.forecast import Interval, moments, normal_quantile
+from ssjax.api.breaches import RiskBacktest
+from ssjax.api.forecast import Interval, central_chances, moments, normal_quantile
+from ssjax.api.risk import Weights, portfolio, tail_request
 from ssjax.core.arguments import whole_number
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import MOST_NUMBERS, check_numbers, check_size
 from ssjax.core.parameters import table_of
 from ssjax.core.precision import is_traced
 from ssjax.core.status import Status
-from ssjax.estimation.rolling import Rolled, Windows, is_dated, roll
+from ssjax.estimation.predictive import Request, is_normal, quantile_block
+from ssjax.estimation.rolling import Rolled, Windows, at_each_origin, is_dated, roll
+from ssjax.estimation.tails import tail_block
+from ssjax.kernels.sample import Block
 from ssjax.models.base import Model
 from ssjax.models.queries import check_values
 from ssjax.report import Content, Report, Table
@@ -26,6 +31,9 @@ from ssjax.series.types import Data
 
 Accuracy: TypeAlias = Annotated[Any, "a pandas series for one series, and a frame for several"]
 """It is left unchecked for the same reason as `Labelled`."""
+
+# Fewer than for one forecast, as there are many. A 95% interval's chance is then within about 0.2%.
+_PATHS = 4_000
 
 
 def naive_errors(
@@ -50,7 +58,7 @@ def _mean(values: np.ndarray, counted: np.ndarray, axis: Any) -> np.ndarray:
 def measures(
     actual: Float[np.ndarray, "origins steps m"],
     mean: Float[np.ndarray, "origins steps m"],
-    half_width: Float[np.ndarray, "origins steps m"],
+    ends: Float[np.ndarray, "2 origins steps m"],
     naive: Float[np.ndarray, "origins m"],
     axis: Any,
 ) -> dict[str, np.ndarray]:
@@ -72,7 +80,7 @@ def measures(
         "MAPE": 100 * over(np.abs(actual)),
         "sMAPE": 200 * over(np.abs(actual) + np.abs(mean)),
         "MASE": over(naive[:, None]),
-        "coverage": _mean(size <= half_width, counted, axis),
+        "coverage": _mean((actual >= ends[0]) & (actual <= ends[1]), counted, axis),
         "count": counted.sum(axis=axis),
     }
 
@@ -142,10 +150,55 @@ class Backtest(Report):
         """`actual - mean`."""
         return self.actual - self.mean
 
+    @cached_property
+    def _known_ends(self) -> dict[float, np.ndarray]:
+        return {}
+
+    def _ends(self, level: float) -> Float[np.ndarray, "2 origins steps m"]:
+        (_, mean, stderr), rolled = self._cubes, self._rolled
+        if is_normal(self._model):
+            return mean + np.multiply.outer([-1, 1], normal_quantile(level) * stderr)
+        request = Request(central_chances([level]), paths=_PATHS)
+
+        def work(at: np.ndarray, block: Block) -> np.ndarray:
+            return quantile_block(
+                self._model, rolled.values[at], block, mean[at], stderr[at], request
+            )
+
+        if level not in self._known_ends:
+            blank = np.full((2, *mean.shape), np.nan)
+            self._known_ends[level] = at_each_origin(work, self._windows, rolled, blank)
+        return self._known_ends[level]
+
     def interval(self, level: float = 0.95) -> Interval:
-        """The central normal interval of each forecast."""
-        half = normal_quantile(level) * self.stderr
-        return Interval(self.mean - half, self.mean + half)
+        """The central interval of each forecast, under the model's own law."""
+        return Interval(*map(self._frame, self._ends(level)))
+
+    def risk(self, level: float = 0.99, *, weights: Weights | None = None) -> RiskBacktest:
+        """The one-step value at risk and expected shortfall from each origin, and their breaches.
+
+        The arguments are those of `Fit.risk`, but several series need `weights`.
+        """
+        request, model, rolled = tail_request(level, None, None), self._model, self._rolled
+        if weights is None and model.n_series > 1:
+            raise InputError("Several series need a portfolio. Give weights, one for each series.")
+        amounts = portfolio(1.0 if weights is None else weights, self._data)
+
+        def work(at: np.ndarray, block: Block) -> np.ndarray:
+            tails = tail_block(model, rolled.values[at], block, amounts[:, None], 1, request)
+            return -np.array(tails)[:2, :, 0]
+
+        losses = at_each_origin(
+            work, self._windows, rolled, np.full((2, len(rolled.values)), np.nan)
+        )
+        # A series that is not held may be missing.
+        actual = self._cubes[0][:, 0, amounts != 0] @ amounts[amounts != 0]
+        if np.isnan(actual + losses[0]).all():
+            raise InputError("No date has both a value at risk and an outcome. Check the data.")
+        dates = self._data.timeline.index[self._windows.ends].rename("date")
+        parts = {"value_at_risk": losses[0], "expected_shortfall": losses[1], "actual": actual}
+        series = {name: pd.Series(each, dates, name=name) for name, each in parts.items()}
+        return RiskBacktest(**series, level=float(level))
 
     @property
     def params(self) -> pd.DataFrame:
@@ -180,15 +233,15 @@ class Backtest(Report):
         }
         if self._model.n_series > 1:
             keys["series"] = self._series[series]
-        half = normal_quantile(level) * stderr
+        lower, upper = self._ends(level).reshape(2, -1)
         numbers = {"actual": actual, "mean": mean, "stderr": stderr}
-        numbers |= {"lower": mean - half, "upper": mean + half, "error": actual - mean}
+        numbers |= {"lower": lower, "upper": upper, "error": actual - mean}
         return pd.DataFrame(keys | numbers)
 
     def _measures(self, level: float, axis: Any) -> dict[str, np.ndarray]:
-        (actual, mean, stderr), windows = self._cubes, self._windows
+        (actual, mean, _), windows = self._cubes, self._windows
         naive = naive_errors(windows.y, windows.firsts, windows.ends, self.period)
-        return measures(actual, mean, normal_quantile(level) * stderr, naive, axis)
+        return measures(actual, mean, self._ends(level), naive, axis)
 
     def accuracy(self, level: float = 0.95) -> Accuracy:
         """ME, MAE, RMSE, MAPE, sMAPE, MASE, the intervals' coverage and the count of errors.
@@ -207,7 +260,7 @@ class Backtest(Report):
         origins, failed = self.origins, int((~self.converged).sum())
         facts = {"Origins": f"{len(origins)}, from {show(origins[0])} to {show(origins[-1])}"}
         facts |= self._design | {"MASE": f"scaled by the naive forecast at lag {self.period}"}
-        facts["Coverage"] = "of 95% normal intervals"
+        facts["Coverage"] = f"of 95% {'normal ' if is_normal(self._model) else ''}intervals"
         by_step, overall = self._measures(0.95, 0), self._measures(0.95, (0, 1))
         tables = [
             Table.from_columns(

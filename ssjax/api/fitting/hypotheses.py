@@ -11,6 +11,7 @@ from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import ParameterTable, table_of
 from ssjax.core.precision import as_leaf
+from ssjax.estimation.options import IN_TWO_STEPS
 from ssjax.report import Content, Report
 from ssjax.series.observations import data_of
 from ssjax.series.types import Values
@@ -74,6 +75,11 @@ def _check_comparable(restricted: Fit, full: Fit) -> None:
     objectives = [record_of(fit).objective for fit in fits]
     if objectives[0] != objectives[1]:
         raise InputError(f"The fits have the objectives {objectives}. Use one for both.")
+    if objectives[0] in IN_TWO_STEPS:
+        raise InputError(
+            "Estimates made in two steps do not maximise the likelihood, so its ratio is not "
+            "chi-squared. Use wald_test, or fit with objective='exact'."
+        )
     counts = [int(record_of(fit).outcome.count) for fit in fits]
     if objectives[0] == "marginal":
         tables = [table_of(fit.model) for fit in fits]

@@ -15,7 +15,11 @@ OBJECTIVES = {
     "css": "conditional sum of squares",
     "least_squares": "sum of squares, with backforecasts",
     "marginal": "marginal likelihood",
+    "two_step": "two steps, with the correlations targeted",
+    "composite": "two steps, with the composite likelihood of all pairs",
 }
+# Past this many parameters, a table of their correlations is too large to read.
+_MOST_CORRELATED = 40
 _KINDS = {
     "hessian": "inverse Hessian",
     "expected": "expected information",
@@ -70,10 +74,11 @@ def estimates_table(
     table: ParameterTable, record: Record, stderr: np.ndarray, gradient: pd.Series
 ) -> Table:
     values, held, rows = np.asarray(record.outcome.values), record.outcome.on_boundary, []
+    slopes = dict(zip(table.free.tolist(), gradient.tolist(), strict=True))
     for at, entry in enumerate(table.entries):
-        if at in table.free:
+        if at in slopes:
             cells = estimate_cells(values[at], stderr[at], bool(held[at]))
-            rows.append([entry.name, *cells, f"{gradient[entry.name]:.1e}"])
+            rows.append([entry.name, *cells, f"{slopes[at]:.1e}"])
         else:
             reason = "fixed" if entry.fixed else f"= {table.names[table.source[at]]}"
             rows.append([entry.name, f"{values[at]:.6g}", reason, "", ""])
@@ -83,6 +88,8 @@ def estimates_table(
 def correlation_table(names: list[str], cov: np.ndarray) -> tuple[Table, str]:
     """The lower triangle for the parameters that have a variance, and its condition number."""
     kept = np.flatnonzero(np.diag(cov) > 0)
+    if len(kept) > _MOST_CORRELATED:
+        return Table([], []), f"not computed for more than {_MOST_CORRELATED} parameters"
     scale = np.sqrt(np.diag(cov)[kept])
     matrix = cov[np.ix_(kept, kept)] / scale[:, None] / scale
     rows = [

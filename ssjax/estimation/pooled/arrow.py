@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ssjax.estimation.information import SINGULAR
+from ssjax.estimation.inversion import SINGULAR
 
 
 class Inverse(NamedTuple):

@@ -24,7 +24,8 @@ from ssjax.kernels.volatility.shapes import Spherical
 
 # Past this many series, LAPACK on one date at a time is faster.
 _MOST_SIDE_BY_SIDE = 48
-_STRETCHES = 16
+# A few series need more stretches to keep the processor busy, and many need fewer to fit its cache.
+_STRETCHES = {12: 32, _MOST_SIDE_BY_SIDE: 16}
 # Past this many numbers in all the covariances, reverse mode computes them again.
 _MOST_STORED = 8_000_000
 
@@ -129,18 +130,21 @@ def _applied(operator: Array, cov: Float[Array, "m m lanes"]) -> Float[Array, "m
 def _terms(motion: _Motion, density: Callable, errors: Float[Array, "time m"]) -> Array:
     """`density(H, e)` at each date."""
     dates, size = len(errors), len(motion.first)
-    lanes = _STRETCHES if size <= _MOST_SIDE_BY_SIDE else 1
+    lanes = next((count for most, count in _STRETCHES.items() if size <= most), 1)
     errors = jnp.pad(errors, ((0, -dates % lanes), (0, 0))).reshape(lanes, -1, errors.shape[1])
     errors, starts = errors.transpose(1, 2, 0), motion.first[..., None]
 
-    def advance(cov: Array, error: Array) -> tuple[Array, None]:
-        return motion.news(error) + motion.carried(cov), None
+    # A dense map is a matrix product, which is far quicker on all dates at once than in a loop.
+    items = errors, jax.vmap(motion.news)(errors) if motion.is_dense else None
 
-    def scored(cov: Array, error: Array) -> tuple[Array, Array]:
-        return advance(cov, error)[0], density(cov, error)
+    def advance(cov: Array, item: tuple) -> tuple[Array, None]:
+        return (item[1] if motion.is_dense else motion.news(item[0])) + motion.carried(cov), None
+
+    def scored(cov: Array, item: tuple) -> tuple[Array, Array]:
+        return advance(cov, item)[0], density(cov, item[0])
 
     if lanes > 1:
-        ends = lax.scan(advance, jnp.zeros((size, size, lanes)), errors)[0]
+        ends = lax.scan(advance, jnp.zeros((size, size, lanes)), items)[0]
 
         def link(start: Array, end: Array) -> tuple[Array, Array]:
             return end[..., None] + motion.carried(start, len(errors)), start[..., 0]
@@ -148,7 +152,7 @@ def _terms(motion: _Motion, density: Callable, errors: Float[Array, "time m"]) -
         starts = jnp.moveaxis(lax.scan(link, starts, jnp.moveaxis(ends, -1, 0))[1], 0, -1)
     if dates * size**2 > _MOST_STORED:
         scored = jax.checkpoint(scored, prevent_cse=False)  # type: ignore[assignment]
-    return lax.scan(scored, starts, errors)[1].T.ravel()[:dates]
+    return lax.scan(scored, starts, items)[1].T.ravel()[:dates]
 
 
 def _totalled(terms: Array, shape: Spherical, size: int, used: Array) -> Float[Array, " time"]:

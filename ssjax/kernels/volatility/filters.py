@@ -41,8 +41,8 @@ FORECAST_PATHS = 10_000
 _MOST_WORK, _FEWEST_PATHS = 50_000_000, 200
 
 
-def affordable_paths(n_series: int, paths: int = FORECAST_PATHS) -> int:
-    return min(paths, max(_MOST_WORK * paths // FORECAST_PATHS // n_series**3, _FEWEST_PATHS))
+def _usual_paths(n_series: int) -> int:
+    return min(max(_MOST_WORK // n_series**3, _FEWEST_PATHS), FORECAST_PATHS)
 
 
 class Heteroscedastic(NamedTuple):
@@ -124,7 +124,7 @@ class Heteroscedastic(NamedTuple):
         covs = joint.expected_covariances(self.recursion.under(self.shape), constants, pending)
         if steps > 1 and not self.has_closed_forecast:
             paths, each = (
-                paths or affordable_paths(covs.shape[1]),
+                paths or _usual_paths(covs.shape[1]),
                 2 * (pending.size + covs[0].size),
             )
             check_numbers(paths * each, "The simulation", "Ask volatility for fewer paths.")

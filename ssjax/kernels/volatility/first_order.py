@@ -134,7 +134,7 @@ def _evaluate(log_kernel: Callable, values: _Values, dates: _Dates) -> tuple[Arr
     shifting_pairs = list(itertools.combinations_with_replacement(shifting, 2))
 
     def date(y: Array, level: Array, *own: Array) -> tuple[Array, Array, Array]:
-        moving = structure.unflatten(own)
+        moving = jax.tree.unflatten(structure, own)
         return _next(moving, level, y), moving[1].log_variance(level), _error(moving, level, y)
 
     def along(at: int, y: Array, level: Array, slope: Array) -> tuple[Array, Array, Array]:

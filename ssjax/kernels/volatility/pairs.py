@@ -4,6 +4,8 @@ The series are cut into groups, and each two groups make a tile of pairs. So the
 whole rows, and few pairs are counted twice only to be masked.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,72 @@ _GROUP = 20
 _POOLED = 16
 
 
+@jax.custom_jvp
+def _slope_alone(values: Array) -> Array:
+    """Zeros with the derivatives of `values`, which then need not be computed."""
+    return jnp.zeros_like(values)
+
+
+_slope_alone.defjvps(lambda slope, *_: slope)
+
+
+class _Group(NamedTuple):
+    """Some series' standardised errors, and what scales their part of `Q` to a correlation."""
+
+    z: Float[Array, "*time group"]
+    scale: Float[Array, "*time group"]
+
+
+def _tile_terms(
+    dependence: Dependence,
+    shape: Spherical,
+    matrices: tuple[Float[Array, "group group"], ...],
+    items: tuple[_Group, _Group, Float[Array, " time"]],
+    by_date: bool,
+) -> Array:
+    # A pair that is not counted may be a series with itself. It is given no correlation.
+    counted, constant, start = matrices
+    log_constant = shape.log_constant(2, 2)
+
+    def date(q: Array, item: tuple) -> tuple[Array, Array, Array, Array]:
+        """The next `Q`, and each pair's correlation, product and sum of squares."""
+        (x, left), (y, right), used = item
+        later = counted * (constant + dependence.news(x[:, None], y)) + dependence.beta * q
+        x, y = used * x[:, None], used * y
+        return later, q * (left[:, None] * right), x * y, x**2 + y**2
+
+    def scored(det: Array, squares: Array, used: Array) -> Array:
+        return counted * (used.sum() * log_constant + shape.of_squares(squares, 2) - 0.5 * log(det))
+
+    def one_date(q: Array, item: tuple) -> tuple[Array, Array]:
+        q, rho, product, total = date(q, item)
+        det = 1 - rho**2
+        return q, scored(det, (total - 2 * rho * product) / det, item[2]).sum()
+
+    def pooled(carry: tuple, item: tuple) -> tuple[tuple, None]:
+        q, moving, product, total = date(carry[0], item)
+        rho, (_, dets, pool, slopes) = lax.stop_gradient(moving), carry
+        det = 1 - rho**2
+        squares = added = (total - 2 * rho * product) / det
+        weight: Array | float = 1.0
+        if isinstance(shape, Student):
+            # The product of the t's factors `1 + squares / (nu - 2)`, kept without its 1.
+            added = squares * (1 + pool * (1 / (shape.nu - 2)))
+            weight = (shape.nu + 2) / (shape.nu - 2 + squares)
+        slope = lax.stop_gradient((rho + weight * (product - rho * squares)) / det)
+        return (q, dets * jnp.maximum(det, 0.0), pool + added, slopes + slope * moving), None
+
+    def run(q: Array, rows: tuple) -> tuple[Array, Array]:
+        zeros = jnp.zeros_like(q)
+        q, det, squares, slopes = lax.scan(pooled, (q, zeros + 1, zeros, zeros), rows)[0]
+        return q, scored(det, squares, rows[2]) + _slope_alone(slopes)
+
+    if by_date:
+        return lax.scan(one_date, counted * start, items)[1]
+    runs = jax.tree.map(lambda x: x.reshape(-1, _POOLED, *x.shape[1:]), items)
+    return lax.scan(run, counted * start, runs)[1]
+
+
 def pair_terms(
     dependence: Dependence,
     shape: Spherical,
@@ -29,57 +97,28 @@ def pair_terms(
     """Terms that add up to the log-densities of all pairs, where `z` is zero after the data.
 
     With `by_date` there is one for each date. Otherwise there is one for each pair and run of
-    dates, so that the products of their derivatives estimate the curvature.
+    dates, so that the products of their derivatives estimate the curvature. Those are quicker, but
+    have first derivatives only, and only by the correlations' weights and the `shape`.
     """
-    size = z.shape[1]
-    groups = -(-size // _GROUP)
-    members = np.arange(groups * -(-size // groups)).reshape(groups, -1)
-    first, second = (members[each] for each in np.tril_indices(groups))
-    counted = (first[:, :, None] > second[:, None]) & (first[:, :, None] < size)
-    first, second = np.minimum(first, size - 1), np.minimum(second, size - 1)
-    cells = first[:, :, None], second[:, None]
-    constant, log_constant = dependence.constant, shape.log_constant(2, 2)
+    size, constant = z.shape[1], dependence.constant
+    count = -(-size // _GROUP)
+    members = np.arange(count * -(-size // count)).reshape(count, -1)
+    tiles = np.tril_indices(count)
+    rows, columns = members[tiles[0], :, None], members[tiles[1], None]
+    counted = 1.0 * ((rows > columns) & (rows < size))
+    cells = np.minimum(rows, size - 1), np.minimum(columns, size - 1)
 
     def own(q: Array, z: Array) -> tuple[Array, Array]:
         return jnp.diag(constant) + dependence.news(z, z) + dependence.beta * q, q
 
-    scale = lax.rsqrt(lax.scan(own, jnp.ones(size), z)[1])
-    constant = jnp.where(counted, constant[cells], 0.0)
+    weights = used.astype(z.dtype)
+    scale = weights[:, None] * jnp.sqrt(1 / lax.scan(own, jnp.ones(size), z)[1])
+    groups = _Group(*(x[:, np.minimum(members, size - 1)].swapaxes(0, 1) for x in (z, scale)))
 
-    def date(q: Array, item: tuple) -> tuple[Array, Array, Array]:
-        """The next `Q`, the determinant of each pair's correlation, and its quadratic form."""
-        x, y, left, right, is_used = item
-        x, y = x[:, :, None], y[:, None]
-        rho = q * (left[:, :, None] * right[:, None])
-        det = jnp.where(is_used, jnp.maximum(1 - rho**2, 0.0), 1.0)
-        squares = jnp.where(is_used, x**2 + y**2 - 2 * rho * (x * y), 0.0) / det
-        return constant + counted * dependence.news(x, y) + dependence.beta * q, det, squares
+    @jax.checkpoint
+    def tile(item: tuple) -> Array:
+        left, right = (_Group(groups.z[at], groups.scale[at]) for at in item[0])
+        return _tile_terms(dependence, shape, item[1], (left, right, weights), by_date)
 
-    def tiled(rows: tuple) -> tuple:
-        z, scale, used = rows
-        return z[..., first], z[..., second], scale[..., first], scale[..., second], used
-
-    def scored(det: Array, squares: Array, used: Array) -> Array:
-        terms = used.sum() * log_constant + shape.of_squares(squares, 2) - 0.5 * log(det)
-        return jnp.where(counted, terms, 0.0)
-
-    def one_date(q: Array, rows: tuple) -> tuple[Array, Array]:
-        q, det, squares = date(q, tiled(rows))
-        return q, scored(det, squares, rows[2]).sum()
-
-    def pooled(carry: tuple, item: tuple) -> tuple[tuple, None]:
-        q, det, squares = date(carry[0], item)
-        if isinstance(shape, Student):
-            # The product of the t's factors `1 + squares / (nu - 2)`, kept without its 1.
-            squares = squares * (1 + carry[2] * (1 / (shape.nu - 2)))
-        return (q, carry[1] * det, carry[2] + squares), None
-
-    def run(q: Array, rows: tuple) -> tuple[Array, Array]:
-        q, det, squares = lax.scan(pooled, (q, jnp.ones_like(q), jnp.zeros_like(q)), tiled(rows))[0]
-        return q, scored(det, squares, rows[2])
-
-    start, items = jnp.where(counted, dependence.correlation[cells], 0.0), (z, scale, used)
-    if by_date:
-        return lax.scan(jax.checkpoint(one_date, prevent_cse=False), start, items)[1]
-    items = jax.tree.map(lambda x: x.reshape(-1, _POOLED, *x.shape[1:]), items)
-    return lax.scan(run, start, items)[1]
+    terms = lax.map(tile, (tiles, (counted, constant[cells], dependence.correlation[cells])))
+    return terms.sum(axis=0) if by_date else terms.ravel()

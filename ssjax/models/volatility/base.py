@@ -59,6 +59,8 @@ _ARCH_WEIGHTS = [(0.4, 0.0), (0.9, 0.0)]
 _CLEAR = 6.0
 _WINDOW = 16
 _LONGEST_LAG = 1_000
+_LONG_RUN, _MANY_ZEROS = 10, 0.15
+_ZEROS_CURE = "If they are days with no trading, drop them or make them NaN."
 PRESAMPLE_RULES = {
     "sample": "the mean square of the residuals",
     "backcast": "a weighted mean square of the first 75 residuals",
@@ -161,6 +163,11 @@ class VolatilityModel(
         """The model of the mean, at its present values and with errors of unit variance."""
         return self._mean.whole()
 
+    @property
+    def has_constant_mean(self) -> bool:
+        """Whether the mean is just a level for each series, or nothing."""
+        return self._mean.is_constant
+
     def given(self, covs: Float[Array, "time m m"]) -> LinearModel:
         """The linear model that the mean is if its errors have these covariances."""
         return GivenVariances(self._mean, covs)
@@ -222,6 +229,33 @@ class VolatilityModel(
         notes = [] if self._mean.is_constant else notes_of(self.mean)
         return [*notes, f"Before the sample, variances and squared errors are {rule}."]
 
+    def doubts(self, y: Float[np.ndarray, "time m"]) -> list[str]:
+        """Why a fit with these values to these data may mislead."""
+        zeros, found = y == 0, []
+        share = (zeros.sum(axis=0) / np.maximum((~np.isnan(y)).sum(axis=0), 1)).max()
+        # How many zeros run up to each row.
+        dates = np.arange(1, len(y) + 1)[:, None]
+        runs = dates - np.maximum.accumulate(np.where(zeros, 0, dates), axis=0)
+        last, series = np.unravel_index(runs.argmax(), runs.shape)
+        if (longest := runs[last, series]) >= _LONG_RUN:
+            which = f" of series {series}" if self.n_series > 1 else ""
+            found.append(
+                f"Rows {last - longest + 1} to {last}{which} are a run of {longest} zero returns, "
+                f"which pulls the variance towards zero. {_ZEROS_CURE}"
+            )
+        if (least := self._errors.least_nu) is not None:
+            cause = f"{share:.0%} of the returns are exactly zero. {_ZEROS_CURE}"
+            found.append(
+                f"nu is on its lower bound, {least:g}, so the variances and intervals are "
+                f"unsafe. {cause if share >= 0.02 else 'Look for errors in the data, or fix nu.'}"
+            )
+        elif share >= _MANY_ZEROS and self._errors.nu.entries and not found:
+            found.append(
+                f"{share:.0%} of the returns are exactly zero, which the errors' law takes for "
+                f"heavy tails. {_ZEROS_CURE}"
+            )
+        return found
+
     def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         reasons: dict[int, str] = {}
         free = [not entry.is_held for entry in self._delta.entries]
@@ -232,7 +266,7 @@ class VolatilityModel(
             seen = ~np.isnan(y[..., 0])
             reasons = collinear_regressors(seen, columns, names, (1.0,), has_omega, "omega")
         # Even a constant mean of several series checks that none is a function of the others.
-        if self.n_series > 1 or not self._mean.is_constant:
+        if not self._mean.is_constant or (self.n_series > 1 and not _are_distinct(y)):
             own = exog[..., : len(self._mean.model.input_names or ())]
             reasons |= problems_of(self.mean, y, own)
         flat = ~(np.fmax.reduce(y, axis=1) > np.fmin.reduce(y, axis=1))
@@ -291,10 +325,8 @@ class VolatilityModel(
         weights = _WEIGHTS if self.n_series == 1 else _VECTOR_WEIGHTS
         usual, *others = weights if self._garch else _ARCH_WEIGHTS
         starts = [start(first, *usual)]
-        faint = ~np.all(
-            [_clustering(errors[..., at], counts[:, at]) > _CLEAR for at in range(self.n_series)],
-            axis=0,
-        )
+        evidence = [_clustering(errors[..., at], counts[:, at]) for at in range(self.n_series)]
+        faint = ~(np.mean(evidence, axis=0) > _CLEAR)
         if faint.any():
             starts += [np.where(faint[:, None], start(first, *each), np.nan) for each in others]
         if max(len(self._arch), len(self._garch)) > 1:
@@ -309,6 +341,19 @@ def lag_shares(lags: tuple[int, ...], late: bool = False) -> Float[np.ndarray, "
     """Weights that add up to one and fall with the lag, or rise if `late`."""
     weights = 1 / (1.0 + np.arange(len(lags))) ** 2
     return (weights[::-1] if late else weights) / max(weights.sum(), 1.0)
+
+
+def _are_distinct(y: Float[np.ndarray, "batch time m"]) -> bool:
+    """A quick proof that no series is a constant plus a combination of the others."""
+    for each in y:
+        rows = each[~np.isnan(each).any(axis=1)]
+        if len(rows) <= y.shape[2] + 1:
+            return False
+        with np.errstate(all="ignore"):
+            scaled = (rows - rows.mean(axis=0)) / np.linalg.norm(rows, axis=0)
+        if not (np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled.T @ scaled)[0] > 1e-9):
+            return False
+    return True
 
 
 def _clustering(errors: Float[np.ndarray, "batch time"], counts: np.ndarray) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Conditional covariances of several series."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypedDict, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.arguments import choice, whole_number
 from ssjax.core.errors import InputError
@@ -17,8 +18,11 @@ from ssjax.core.parameters import (
     Role,
     check_bounds,
     covariance_parameter,
+    map_entries,
     parameter,
     table_of,
+    values_of,
+    with_values,
 )
 from ssjax.core.precision import AnyArray, as_leaf, is_traced, namespace, placed
 from ssjax.kernels.volatility.recursions import (
@@ -36,17 +40,23 @@ from ssjax.models.arguments import Numbers, Order, largest_lag
 from ssjax.models.base import Model
 from ssjax.models.vector.varmax import VARMAX
 from ssjax.models.volatility.base import VolatilityModel, lag_shares
-from ssjax.models.volatility.constraints import Correlation, StickBreaking
+from ssjax.models.volatility.constraints import Correlation, StickBreaking, Threshold
 from ssjax.models.volatility.errors import Errors
+from ssjax.models.volatility.garch import GARCH, GJR, UnivariateModel
 from ssjax.models.volatility.mean import Mean
 
 _FORMS = {
     "diagonal": "Diagonal vech GARCH",
     "full": "Vech GARCH",
     "bekk": "BEKK",
+    "diagonal_bekk": "Diagonal BEKK",
+    "scalar_bekk": "Scalar BEKK",
     "ccc": "CCC-GARCH",
     "dcc": "DCC-GARCH",
+    "adcc": "ADCC-GARCH",
 }
+_BY_SERIES = ("ccc", "dcc", "adcc")
+_WEIGHTS = {"dcc.alpha": 0.03, "dcc.beta": 0.92, "dcc.gamma": 0.02}
 
 
 class SquaresVARMA(NamedTuple):
@@ -77,12 +87,12 @@ def _check_symmetric(value: Any, name: str) -> None:
 def _named(
     value: Any, stems: Sequence[str], role: Role, symmetric: bool, bounded: bool
 ) -> Parameter:
-    """A vector or matrix for each stem. If `bounded`, its diagonal is at least zero."""
+    """A number, vector or matrix for each stem. If `bounded`, its diagonal is at least zero."""
     shape = value.shape[1:]
     cells = list(zip(*vech_indices(shape[0]), strict=True) if symmetric else np.ndindex(shape))
     entries = tuple(
         Entry(
-            f"{stem}[{','.join(map(str, cell))}]",
+            f"{stem}[{','.join(map(str, cell))}]" if cell else stem,
             int(np.ravel_multi_index((at, *cell), value.shape)),
             role,
             0.0 if bounded and cell[0] == cell[-1] else -np.inf,
@@ -108,14 +118,85 @@ def _as_vech(factors: Float[Array, "lags m m"]) -> Float[Array, "lags k k"]:
 
 def _check_size(size: int, form: str, reach: int) -> None:
     pairs = size * (size + 1) // 2
-    each = {"full": pairs**2, "ccc": size, "dcc": size}.get(form, size**2)
+    each = {"full": pairs**2, "diagonal": size**2, "bekk": size**2}.get(form, size)
     check_coefficients(size**2 + 2 * reach * each)
     if form == "bekk":
         check_numbers(2 * reach * pairs**2, "The recursion", "Use fewer series, or form='dcc'.")
 
 
+def _integrated_cells(integrated: Any, form: str, size: int) -> Bool[np.ndarray, "m *m"]:
+    """Which series, or which elements of the covariance, have a unit root."""
+    mask, shape = np.asarray(integrated), (size,) if form in _BY_SERIES else (size, size)
+    is_whole = mask.ndim == 0
+    if mask.dtype != bool or not (is_whole or (mask.shape == shape and (mask == mask.T).all())):
+        kind = "one for each series" if len(shape) == 1 else "a symmetric matrix of them"
+        raise InputError(f"integrated is {integrated!r}. Give True, False or {kind}.")
+    if mask.any() and "bekk" in form and not (form == "scalar_bekk" and mask.all()):
+        raise InputError(
+            f"The form {form!r} cannot have these unit roots. Use form='diagonal', or "
+            "form='scalar_bekk' with integrated=True."
+        )
+    return np.broadcast_to(mask, shape)
+
+
+def _correlation(corr: Any, size: int) -> Parameter:
+    corr = as_leaf(0.0 if corr is None else corr, "corr")
+    if corr.ndim:
+        _check_symmetric(corr := _array(corr, "corr", (size, size), np.eye(size)), "corr")
+        if not is_traced(corr) and not np.allclose(corr.diagonal(), 1.0):
+            raise InputError(f"corr has the diagonal {corr.diagonal().tolist()}. Give ones.")
+    below = np.tril_indices(size, -1)
+    names = [f"corr[{i},{j}]" for i, j in np.transpose(below).tolist()]
+    values = (corr * np.ones((size, size)))[below]
+    return parameter(values, names, lower=-1.0, upper=1.0, constraint=Correlation(size))
+
+
+def _dynamics(dcc: Any, is_asymmetric: bool) -> Parameter:
+    names = list(_WEIGHTS)[: 2 + is_asymmetric]
+    values = [_WEIGHTS[name] for name in names] if dcc is None else dcc
+    limit = StickBreaking((1.0, 1.0, 0.5)) if is_asymmetric else StickBreaking()
+    return parameter(values, names, role="lag", lower=0.0, upper=1.0, constraint=limit)
+
+
+def _with_gamma(alpha: Parameter, gamma: Parameter) -> Parameter:
+    """Both as one array, since each `alpha + gamma` has a bound."""
+    value = namespace(alpha.value, gamma.value).concatenate([alpha.value, gamma.value])
+    moved = (each._replace(position=each.position + alpha.value.size) for each in gamma.entries)
+    return Parameter(value, (*alpha.entries, *moved), value.shape, Threshold())
+
+
+# Building a model takes as long as fitting a margin, so these two are remembered.
+@functools.lru_cache(maxsize=32)
+def _usual_mean(size: int, mean: bool | None) -> Mean:
+    return Mean.unchecked(VARMAX(size, (0, 0, 0), mean=mean))
+
+
+@functools.lru_cache(maxsize=32)
+def _margin(
+    kind: str,
+    lags: tuple[tuple[int, ...], ...],
+    mean: bool,
+    integrated: bool,
+    presample: str | float,
+    entries: tuple[Entry, ...],
+) -> UnivariateModel:
+    """A model of one series, whose parameters are restricted as these `entries` are."""
+    (arch, garch), given = map(list, lags), iter(entries)
+    if kind == "gjr":
+        model: UnivariateModel = GJR(arch, garch, mean=mean, presample=presample)
+    else:
+        model = GARCH(arch, garch, mean=mean, presample=presample, integrated=integrated)
+
+    def restricted(own: Entry) -> Entry:
+        other = next(given)
+        return own._replace(lower=other.lower, upper=other.upper, fixed=other.fixed, tie=other.tie)
+
+    return map_entries(restricted, model)
+
+
 class _Options(TypedDict, total=False):
     form: str
+    integrated: bool | Numbers
     mean: Model | bool | Numbers | None
     dist: str
     presample: str | Numbers
@@ -132,21 +213,31 @@ class VectorGARCH(VolatilityModel, HasTwins):
     - "full": $\text{vech} H_t = \text{vech}\,\Omega + A\,\text{vech}(e_{t-1} e_{t-1}')
       + B\,\text{vech} H_{t-1}$, where vech stacks the columns of the lower triangle;
     - "bekk": $H_t = \Omega + A' e_{t-1} e_{t-1}' A + B' H_{t-1} B$;
+    - "diagonal_bekk", "scalar_bekk": the same, where $A$ and $B$ are diagonal, or numbers;
     - "ccc": a GARCH variance for each series and a constant correlation $R$;
-    - "dcc": the same, with the correlations of $Q_t = (1-a-b) R + a z_{t-1} z_{t-1}' + b Q_{t-1}$.
+    - "dcc": the same, with the correlations of $Q_t = (1-a-b) R + a z_{t-1} z_{t-1}' + b Q_{t-1}$;
+    - "adcc": $Q_t$ also gains $g (n_{t-1} n_{t-1}' - N)$, where $n = \min(z, 0)$ and $N$ is the
+      mean of $n n'$ under the correlation $R$.
 
-    The last three are positive definite by construction. In the first two the log-likelihood is
-    minus infinity wherever some $H_t$ is not. The parameters are those of the mean, then
-    `omega[i,j]`, `alpha.L1[i,j]` and `beta.L1[i,j]` (with one index for "ccc" and "dcc"),
-    `corr[i,j]`, `dcc.alpha`, `dcc.beta` and `nu`.
+    The BEKK forms, "ccc" and "dcc" are positive definite by construction. In the others the
+    log-likelihood is minus infinity wherever some $H_t$ is not. The parameters are those of the
+    mean, then `omega[i,j]`, `alpha.L1[i,j]` and `beta.L1[i,j]` (with one index or none where that
+    is enough), `corr[i,j]`, `dcc.alpha`, `dcc.beta`, `dcc.gamma` and `nu`.
+
+    The last three forms can also be fitted with `objective="two_step"` or `"composite"`, which
+    serve for many series.
 
     Args:
         n_series: the number of series.
         mean: a model such as `VARMAX(2, (1, 0, 0))`; by default a constant for each series.
         arch, garch, dist, presample: as in `GARCH`. "t" is the multivariate t.
-        omega, alpha, beta: values. `alpha` and `beta` have the lags first if there are several. A
-            number is the same for every series, and for several lags is their total.
-        corr, dcc, nu: values of $R$, $(a, b)$ and the degrees of freedom.
+        margins: "gjr" gives each series of the last three forms the asymmetry `gamma.L1[i]`.
+        integrated: IGARCH, where the last $B$ is the identity less the other coefficients. A
+            symmetric matrix of booleans, or one for each series in the last three forms, chooses
+            the elements that are integrated.
+        omega, alpha, gamma, beta: values. All but `omega` have the lags first if there are several.
+            A number is the same for every series, and for several lags is their total.
+        corr, dcc, nu: values of $R$, $(a, b)$ or $(a, b, g)$, and the degrees of freedom.
 
     >>> import ssjax as sj
     >>> list(sj.VectorGARCH(2, garch=0, form="ccc", mean=False).params)
@@ -154,6 +245,9 @@ class VectorGARCH(VolatilityModel, HasTwins):
     """
 
     _form: str = eqx.field(static=True)
+    _margins: str = eqx.field(static=True)
+    # The flat positions of the integrated series or elements.
+    _unit_roots: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -164,9 +258,12 @@ class VectorGARCH(VolatilityModel, HasTwins):
         form: str = "diagonal",
         mean: Model | bool | Numbers | None = None,
         dist: str = "normal",
+        margins: str = "garch",
+        integrated: bool | Numbers = False,
         presample: str | Numbers = "sample",
         omega: Numbers = 0.1,
         alpha: Numbers | None = None,
+        gamma: Numbers | None = None,
         beta: Numbers | None = None,
         corr: Numbers | None = None,
         dcc: Numbers | None = None,
@@ -174,65 +271,107 @@ class VectorGARCH(VolatilityModel, HasTwins):
     ) -> None:
         size = whole_number(n_series, "n_series", 2)
         choice(form, "form", list(_FORMS))
-        if (corr is not None and form not in ("ccc", "dcc")) or (dcc is not None and form != "dcc"):
-            name = "corr" if dcc is None or form == "dcc" else "dcc"
-            raise InputError(f"{name} was given, but the form {form!r} has none. Leave it out.")
+        choice(margins, "margins", ("garch", "gjr"))
+        for name, is_given, forms in (
+            ("corr", corr is not None, _BY_SERIES),
+            ("dcc", dcc is not None, _BY_SERIES[1:]),
+            ("margins", margins != "garch", _BY_SERIES),
+        ):
+            if is_given and form not in forms:
+                raise InputError(f"{name} was given, but the form {form!r} has none. Leave it out.")
+        if gamma is not None and margins != "gjr":
+            raise InputError("gamma was given for GARCH margins. Add margins='gjr', or omit it.")
         _check_size(size, form, max(largest_lag(arch), largest_lag(garch)))
         if isinstance(mean, Model | str):
             checked = Mean.of(mean, size)
+        elif mean is None or isinstance(mean, bool):
+            checked = _usual_mean(size, mean)
         else:
             checked = Mean.unchecked(VARMAX(size, (0, 0, 0), mean=mean))
         errors = Errors.of(choice(dist, "dist", ("normal", "t")), nu, None)
         self._build_shared(checked, arch, garch, errors, presample)
-        self._form = form
-        self._variance = self._arrays(omega, alpha, beta, corr, dcc)
+        self._form, self._margins = form, margins
+        self._unit_roots = tuple(np.flatnonzero(_integrated_cells(integrated, form, size)).tolist())
+        if self._unit_roots and (
+            not self._garch or margins == "gjr" or self._rule == "unconditional"
+        ):
+            raise InputError(
+                "An integrated model needs a lagged variance and GARCH margins, and has no "
+                "unconditional variance. Change garch, margins or presample."
+            )
+        self._variance = self._arrays(omega, alpha, gamma, beta)
+        if form in _BY_SERIES:
+            self._variance += (_correlation(corr, size),)
+        if form in _BY_SERIES[1:]:
+            self._variance += (_dynamics(dcc, form == "adcc"),)
+
+    @property
+    def _integrated(self) -> Bool[np.ndarray, "m *m"]:
+        shape = (self.n_series,) * (1 if self.has_margins else 2)
+        return np.isin(np.arange(np.prod(shape)), self._unit_roots).reshape(shape)
+
+    @property
+    def _implied(self) -> Bool[np.ndarray, "..."]:
+        """The elements of the last lag's `beta` that follow from the other coefficients."""
+        mask = self._integrated
+        if self._form == "full":
+            return np.tile(vech(mask)[:, None], len(vech(mask)))
+        return np.array(mask.all()) if "bekk" in self._form else mask
+
+    def _unit(self) -> Float[np.ndarray, "..."]:
+        """The coefficients of one lag that leave a covariance as it is."""
+        size = self.n_series
+        if self._form in ("full", "bekk"):
+            return np.eye(size if self._form == "bekk" else size * (size + 1) // 2)
+        return np.ones({"diagonal": (size, size), "scalar_bekk": ()}.get(self._form, (size,)))
 
     def _arrays(
-        self, omega: Any, alpha: Any, beta: Any, corr: Any, dcc: Any, late: bool = False
+        self, omega: Any, alpha: Any, gamma: Any, beta: Any, late: bool = False
     ) -> tuple[Parameter, ...]:
-        size, form = self.n_series, self._form
-        by_series, power = form in ("ccc", "dcc"), 0.5 if form == "bekk" else 1.0
-        unit = np.ones(size) if by_series else np.eye(size)
+        """`omega`, `alpha` with any `gamma`, and `beta`."""
+        size, form, by_series = self.n_series, self._form, self.has_margins
+        unit, power = np.ones(size) if by_series else np.eye(size), 0.5 if "bekk" in form else 1.0
         omega = _array(omega, "omega", unit.shape, unit)
-        if form == "bekk":
+        if "bekk" in form:
             _check_symmetric(omega, "omega")
-            arrays = [covariance_parameter(omega, "omega")]
+            omega = covariance_parameter(omega, "omega")
         else:
-            arrays = [_named(omega[None], ["omega"], "", not by_series, form != "full")]
-        if form in ("diagonal", "full"):
-            unit = np.ones((size, size)) if form == "diagonal" else np.eye(size * (size + 1) // 2)
-        # Off its diagonal a dense matrix has the units of ratios of the series, unlike a "lag".
-        is_dense = form in ("full", "bekk")
-        for name, lags, value, total in (
-            ("alpha", self._arch, alpha, 0.1),
-            ("beta", self._garch, beta, 0.8),
-        ):
-            units = np.multiply.outer(lag_shares(lags, late) ** power, unit)
+            omega = _named(omega[None], ["omega"], "", not by_series, form != "full")
+
+        def lagged(name: str, lags: tuple[int, ...], value: Any, total: float) -> Parameter:
+            units = np.multiply.outer(lag_shares(lags, late) ** power, self._unit())
             value = _array(total**power if value is None else value, name, units.shape, units)
+            # Off its diagonal a dense matrix has the units of ratios of the series, unlike a "lag".
+            role: Role = "" if form in ("full", "bekk") else "lag"
+            is_bounded = name != "gamma" and (by_series or form == "diagonal")
             stems = [f"{name}.L{lag}" for lag in lags]
-            arrays.append(
-                _named(value, stems, "" if is_dense else "lag", form == "diagonal", not is_dense)
-            )
-        if by_series:
-            corr = as_leaf(0.0 if corr is None else corr, "corr")
-            if corr.ndim:
-                _check_symmetric(corr := _array(corr, "corr", (size, size), np.eye(size)), "corr")
-                if not is_traced(corr) and not np.allclose(corr.diagonal(), 1.0):
-                    raise InputError(
-                        f"corr has the diagonal {corr.diagonal().tolist()}. Give ones."
-                    )
-            below = np.tril_indices(size, -1)
-            names = [f"corr[{i},{j}]" for i, j in zip(*below, strict=True)]
-            values = (corr * np.ones((size, size)))[below]
-            arrays.append(
-                parameter(values, names, lower=-1.0, upper=1.0, constraint=Correlation(size))
-            )
-        if form == "dcc":
-            dcc, names = (0.03, 0.92) if dcc is None else dcc, ["dcc.alpha", "dcc.beta"]
-            arrays.append(
-                parameter(dcc, names, role="lag", lower=0.0, upper=1.0, constraint=StickBreaking())
-            )
-        return tuple(arrays)
+            return _named(value, stems, role, form == "diagonal", is_bounded)
+
+        alpha, beta = (
+            lagged("alpha", self._arch, alpha, 0.1),
+            lagged("beta", self._garch, beta, 0.8),
+        )
+        if self._margins == "gjr":
+            alpha = _with_gamma(alpha, lagged("gamma", self._arch, gamma, 0.0))
+        if self._unit_roots:
+            is_implied = np.zeros(beta.shape, bool)
+            is_implied[-1] = self._implied
+            kept = tuple(each for each in beta.entries if not is_implied.flat[each.position])
+            alpha, beta = map(self._below_one, (alpha, Parameter(beta.value, kept, beta.shape)))
+        return omega, alpha, beta
+
+    def _below_one(self, weights: Parameter) -> Parameter:
+        """Those of an integrated variance leave something for its last `beta`."""
+        is_implied = np.broadcast_to(self._implied, weights.shape)
+        return map_entries(
+            lambda e: e._replace(upper=1.0) if e.lower == 0 and is_implied.flat[e.position] else e,
+            weights,
+        )
+
+    @property
+    def has_margins(self) -> bool:
+        """Whether each series has a variance of its own, as in "ccc", "dcc" and "adcc"."""
+        return self._form in _BY_SERIES
 
     @classmethod
     def from_varma(
@@ -240,8 +379,8 @@ class VectorGARCH(VolatilityModel, HasTwins):
     ) -> Self:
         r"""The vech model whose squared errors follow a VARMA process; see `to_varma`.
 
-        The form is "diagonal" if every matrix is, unless `form="full"`. `options` are those of the
-        constructor.
+        The form is "diagonal" if every matrix is, unless `form="full"`. Elements whose own
+        autoregression has a unit root are `integrated`. `options` are those of the constructor.
 
         >>> import numpy as np, ssjax as sj
         >>> model = sj.VectorGARCH.from_varma(np.eye(2), [0.75 * np.eye(3)], [-0.5 * np.eye(3)])
@@ -270,6 +409,10 @@ class VectorGARCH(VolatilityModel, HasTwins):
         if form != "full" and not (form == "diagonal" and is_diagonal):
             raise InputError(f"These matrices do not have the form {form!r}. Use form='full'.")
         omega, beta = unvech(vech(level) - phi.sum(axis=0) @ vech(level)), -theta
+        if len(beta) and options.get("presample") != "unconditional":
+            roots = unvech(np.abs(phi.sum(axis=0) - np.eye(count)).max(axis=1)) < 1e-12
+            options.setdefault("integrated", roots)
+            omega = np.where(roots, 0.0, omega)
         if form == "diagonal":
             alpha, beta = (unvech(each.diagonal(axis1=1, axis2=2)) for each in (alpha, beta))
         values = {"omega": omega, "alpha": alpha, "beta": beta}
@@ -281,7 +424,7 @@ class VectorGARCH(VolatilityModel, HasTwins):
         `cov` is the unconditional covariance, `ar` is $A + B$ and `ma` is $-B$, in the signs of
         `VARMAX`. E4 prints `-ar` and `ma`.
         """
-        if self._form in ("ccc", "dcc"):
+        if self.has_margins:
             raise InputError(
                 f"The form {self._form!r} is not linear in the squares. Use a vech form."
             )
@@ -296,7 +439,7 @@ class VectorGARCH(VolatilityModel, HasTwins):
         ar = alpha + beta
         companion = np.eye(longest * len(constant), k=-len(constant))
         companion[: len(constant)] = np.concatenate(ar, axis=1)
-        if (largest := np.abs(np.linalg.eigvals(companion)).max()) >= 1:
+        if (largest := np.abs(np.linalg.eigvals(companion)).max()) >= 1 or self._unit_roots:
             raise InputError(
                 f"The squares have a root of modulus {largest:.6g}, so no finite mean. "
                 "Read the coefficients from .matrices."
@@ -308,22 +451,28 @@ class VectorGARCH(VolatilityModel, HasTwins):
     def matrices(self) -> dict[str, np.ndarray]:
         """The coefficients as arrays, by the constructor's names."""
         omega, alpha, beta, *rest = (each.value for each in self._variance)
-        if self._form in ("ccc", "dcc"):
-            size, source = self.n_series, np.zeros((self.n_series,) * 2, int)
-            source[np.tril_indices(size, -1)] = range(len(rest[0]))
-            corr = rest[0][source + source.T] * (1 - np.eye(size)) + np.eye(size)
-            arrays = {"omega": omega[0], "alpha": alpha, "beta": beta, "corr": corr}
-            return arrays | dict(zip(["dcc"], rest[1:], strict=False))
         if self._form == "diagonal":
             alpha, beta = unvech(vech(alpha)), unvech(vech(beta))
-        return {
-            "omega": unvech(vech(omega.reshape(omega.shape[-2:]))),
-            "alpha": alpha,
-            "beta": beta,
-        }
+        if self._unit_roots:
+            xp, power = namespace(alpha, beta), 2 if "bekk" in self._form else 1
+            left = self._unit() - (alpha**power).sum(axis=0) - (beta[:-1] ** power).sum(axis=0)
+            last = xp.where(self._implied, left ** (1 / power), beta[-1])
+            beta = xp.concatenate([beta[:-1], last[None]])
+        if not self.has_margins:
+            omega = unvech(vech(omega.reshape(omega.shape[-2:])))
+            return {"omega": omega, "alpha": alpha, "beta": beta}
+        size, source = self.n_series, np.zeros((self.n_series,) * 2, int)
+        source[np.tril_indices(size, -1)] = range(len(rest[0]))
+        corr = rest[0][source + source.T] * (1 - np.eye(size)) + np.eye(size)
+        arrays = {"omega": omega[0], "alpha": alpha[: len(self._arch)], "beta": beta, "corr": corr}
+        arrays |= {"gamma": alpha[len(self._arch) :]} if self._margins == "gjr" else {}
+        return arrays | dict(zip(["dcc"], rest[1:], strict=False))
 
     def _in_vech(self, stack: Any) -> Any:
         """Coefficients as they act on `vech`: a matrix for each lag, or its diagonal."""
+        if self._form in ("diagonal_bekk", "scalar_bekk"):
+            factors = (stack if stack.ndim == 2 else stack[:, None]) * np.ones(self.n_series)
+            return vech(factors[:, :, None] * factors[:, None])
         if self._form == "diagonal":
             return vech(stack)
         return _as_vech(stack) if self._form == "bekk" else stack
@@ -337,38 +486,68 @@ class VectorGARCH(VolatilityModel, HasTwins):
             return Vech(vech(arrays["omega"]), alpha, beta)
         dependence = Dependence(arrays["corr"], arrays.get("dcc", jnp.zeros(2)))
         constant = jnp.concatenate([arrays["omega"][None], dependence.constant])
-        return Correlated(constant, alpha, None, beta, dependence)
+        gamma = by_lag(arrays["gamma"], self._arch, longest) if "gamma" in arrays else None
+        return Correlated(constant, alpha, gamma, beta, dependence)
 
     @property
     def _has_closed_forecast(self) -> bool:
-        return self._form not in ("ccc", "dcc")
+        return not self.has_margins
 
     def _variance_starts(
         self, cov: Float[np.ndarray, "batch m m"], arch: float, garch: float, late: bool
     ) -> Float[np.ndarray, "batch k"]:
-        power = 0.5 if self._form == "bekk" else 1.0
-        arrays = self._arrays(1.0, arch**power, garch**power, None, None, late)
-        starts = np.tile(np.concatenate([each.named() for each in arrays]), (len(cov), 1))
-        variances, first = cov.diagonal(axis1=1, axis2=2), arrays[0]
-        omega = (1 - arch - garch) * (cov if len(arrays) == 3 else variances).reshape(len(cov), -1)
-        starts[:, : len(first.entries)] = omega[:, [entry.position for entry in first.entries]]
-        if len(arrays) > 3:
+        power, share = 0.5 if "bekk" in self._form else 1.0, 1 - arch - garch
+        if self._integrated.all():
+            garch, share = 1 - arch, 0.1 * arch
+        first, *weights = self._arrays(1.0, arch**power, None, garch**power, late)
+        variances = cov.diagonal(axis1=1, axis2=2)
+        omega = share * (variances if self.has_margins else cov).reshape(len(cov), -1)
+        parts = [omega[:, [entry.position for entry in first.entries]]]
+        parts += [np.tile(each.named(), (len(cov), 1)) for each in weights]
+        if self.has_margins:
             corr = cov / np.sqrt(variances[:, None]) / np.sqrt(variances[..., None])
-            at = table_of(arrays).positions(arrays[3].names)
-            starts[:, at] = corr[:, *np.tril_indices(self.n_series, -1)]
-        return starts
+            parts.append(corr[:, *np.tril_indices(self.n_series, -1)])
+        for each in self._variance[4:]:
+            parts.append(np.tile([_WEIGHTS[name] for name in each.names], (len(cov), 1)))
+        return np.hstack(parts)
 
     def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         """A BEKK matrix and its negative are the same model: report a positive first element."""
-        for each in self._variance[1:] if self._form == "bekk" else ():
-            for at in np.reshape(table_of(self).positions(each.names), (-1, self.n_series**2)):
+        for each in self._variance[1:] if "bekk" in self._form else ():
+            positions = np.array(table_of(self).positions(each.names), int)
+            for at in positions.reshape(-1, self._unit().size):
                 sign = namespace(values).where(values[:, at[:1]] < 0, -1.0, 1.0)
                 values = placed(values, at, sign * values[:, at])
         return values
 
+    def margin_positions(self) -> list[Int[np.ndarray, " k"]]:
+        """For `has_margins` and a constant mean: where each series' own parameters stand."""
+        size, means = self.n_series, len(table_of(self._mean).names)
+        own = [entry.position % size for each in self._variance[:3] for entry in each.entries]
+        series = np.array([*range(means), *own])
+        return [np.flatnonzero(series == at) for at in range(size)]
+
+    def margin(self, series: int) -> UnivariateModel:
+        """For the same: the model of one series on its own, with normal errors."""
+        at, entries = self.margin_positions()[series], table_of(self).entries
+        model = _margin(
+            self._margins,
+            (self._arch, self._garch),
+            bool(table_of(self._mean).names),
+            series in self._unit_roots,
+            self._rule or float(np.asarray(self._before)[series, series]),
+            tuple(entries[position] for position in at),
+        )
+        return with_values(model, values_of(self)[at])
+
     def title(self) -> str:
-        return self._described(_FORMS[self._form])
+        name = _FORMS[self._form].replace("GARCH", self._margins.upper())
+        if self._unit_roots:
+            name = name.replace("GARCH", "IGARCH").replace("BEKK", "integrated BEKK")
+        return self._described(name)
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
-        own = {"n_series": self.n_series, "form": self._form}
+        own: dict[str, Any] = {"n_series": self.n_series, "form": self._form}
+        own |= {"margins": self._margins} if self._margins != "garch" else {}
+        own |= {"integrated": self._integrated.tolist()} if self._unit_roots else {}
         return "VectorGARCH", own | self._shared_recipe()

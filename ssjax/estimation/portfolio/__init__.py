@@ -1,0 +1,1 @@
+"""Estimating the conditional covariances of many series."""

@@ -1,0 +1,183 @@
+"""The joint likelihood of a vector GARCH with many parameters.
+
+Its gradient comes from one pass in reverse mode, whatever their number. The information takes a
+pass for each parameter, so the search finds it at its start, and again only after a long climb.
+Those passes run one after another, and so need no more memory than one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ssjax.core.coordinates import Coordinates
+from ssjax.core.parameters import table_of, values_of, with_values
+from ssjax.core.status import Status
+from ssjax.estimation.inversion import by_free_values
+from ssjax.estimation.likelihood import guarded_likelihood
+from ssjax.estimation.objective import Details, Point
+from ssjax.estimation.optimisers.newton import advance, first_progress
+from ssjax.estimation.optimisers.stopping import is_on_boundary
+from ssjax.estimation.options import Options
+from ssjax.estimation.rules import step_limits
+from ssjax.estimation.search import Outcome
+from ssjax.kernels.filter import Filter
+from ssjax.kernels.sample import Block, Sample
+from ssjax.models.base import Model
+from ssjax.models.volatility.vector_garch import VectorGARCH
+from ssjax.runtime.compilation import compiled
+from ssjax.runtime.sharing import require_compiling
+
+# Up to this many parameters, a forward pass for each is as quick, and needs no compile.
+_MOST_FORWARD = 12
+
+_advance, _first_progress = compiled(advance), compiled(first_progress)
+
+
+def is_large(model: Model) -> bool:
+    return isinstance(model, VectorGARCH) and len(table_of(model).free) > _MOST_FORWARD
+
+
+def tight(y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]) -> Block:
+    """A block of one series for loops that run through the padding, which is at most a quarter."""
+    unit = max(1 << max(len(y).bit_length() - 3, 0), 128)
+    spare = ((0, -len(y) % unit), (0, 0))
+    padded = np.pad(y, spare, constant_values=np.nan), np.pad(exog, spare)
+    return Block(padded[0][None], padded[1][None], np.array([len(y)]))
+
+
+def reversible(block: Block) -> Sample:
+    """The first series of a block, as reverse mode can take it."""
+    return tight(*next(block.each())).sample(early_exit=False)
+
+
+def slopes_in_turn(function: Callable[[Array], Any], point: Float[Array, " f"]) -> Any:
+    """The derivatives of the results by each element of `point`, along a first axis."""
+    require_compiling()
+    return lax.map(lambda step: jax.jvp(function, (point,), (step,))[1], jnp.eye(len(point)))
+
+
+def _linear_slopes(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+    """The same with the result, where what all directions share is worth storing."""
+    require_compiling()
+    result, slope = jax.linearize(function, point)
+    return result, lax.map(slope, jnp.eye(len(point)))
+
+
+@compiled
+def curvature(model: Model, sample: Sample, *, filter: Filter) -> tuple[Array, Array]:
+    """The gradient by the free parameters, and minus the Hessian."""
+    rebuilt, point = by_free_values(model)
+    gradient = jax.grad(lambda free: guarded_likelihood(rebuilt(free), sample, filter).loglike)
+    slopes, hessian = _linear_slopes(gradient, point)
+    return slopes, -hessian
+
+
+@compiled
+def _scores(model: Model, sample: Sample, *, filter: Filter) -> Float[Array, "f time"]:
+    rebuilt, point = by_free_values(model)
+
+    def terms(free: Array) -> Array:
+        each = guarded_likelihood(rebuilt(free), sample, filter)
+        if each.terms is not None:
+            return each.terms
+        assert each.errors is not None and each.log_var is not None
+        return -0.5 * (each.errors**2 + each.log_var).sum(axis=1)
+
+    return _linear_slopes(terms, point)[1]
+
+
+def score_products(model: Model, sample: Sample, filter: Filter) -> Float[np.ndarray, "f f"]:
+    """The sum of the outer products of each date's score."""
+    scores = np.asarray(_scores(model, sample, filter=filter))
+    return scores @ scores.T
+
+
+def _at(model: Model, free: Float[Array, " f"]) -> Float[Array, " k"]:
+    return Coordinates(table_of(model)).constrain(free, jnp.asarray(values_of(model)))
+
+
+@compiled
+def _coordinates(model: Model) -> Float[Array, " f"]:
+    return Coordinates(table_of(model)).unconstrain(jnp.asarray(values_of(model)))
+
+
+def _loss(free: Array, model: Model, sample: Sample, filter: Filter) -> tuple[Array, Array]:
+    likelihood = guarded_likelihood(with_values(model, _at(model, free)), sample, filter)
+    return 0.5 * likelihood.squares - likelihood.rest, likelihood.count
+
+
+@compiled
+def _evaluate(free: Array, model: Model, sample: Sample, *, filter: Filter) -> tuple[Array, ...]:
+    """Beside the loss: the values, and the first two derivatives of the map to them."""
+    require_compiling()  # shared kernels have no reverse mode
+    (loss, count), gradient = jax.value_and_grad(_loss, has_aux=True)(free, model, sample, filter)
+    table = table_of(model)
+    jacobian = jax.jacfwd(lambda point: _at(model, point)[table.free])(free)
+    return loss, count, gradient, _at(model, free), jacobian, Coordinates(table).map_curvature(free)
+
+
+@compiled
+def _hessian(free: Array, model: Model, sample: Sample, *, filter: Filter) -> Array:
+    return _linear_slopes(jax.grad(lambda x: _loss(x, model, sample, filter)[0]), free)[1]
+
+
+def _climb(model: Model, sample: Sample, filter: Filter, options: Options) -> Outcome:
+    table, free = table_of(model), _coordinates(model)
+    state, limit = _first_progress(free), step_limits(table, table.free)
+    trace = np.zeros((options.iterations + 1 if options.trace else 0, len(table.names) + 2))
+    products, informed_at = np.zeros((len(free),) * 2), np.inf
+    values, bends = values_of(model), np.zeros(len(free))
+    while state.search.status == Status.RUNNING.value:
+        old, hessian = state.search.point, None
+        free = old.free + state.step
+        loss, count, gradient, *maps = _evaluate(free, model, sample, filter=filter)
+        # The estimates have moved by many standard errors, or the search is beginning anew.
+        is_stale = loss < informed_at - 2 * len(free) or (state.is_fresh and loss < informed_at - 1)
+        if is_stale and loss < old.value:
+            products, informed_at = (
+                score_products(with_values(model, maps[0]), sample, filter),
+                loss,
+            )
+        information = maps[1].T @ products @ maps[1]
+        if loss < old.value - 1 and not is_stale:
+            # After such a gain `advance` starts again from the information, which has not changed.
+            information = state.curvature
+        if options.method == "newton":
+            hessian = _hessian(free, model, sample, filter=filter)
+        boundary: Any = np.where(gradient == 0, 0.0, gradient * maps[2])
+        details = Details(np.ones(()), count, np.zeros((), bool))  # type: ignore[arg-type]
+        new, taken = (
+            Point(free, loss, gradient, information, boundary, details),
+            state.search.iterations,
+        )  # type: ignore[arg-type]
+        state = _advance(state, new, hessian, options.limits, limit)
+        if state.search.iterations > taken:
+            values, _, bends = maps
+            if options.trace:
+                trace[state.search.iterations] = [-loss, state.search.scaled_gradient, *values]
+    point, status, iterations, evaluations, scaled_gradient = state.search
+    held = is_on_boundary(point, bends, options.tolerance)
+    on_boundary = table.expand(np.zeros(len(table.names), bool), table.free, held)
+    ending: Any = status, max(iterations, 0), evaluations, scaled_gradient, on_boundary, 0.0, trace
+    return Outcome(values, -point.value, point.details.count, *ending)
+
+
+def search(
+    model: Model,
+    starts: Float[np.ndarray, "batch k"],
+    block: Block,
+    filter: Filter,
+    options: Options,
+) -> Outcome:
+    """One search for each row of a block."""
+    with np.errstate(all="ignore"):
+        each = [
+            _climb(with_values(model, start), reversible(block.take([at])), filter, options)
+            for at, start in enumerate(starts)
+        ]
+    return Outcome(*map(np.array, zip(*each, strict=True)))  # type: ignore[arg-type]
