@@ -205,7 +205,7 @@ def decompose_program(
 
 @compiled
 def _fast_program(
-    model: LinearModel, sample: Sample, shares: Shares, *, holes: int
+    model: LinearModel, sample: Sample, shares: Shares, *, plan: int
 ) -> tuple[tuple[Array, Array, Array], Array]:
     """The same by the fast smoother once that is worth its compile, and whether to trust it."""
     if is_sharing():
@@ -213,7 +213,7 @@ def _fast_program(
         return moments, loss <= 1
     whole = model.system(sample.exog)
     reading = _components(model, whole, sample, shares)
-    moments, trusted = fast_reading(whole, sample, reading, holes=holes)
+    moments, trusted = fast_reading(whole, sample, reading, plan=plan)
     return jax.tree.map(lambda each: each[..., None], moments), trusted
 
 

@@ -1,5 +1,6 @@
 """A linear model paired with its sample, for the procedures that give an estimate at each date."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +20,7 @@ from ssjax.core.limits import SPARE_NUMBERS, check_numbers
 from ssjax.core.node import once_a_node
 from ssjax.core.precision import is_traced
 from ssjax.estimation.likelihood import ALGORITHMS
-from ssjax.kernels.linear.shift_smoother import OWN_COLUMNS
+from ssjax.kernels.linear.one_series.choice import plan_for
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.base import Model
 from ssjax.models.composite.aggregation import Aggregated
@@ -28,8 +29,8 @@ from ssjax.models.linear import LinearModel, outline_of
 from ssjax.models.names import names_of, sizes_in_levels
 from ssjax.models.queries import check_dates, count_states, unwrapped
 from ssjax.models.volatility.base import VolatilityModel
+from ssjax.models.volatility.mean import GivenVariances
 from ssjax.runtime.compilation import compiled
-from ssjax.runtime.sharing import size_class
 from ssjax.series.observations import Observations
 from ssjax.series.types import Labelled
 
@@ -60,11 +61,16 @@ class NamedFrame(pd.DataFrame):
 
 
 @compiled
-def _given_variances(model: VolatilityModel, sample: Sample) -> tuple[Array, Array]:
-    """The errors' covariances, which are NaN unless all are definite, and the log-likelihood."""
+def _given_variances(model: VolatilityModel, sample: Sample) -> tuple[Array, Array | None, Array]:
+    """The errors' covariances, what they add to the mean, and the log-likelihood.
+
+    The first are NaN unless all are definite.
+    """
     process = model.process(sample.exog)
     path, terms = process.path(sample), model.filter_for(None).innovations(process, sample).terms
-    return jnp.where(path.valid.all(), path.noise, jnp.nan), terms.sum()
+    premium = process.recursion.premium
+    added = None if premium is None else premium.of(path.noise[:, 0])
+    return jnp.where(path.valid.all(), path.noise, jnp.nan), added, terms.sum()
 
 
 @once_a_node
@@ -112,13 +118,15 @@ class LinearSample(NamedTuple):
         plain = unwrapped(model)
         assert isinstance(plain, VolatilityModel)
         check_dates(plain, len(sample.y))
-        variances, loglike = _given_variances(plain, sample)
+        variances, added, loglike = _given_variances(plain, sample)
         if not is_traced(variances) and np.isnan(variances).any():
             raise InputError(
                 "A conditional variance is not finite and positive (definite). Check the "
                 "coefficients and the presample rule."
             )
         mean = plain.given(variances)
+        assert isinstance(mean, GivenVariances)
+        mean = dataclasses.replace(mean, added=added)
         own = sample.exog[:, : len(mean.input_names or ())]
         return LinearSample(mean, sample.replace(exog=own), *rest)._replace(loglike=loglike[()])
 
@@ -153,12 +161,10 @@ class LinearSample(NamedTuple):
         outline, gaps = outline_of(self.model), int(np.isnan(self.data.y).sum())
         if self.model.n_series > 1 or not outline.has_fast_path or not outline.n_states:
             return None
-        holes = size_class(gaps + OWN_COLUMNS, 16, 32) - OWN_COLUMNS if gaps else 0
-        # A gap costs a column, and with very many the general smoother is the faster.
-        stored = len(self.sample.y) * holes * (outline.n_noises + 2)
-        if holes > max(128, 8 * outline.n_states) or stored > SPARE_NUMBERS:
+        plan = plan_for(outline.n_states, outline.n_noises, len(self.sample.y), gaps)
+        if plan is None:
             return None
-        result, trusted = self.run(program, *arguments, holes=holes, **static)
+        result, trusted = self.run(program, *arguments, plan=plan, **static)
         return result if trusted else None
 
     def by_series(self, values: Any) -> Labelled:

@@ -13,12 +13,12 @@ from ssjax.core.errors import InputError, warn
 from ssjax.core.integration import in_levels
 from ssjax.core.limits import SPARE_NUMBERS, check_numbers
 from ssjax.core.precision import is_traced, warn_if_single
-from ssjax.core.system import System
 from ssjax.kernels.linear.smoothed import (
     Covs,
     Reading,
     Smoothed,
     SmoothedDraws,
+    Stacked,
     fast_moments,
     moments_and_loss,
     smoothed_paths,
@@ -47,12 +47,6 @@ def _latent(model: LinearModel, sample: Sample) -> Reading | None:
     return Reading.of(plain.latent(sample.exog), sample)
 
 
-def _with_loading(moments: Smoothed, system: System, sample: Sample) -> Smoothed:
-    """A constant loading is given one row, so that it is cropped as the other arrays are."""
-    loading = in_levels(system, sample.exog).state_noise
-    return moments.with_attributes(state_loading=loading if loading.ndim == 3 else loading[None])
-
-
 @compiled
 def _moments(
     model: LinearModel, sample: Sample, *, covs: Covs, form: str
@@ -60,20 +54,21 @@ def _moments(
     system, latent = model.system(sample.exog), _latent(model, sample)
     padded = latent and latent.padded()
     moments, loss = moments_and_loss(system, sample, padded, covs=covs, form=form)
-    return _with_loading(moments, system, sample), loss
+    # A constant loading is given one row, so that it is cropped as the other arrays are.
+    loading = in_levels(system, sample.exog).state_noise
+    loading = loading if loading.ndim == 3 else loading[None]
+    return moments.with_attributes(state_loading=loading), loss
 
 
 @compiled
 def _fast_moments(
-    model: LinearModel, sample: Sample, *, covs: Covs, holes: int
-) -> tuple[Smoothed, Array]:
+    model: LinearModel, sample: Sample, *, covs: Covs, plan: int
+) -> tuple[Smoothed | Stacked, Array]:
     """The fast smoother is compiled for each model, so the shared one serves until that pays."""
     if is_sharing() or isinstance(unwrapped(model), Aggregated):
         moments, loss = _moments.function(model, sample, covs=covs, form="kalman")
         return moments, loss <= 1
-    system = model.system(sample.exog)
-    moments, trusted = fast_moments(system, sample, covs=covs, holes=holes)
-    return _with_loading(moments, system, sample), trusted
+    return fast_moments(model.system(sample.exog), sample, covs=covs, plan=plan)
 
 
 @compiled
@@ -127,6 +122,8 @@ def smoothed(linear: LinearSample, full_cov: bool, algorithm: str = "auto") -> S
     )
     covs = Covs(full_cov, full_cov and numbers <= SPARE_NUMBERS)
     moments = linear.smooth_fast(_fast_moments, algorithm, covs=covs)
+    if isinstance(moments, Stacked):
+        moments = moments.smoothed()
     moments = moments or linear.smooth(_moments, algorithm, covs=covs)
     linear.check_finite(moments.noise)
     series = moments.interpolated if moments.disaggregated is None else moments.disaggregated

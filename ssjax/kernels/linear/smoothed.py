@@ -19,9 +19,9 @@ from ssjax.core.system import BlockDiagonal, Dense, Start, System
 from ssjax.core.tuples import WithAttributes
 from ssjax.kernels.linear.accuracy import as_loss
 from ssjax.kernels.linear.kalman import Problem, prepare
+from ssjax.kernels.linear.one_series.choice import planned_moments
 from ssjax.kernels.linear.padding import shared_in_levels
 from ssjax.kernels.linear.root_smoother import RootHindsight, run_root_smoother
-from ssjax.kernels.linear.shift_smoother import shifted_moments
 from ssjax.kernels.linear.smoother import (
     Hindsight,
     Posterior,
@@ -233,37 +233,57 @@ def smoothed_moments(
     return moments_and_loss(system, sample, latent, covs=Covs(full_cov, False), form="kalman")[0]
 
 
+class Stacked(NamedTuple):
+    """What `Smoothed` holds, in few arrays, since each costs a program some microseconds.
+
+    The columns are the states, the noises, the state disturbances, the signal, the observation's
+    disturbance and the observation.
+    """
+
+    mean: Float[AnyArray, "time k"]
+    var: Float[AnyArray, "time k"]
+    state_cov: Float[AnyArray, "time n n"]
+    noise_cov: Float[AnyArray, "time q q"]
+    loading: Float[AnyArray, "1 n q"]
+
+    def smoothed(self) -> Smoothed:
+        size, noises = self.loading.shape[1:]
+        edges = (0, size, size + noises, -3, -2, -1, None)
+        state, noise, moves, signal, direct, whole = (
+            (self.mean[:, at], self.var[:, at]) for at in map(slice, edges, edges[1:])
+        )
+        cov = state[1] if self.state_cov is None else self.state_cov
+        series = (*signal, *whole, *moves, *direct, *noise)
+        return Smoothed(state[0], cov, np.zeros(state[0].shape, bool), *series).with_attributes(
+            noise_cov=self.noise_cov,
+            obs_disturbance_cov=None if self.noise_cov is None else direct[1][..., None],
+            state_loading=self.loading,
+        )
+
+
 def fast_moments(
-    system: System, sample: Sample, *, covs: Covs, holes: int
-) -> tuple[Smoothed, Bool[Array, ""]]:
-    """The same by the fast smoother, and whether it can be trusted."""
+    system: System, sample: Sample, *, covs: Covs, plan: int
+) -> tuple[Stacked, Bool[Array, ""]]:
+    """The moments by the fast smoother, and whether they can be trusted."""
     system = in_levels(system, sample.exog)
-    (size, noises), offset = system.state_noise.shape, Reading.of(system, sample).offset
+    size, noises = system.state_noise.shape
 
     def read(state: Array, noise: Array) -> Array:
         signal, direct = matmul(system.observation, state), matmul(system.obs_noise, noise)
         moves = matmul(system.state_noise, noise)
         return jnp.concatenate([state, noise, moves, signal, direct, signal + direct])
 
-    edges = np.cumsum([size, noises, size, 1, 1]).tolist()
-    blocks = (slice(size),) * covs.states + (slice(*edges[:2]),) * covs.noises
-    mean, var, whole_covs, trusted = shifted_moments(system, sample, read, blocks, holes)
-    parts = zip(jnp.split(mean, edges, axis=1), jnp.split(var, edges, axis=1), strict=True)
-    state, noise, moves, signal, direct, whole = parts
-    return Smoothed(
-        state[0],
-        whole_covs[0] if covs.states else state[1],
-        jnp.zeros(state[0].shape, bool),
-        signal[0] + offset,
-        signal[1],
-        jnp.where(sample.seen, sample.filled, whole[0] + offset),
-        jnp.where(sample.seen, 0.0, whole[1]),
-        *moves,
-        *direct,
-        *noise,
-    ).with_attributes(
-        noise_cov=whole_covs[-1] if covs.noises else None,
-        obs_disturbance_cov=direct[1][..., None] if covs.noises else None,
+    blocks = (slice(size),) * covs.states + (slice(size, size + noises),) * covs.noises
+    mean, var, whole, trusted = planned_moments(system, sample, read, blocks, plan)
+    back = np.arange(mean.shape[1])[::-1]
+    is_data = sample.seen & (back == 0)
+    mean = mean + jnp.where(np.isin(back, (0, 2)), Reading.of(system, sample).offset, 0.0)
+    return Stacked(
+        jnp.where(is_data, sample.y, mean),
+        jnp.where(is_data, 0.0, var),
+        whole[0] if covs.states else None,
+        whole[-1] if covs.noises else None,
+        system.state_noise[None],
     ), trusted
 
 
@@ -283,14 +303,14 @@ def smoothed_reading(
 
 
 def fast_reading(
-    system: System, sample: Sample, reading: Reading, *, holes: int
+    system: System, sample: Sample, reading: Reading, *, plan: int
 ) -> tuple[tuple[Array, Array, Array], Bool[Array, ""]]:
     """The same by the fast smoother, which has no errors to give, and whether to trust it."""
 
     def read(state: Array, noise: Array) -> Array:
         return matmul(reading.observation, state) + matmul(reading.noise, noise)
 
-    mean, var, _, trusted = shifted_moments(in_levels(system, sample.exog), sample, read, (), holes)
+    mean, var, _, trusted = planned_moments(in_levels(system, sample.exog), sample, read, (), plan)
     return (mean + reading.offset, var, mean[:, :0]), trusted
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import matmul, sandwich, solve_definite, square_root, symmetric
 from ssjax.core.precision import epsilon
-from ssjax.core.system import System, Transition
+from ssjax.core.system import Dense, System, Transition
 from ssjax.kernels.linear.accuracy import as_loss, cancellation, inflation
 from ssjax.kernels.linear.diffuse import Pinning
 from ssjax.kernels.linear.kalman import (
@@ -36,6 +36,7 @@ from ssjax.kernels.sample import Sample, sweep
 _MOST_STORED = 4_000_000
 # Up to this many states, a first variance beyond this multiple of the noise is carried as columns.
 _MOST_SPLIT, _WIDEST_START = 64, 100.0
+_MOST_DENSE = 20
 
 Reader = Callable[[Float[Array, "n c"]], Float[Array, "k c"]]
 
@@ -175,6 +176,13 @@ class Passes(NamedTuple):
     retreat: Callable[..., tuple[Any, Any]]
 
 
+def plainest(system: System) -> System:
+    """With few states, a plain matrix product beats any use of the transition's structure."""
+    if system.n_states > _MOST_DENSE:
+        return system
+    return system.replace(transition=Dense(system.transition.dense()), observer_form=False)
+
+
 def no_simulation(problem: Problem) -> Simulation:
     noises = problem.system.noise_cov.shape[-1]
     return Simulation(problem.first.columns[:, :0], jnp.zeros((len(problem.sample.y), noises, 0)))
@@ -184,7 +192,7 @@ def run_smoother(
     problem: Problem, keep: Callable[[Hindsight], Any], simulation: Simulation | None = None
 ) -> tuple[Any, Float[Array, ""]]:
     """What `keep` takes from each date, and the loss of digits; see `accuracy`."""
-    system, simulation = problem.system, simulation or no_simulation(problem)
+    system, simulation = plainest(problem.system), simulation or no_simulation(problem)
     wide, cov = _split_start(problem)
     columns = jnp.concatenate([problem.first.columns, wide, -simulation.first], axis=1)
 

@@ -263,10 +263,14 @@ def _a_date_later(system: System, width: int) -> System:
 
 
 class GivenVariances(LinearModel, Wrapper):
-    """A mean whose errors have these covariances, which makes it a linear Gaussian model."""
+    """A mean whose errors have these covariances, which makes it a linear Gaussian model.
+
+    `added` is what the covariances add to the series, if they enter the mean.
+    """
 
     mean: Mean
     covs: Float[Array, "time m m"]
+    added: Float[Array, "time m"] | None = None
 
     def lowered(self) -> LinearModel:
         return self.mean.whole()
@@ -280,7 +284,8 @@ class GivenVariances(LinearModel, Wrapper):
         return self.mean.model.input_names
 
     def _system(self, exog: Float[Array, "time r"]) -> System:
-        return self.mean.system_given(jnp.asarray(self.covs)[: len(exog)], exog)
+        system = self.mean.system_given(jnp.asarray(self.covs)[: len(exog)], exog)
+        return system if self.added is None else system.shifted(self.added[: len(exog)])
 
 
 @compiled
