@@ -123,18 +123,18 @@ def smoothed(linear: LinearSample, full_cov: bool, algorithm: str = "auto") -> S
     covs = Covs(full_cov, full_cov and numbers <= SPARE_NUMBERS)
     moments = linear.smooth_fast(_fast_moments, algorithm, covs=covs)
     if isinstance(moments, Stacked):
-        moments = moments.smoothed()
-    moments = moments or linear.smooth(_moments, algorithm, covs=covs)
-    linear.check_finite(moments.noise)
-    series = moments.interpolated if moments.disaggregated is None else moments.disaggregated
-    linear.warn_if_unknown(series, "missing values")
-    parts, loading = moments._asdict(), moments.state_loading
-    return Smoothed(
-        **{name: _labeller(linear, name)(each) for name, each in parts.items() if each is not None}
-    ).with_attributes(
-        noise_cov=moments.noise_cov,
-        obs_disturbance_cov=moments.obs_disturbance_cov,
-        state_loading=loading[0] if len(loading) == 1 else loading,
+        items, attributes = moments.unstacked()
+    else:
+        moments = moments or linear.smooth(_moments, algorithm, covs=covs)
+        linear.check_finite(moments.noise)
+        series = moments.interpolated if moments.disaggregated is None else moments.disaggregated
+        linear.warn_if_unknown(series, "missing values")
+        items, attributes = [each for each in moments if each is not None], dict(vars(moments))
+    if len(loading := attributes["state_loading"]) == 1:
+        attributes["state_loading"] = loading[0]
+    pairs = zip(Smoothed._fields, items, strict=False)
+    return Smoothed(*[_labeller(linear, name)(each) for name, each in pairs]).with_attributes(
+        **attributes
     )
 
 

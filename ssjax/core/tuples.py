@@ -15,7 +15,7 @@ class WithAttributes:
 
     def with_attributes(self, **values: Any) -> Self:
         """A copy with these attributes set."""
-        copy = type(self)(*self)  # type: ignore[misc]
+        copy = tuple.__new__(type(self), self)  # type: ignore[type-var, arg-type]
         vars(copy).update(sorted((vars(self) | values).items()))
         return copy
 

@@ -53,6 +53,8 @@ def assert_matches_dense(found, arrays, n_diffuse, y, exog):
         var = np.diagonal(weights @ cov @ weights.mT, axis1=1, axis2=2)
         assert_allclose(getattr(found, name), weights @ mean + shift, 0, 1e-8, err_msg=name)
         assert_allclose(getattr(found, f"{name}_var"), var, 0, 1e-8, err_msg=name)
+        if found.noise_cov is not None and name.endswith(("disturbance", "noise")):
+            assert_allclose(getattr(found, f"{name}_cov"), weights @ cov @ weights.mT, 0, 1e-8)
     state_cov = states[:-1] @ cov @ states[:-1].mT
     if found.state_cov.ndim == 2:
         state_cov = np.diagonal(state_cov, axis1=1, axis2=2)
@@ -66,6 +68,12 @@ def test_random_systems_match_dense_conditioning(n_diffuse, varying):
     for seed in range(12):
         arrays, model, y, exog = random_case(seed, n_diffuse, varying)
         assert_matches_dense(sj.smooth(model, y, exog), arrays, n_diffuse, y, exog)
+
+
+def test_the_square_root_smoother_matches_dense_conditioning():
+    for seed in range(6):
+        arrays, model, y, exog = random_case(seed, 2, varying=True)
+        assert_matches_dense(sj.smooth(model, y, exog, algorithm="square_root"), arrays, 2, y, exog)
 
 
 def test_recomputing_in_blocks_changes_nothing(monkeypatch):
@@ -238,10 +246,11 @@ def test_the_nile_has_a_break_in_1899_and_an_outlier_in_1913():
         found.to_frame(kinds="slope")
 
 
-def test_draws_have_the_joint_conditional_distribution():
+@pytest.mark.parametrize("algorithm", ["auto", "square_root"])
+def test_draws_have_the_joint_conditional_distribution(algorithm):
     arrays, model, y, exog = random_case(7, 2)
     paths = 4000
-    drawn = sj.simulate_smoothed(model, 0, y, exog, paths=paths)
+    drawn = sj.simulate_smoothed(model, 0, y, exog, paths=paths, algorithm=algorithm)
     mean, cov = conditioned(arrays, 2, y, exog)
     gaps = np.flatnonzero(np.isnan(y))
     at = np.r_[gaps, 2 * (DATES + 1) + np.arange(3 * DATES)]

@@ -246,7 +246,8 @@ class Stacked(NamedTuple):
     noise_cov: Float[AnyArray, "time q q"]
     loading: Float[AnyArray, "1 n q"]
 
-    def smoothed(self) -> Smoothed:
+    def unstacked(self) -> tuple[list[AnyArray], dict[str, AnyArray]]:
+        """The items of `Smoothed`, and its attributes."""
         size, noises = self.loading.shape[1:]
         edges = (0, size, size + noises, -3, -2, -1, None)
         state, noise, moves, signal, direct, whole = (
@@ -254,11 +255,11 @@ class Stacked(NamedTuple):
         )
         cov = state[1] if self.state_cov is None else self.state_cov
         series = (*signal, *whole, *moves, *direct, *noise)
-        return Smoothed(state[0], cov, np.zeros(state[0].shape, bool), *series).with_attributes(
-            noise_cov=self.noise_cov,
-            obs_disturbance_cov=None if self.noise_cov is None else direct[1][..., None],
-            state_loading=self.loading,
-        )
+        return [state[0], cov, np.zeros(state[0].shape, bool), *series], {
+            "noise_cov": self.noise_cov,
+            "obs_disturbance_cov": None if self.noise_cov is None else direct[1][..., None],
+            "state_loading": self.loading,
+        }
 
 
 def fast_moments(

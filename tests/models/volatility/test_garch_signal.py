@@ -82,6 +82,13 @@ def test_components_add_up_and_keep_their_names():
     assert list(model.params) == ["irregular.sigma2", "omega", "alpha.L1", "beta.L1"]
 
 
+def test_a_gap_is_filled_with_what_its_variance_adds_to_the_mean():
+    model = sj.GARCH(mean=False, in_mean="variance", **VALUES).with_params({"kappa": 0.1})
+    y = np.diff(Y)
+    gaps = np.isnan(y)
+    assert_allclose(sj.smooth(model, y).interpolated[gaps], 0.1 * sj.volatility(model, y).var[gaps])
+
+
 def test_a_signal_measured_with_error_is_recovered_from_its_simulation():
     truth = sj.GARCH(mean=CASES["measured"][0], omega=0.2, alpha=0.2, beta=0.7)
     y = sj.simulate(truth, 1, 1000)
