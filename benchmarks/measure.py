@@ -90,7 +90,8 @@ def _peer(name, panel):
     return Timing(first + warm, warm, 0.0, _peak_megabytes(), results)
 
 
-def _in_new_process(function, arguments, settings):
+def in_new_process(function, arguments, settings=()):
+    """A call with its own memory, its own JAX and these further environment variables."""
     before = dict(os.environ)
     os.environ.update(settings)
     try:
@@ -116,12 +117,12 @@ def time_process(command, cache, is_peer=False):
 
 def time_ours(name, panel):
     with tempfile.TemporaryDirectory() as cache:
-        return _in_new_process(_ours, (name, panel), _with_cache(cache))
+        return in_new_process(_ours, (name, panel), _with_cache(cache))
 
 
 def time_peer(name, panel):
     """The peers' matrices are small, and BLAS threads only slow them down."""
-    return _in_new_process(_peer, (name, panel), _ONE_THREAD)
+    return in_new_process(_peer, (name, panel), _ONE_THREAD)
 
 
 def finishes(name, panel, seconds):

@@ -1,9 +1,7 @@
 """Parquet to Parquet forecasts on two Dask workers, one of which is killed on the way."""
 
 import argparse
-import concurrent.futures
 import logging
-import multiprocessing
 import os
 import signal
 import tempfile
@@ -15,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import data
+from benchmarks.measure import in_new_process
 
 LENGTH, STEPS, WORKERS = 100, 12, 2
 MOST_RATIO, MOST_CLIENT, MOST_WORKER = 2, 500, 1500
@@ -167,12 +166,6 @@ def _audit(root, count):
     return int((rows == STEPS).sum()), gap
 
 
-def _apart(function, *arguments):
-    """In a new process, so that its memory is its own."""
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def _each(times):
     return f"{1e6 * times[0]:.0f} us a series ({1e6 * times[1]:.0f} of CPU)"
 
@@ -187,15 +180,16 @@ def main(argv=None):
     with tempfile.TemporaryDirectory() as folder:
         root = Path(folder)
         os.environ.setdefault("SSJAX_CACHE_DIR", str(root / "cache"))
-        _apart(_write_panel, root / "in", count), _apart(_write_panel, root / "few", 10_000)
+        for name, size in (("in", count), ("few", 10_000)):
+            in_new_process(_write_panel, (root / name, size))
         print(f"The airline model on {count:,} series of {LENGTH} points, and {STEPS} forecasts")
-        from_array, from_frame, forecasts = _apart(_in_memory, min(count, _IN_MEMORY))
+        from_array, from_frame, forecasts = in_new_process(_in_memory, (min(count, _IN_MEMORY),))
         print(f"  fit_many in memory, from an array: {_each(from_array)}")
         print(
             f"    from a long frame: {_each(from_frame)}; forecasts to a frame: {_each(forecasts)}"
         )
-        times, client, worker, is_killed, counts = _apart(_on_cluster, root, count)
-        kept, gap = _apart(_audit, root, count)
+        times, client, worker, is_killed, counts = in_new_process(_on_cluster, (root, count))
+        kept, gap = in_new_process(_audit, (root, count))
         ratios = times[0] / from_frame[0], times[0] / from_array[0]
         print(f"  {WORKERS} workers: {times[0] * count:.1f} s, {_each(times)}")
         print(
@@ -205,7 +199,7 @@ def main(argv=None):
         print(f"    {kept:,} series forecast; statuses {counts.to_dict()}")
         print(f"    a sample is within {gap:.0e} standard errors of the forecasts in memory")
         if arguments.streamed:
-            times, megabytes = _apart(_streamed, root, count)
+            times, megabytes = in_new_process(_streamed, (root, count))
             print(f"  one process, no Dask: {_each(times)}, peak memory {megabytes:.0f} MB")
     targets = {
         f"at most {MOST_RATIO} times the fits from a long frame": ratios[0] <= MOST_RATIO,

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from itertools import starmap
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from ssjax.batch.checkpoint import Checkpoint, digest
 from ssjax.batch.progress import Progress
 from ssjax.batch.spreading import RunOptions, Task, spread
 from ssjax.core.status import Status
-from ssjax.kernels.sample import Block
+from ssjax.kernels.sample import Block, padded_length
 from ssjax.series.panel import Panel
 
 # A job's results. "position" has each series' place in the panel. An array whose name has a dot,
 # such as "problem.text", belongs to a table with any number of rows. The rest have one a series.
 Arrays = dict[str, np.ndarray]
+
+_SHORT_ROWS = 64
 
 # The kind of number and the count of axes in each array of format version 1, for a batch.
 _SEARCH = {
@@ -93,10 +96,15 @@ def run(
     for chunk in chunks:
         is_left[chunk["position"]] = False
     left = np.flatnonzero(is_left)
-    tasks = (
-        Task(work, at, (Block(*panel.block(at, rows), panel.lengths[at]), *(x[at] for x in own)))
-        for at, rows in where.chunks(left, panel.lengths[left], panel.n_columns, most)
-    )
+    # Short series spend less on padding, if that does not cost the panel a second program.
+    usual = padded_length(1)
+    is_short = panel.lengths[panel.lengths <= usual].max(initial=0) <= _SHORT_ROWS
+
+    def task(at: np.ndarray, rows: int) -> Task:
+        y, exog = panel.block(at, _SHORT_ROWS if is_short and rows == usual else rows)
+        return Task(work, at, (Block(y, exog, panel.lengths[at]), *(each[at] for each in own)))
+
+    tasks = starmap(task, where.chunks(left, panel.lengths[left], panel.n_columns, most))
     bar = Progress(len(panel), " series", where.progress, len(panel) - len(left))
     with closing(spread(tasks, len(panel), where)) as computed, closing(bar):
         for positions, arrays in computed:

@@ -78,7 +78,7 @@ def test_results_do_not_depend_on_how_the_rows_are_laid_out(tmp_path, whole, kin
 
 def test_every_verb_is_that_of_a_batch_in_memory(folder, whole):
     batch = sj.fit_many(WALK, folder).persist()
-    assert batch.counts().to_dict() == {"converged": 9}
+    assert len(batch) == 9 and batch.counts().to_dict() == {"converged": 9}
     same(batch.stderr, whole.stderr)
     for verb in ("residuals", "fitted", "diagnose", "decompose"):
         same(getattr(batch, verb)(), getattr(whole, verb)())

@@ -43,7 +43,8 @@ class Settings(NamedTuple):
 def as_stored(outcome: Outcome, filters: Sequence[Filter]) -> dict[str, np.ndarray]:
     """Searches as arrays, with the names of format version 1."""
     arrays = dict(zip(_STORED, outcome, strict=True))
-    holes = [each.holes if isinstance(each, FastFilter) else 0 for each in filters]
+    fast = {kind for kind in set(map(type, filters)) if issubclass(kind, FastFilter)}
+    holes = [each.holes if type(each) in fast else 0 for each in filters]  # type: ignore[attr-defined]
     names = np.array([each.name for each in filters], bytes)
     return arrays | {"route": names, "holes": np.array(holes)}  # type: ignore[return-value]
 

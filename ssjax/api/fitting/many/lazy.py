@@ -93,6 +93,10 @@ def _updated(batch: BatchFit, y: pd.DataFrame, exog: Any) -> BatchFit:
     return batch.update(y, exog)
 
 
+def _count_series(id_column: str, rows: pd.DataFrame) -> int:
+    return rows[id_column].nunique()
+
+
 class LazyBatch:
     """The result of `fit_many` or `auto_sarima_many` on a Dask frame or a Parquet folder.
 
@@ -110,6 +114,11 @@ class LazyBatch:
 
     def __repr__(self) -> str:
         return f"<LazyBatch: {self._title}>"
+
+    def __len__(self) -> int:
+        """The number of series. It reads the panel, but fits nothing."""
+        engine, count = self._plan.layout.engine, partial(_count_series, self._plan.keys[0])
+        return sum(engine.results([engine.call(count, rows) for rows in self._plan.rows]))
 
     def _with(self, parts: list[Deferred]) -> "LazyBatch":
         return LazyBatch(partial(self._plan._replace, parts=parts), self._title)

@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     their arguments at once and show the columns of their results."""
 
     layout: Layout
+    rows: list[Deferred]
     parts: list[Deferred]
     blank: BatchFit
     dates: Any
@@ -222,6 +223,6 @@ def planner(
                 zip(rows.parts, regressors.parts, starts.parts, strict=True)
             )
         ]
-        return Plan(layout, parts, blank, dates, where.progress)
+        return Plan(layout, rows.parts, parts, blank, dates, where.progress)
 
     return plan

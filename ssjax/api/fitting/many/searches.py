@@ -17,7 +17,7 @@ from ssjax.batch.blocks import over_series
 from ssjax.batch.checkpoint import digest
 from ssjax.batch.running import Arrays, joined, placed, run
 from ssjax.batch.spreading import RunOptions
-from ssjax.core.errors import InputError
+from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import table_of, values_of
 from ssjax.core.status import Status
 from ssjax.estimation.driver import estimate
@@ -136,6 +136,10 @@ def _earlier_table(table: Any, panel: Panel, wanted: list[str]) -> pd.DataFrame:
     if not table.index.is_unique:
         twice = table.index[table.index.duplicated()][0]
         raise InputError(f"warm_start has two rows for series {twice!r}. Keep one.")
+    if len(table) and not table.index.isin(panel.ids).any():
+        warn(
+            f"warm_start has none of the series, but ids such as {table.index[0]!r}. All start afresh."
+        )
     if "status" in table.columns:
         table = table[(table["status"] != Status.DEGENERATE.name.lower()).to_numpy(bool)]
     return table.set_axis(pd.Index(table.index.tolist(), tupleize_cols=False)).reindex(panel.ids)
