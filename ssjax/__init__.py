@@ -21,6 +21,7 @@ with _collector_paused():
     from ssjax.api.fitting.loading import load
     from ssjax.api.forecast import Forecast
     from ssjax.api.hessenberg import hessenberg
+    from ssjax.api.importance import importance_sample
     from ssjax.api.loglike import forecast, loglike, simulate
     from ssjax.api.regimes import regimes
     from ssjax.api.smooth import outliers, simulate_smoothed, smooth
@@ -44,9 +45,11 @@ with _collector_paused():
     from ssjax.models.composite.transfer import Input, TransferFunction
     from ssjax.models.custom import Custom
     from ssjax.models.factors.model import DynamicFactor
+    from ssjax.models.non_gaussian.model import NonGaussian
     from ssjax.models.regimes.markov import MarkovSwitching
     from ssjax.models.state_space.initial import Initial
     from ssjax.models.state_space.model import StateSpace
+    from ssjax.models.switching.model import Switching
     from ssjax.models.vector.error_correction import ErrorCorrection
     from ssjax.models.vector.simultaneous import SimultaneousEquations
     from ssjax.models.vector.varmax import VARMAX
@@ -79,12 +82,14 @@ __all__ = [
     "LocalLinearTrend",
     "MarkovSwitching",
     "Model",
+    "NonGaussian",
     "Regression",
     "Seasonal",
     "SimultaneousEquations",
     "SsjaxWarning",
     "StateSpace",
     "Sum",
+    "Switching",
     "TransferFunction",
     "VectorGARCH",
     "aggregate",
@@ -101,6 +106,7 @@ __all__ = [
     "fit_pooled",
     "forecast",
     "hessenberg",
+    "importance_sample",
     "load",
     "loglike",
     "lr_test",

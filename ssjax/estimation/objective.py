@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.coordinates import Coordinates
+from ssjax.core.errors import InputError
 from ssjax.core.matrices.linalg import matmul, solve_definite
 from ssjax.core.parameters import ParameterTable, table_of, values_of, with_values
 from ssjax.core.precision import epsilon
@@ -62,6 +63,11 @@ def criterion(model: Model, sample: Sample, filter: Filter, objective: str) -> L
     def errors(coefficients: Array) -> tuple[Any, Likelihood]:
         changed = with_values(model, table.expand(values, linear, coefficients))
         likelihood = guarded_likelihood(changed, sample, filter)
+        if likelihood.errors is None:
+            raise InputError(
+                f"{model.title()} has no 'marginal' likelihood, as its errors are not linear in "
+                "its coefficients. Use objective='exact'."
+            )
         return likelihood.errors, likelihood
 
     _, slopes, likelihood = with_slopes(errors, values[np.array(linear)])

@@ -61,6 +61,7 @@ from ssjax.kernels.linear.smoothed import Smoothed, SmoothedDraws
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import ROW_CLASSES, Block
 from ssjax.kernels.volatility.filters import FORECAST_PATHS
+from ssjax.models.abilities import HasCurvature
 from ssjax.models.base import Model
 from ssjax.models.composite.sum import Sum
 from ssjax.models.linear import LinearModel
@@ -449,7 +450,8 @@ class Fit(Criteria, KeepsData):
     def diagnose(self, *, lags: int | None = None) -> "Diagnostics":
         """Checks on the standardised residuals, which allow for the parameters being estimated."""
         data, jacobian = self._data, None
-        if self.n_params:
+        # With hundreds of parameters, the errors' derivatives would take minutes and gigabytes.
+        if self.n_params and not (isinstance(self.model, HasCurvature) and self.n_params > 50):
             slopes = error_slopes(self.model, self._block.sample(), filter=self._record.filter)[0]
             jacobian = np.moveaxis(slopes[:, : len(data.y)], 0, -1)
         from ssjax.stats._diagnostics import diagnose  # it brings in SciPy
