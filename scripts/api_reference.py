@@ -42,7 +42,7 @@ TOPICS = [
     ),
     ("Transfer functions", "transfer-functions.md", "TransferFunction Input step pulse"),
     ("Vector models", "vector-models.md", "VARMAX SimultaneousEquations"),
-    ("Volatility", "volatility.md", "GARCH GJR AGARCH EGARCH VectorGARCH volatility"),
+    ("Volatility", "volatility.md", "GARCH GJR AGARCH APARCH EGARCH VectorGARCH volatility"),
     ("Regimes", "regimes.md", "MarkovSwitching regimes"),
     ("Switching linear models", "switching.md", "Switching"),
     ("Factors and news", "factors.md", "DynamicFactor"),

@@ -53,7 +53,7 @@ with _collector_paused():
     from ssjax.models.vector.error_correction import ErrorCorrection
     from ssjax.models.vector.simultaneous import SimultaneousEquations
     from ssjax.models.vector.varmax import VARMAX
-    from ssjax.models.volatility.garch import AGARCH, EGARCH, GARCH, GJR
+    from ssjax.models.volatility.garch import AGARCH, APARCH, EGARCH, GARCH, GJR
     from ssjax.models.volatility.vector_garch import VectorGARCH
     from ssjax.series.interventions import pulse, step
 
@@ -61,6 +61,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AGARCH",
+    "APARCH",
     "EGARCH",
     "GARCH",
     "GJR",

@@ -11,7 +11,14 @@ from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
 from ssjax.core.parameters import ParameterTable, table_of, values_of
 from ssjax.core.status import Status
-from ssjax.estimation.options import Options
+from ssjax.estimation.options import IN_TWO_STEPS, Options
+from ssjax.estimation.portfolio import adjoint
+from ssjax.estimation.portfolio.two_steps import (
+    check_objective,
+    gap_problems,
+    in_two_steps,
+    joint_starts,
+)
 from ssjax.estimation.rules import (
     canonical,
     first_best,
@@ -105,6 +112,8 @@ def search_from(
 ) -> Outcome:
     if is_wide(model, options):
         return search_wide(model, starts, block, filter, options)
+    if adjoint.is_large(model) and not options.uses_optax:
+        return adjoint.search(model, starts, block, filter, options)
     return search_each(
         model,
         starts,
@@ -239,7 +248,7 @@ def _check_room(model: Model, block: Block, options: Options) -> None:
     """The search carries the derivative of each error, and of the states' covariance."""
     table, states = table_of(model), count_states(model)
     slopes = len(table.free) * (len(table.free) + block.y[0].size + states**2)
-    if not is_wide(model, options):
+    if not (is_wide(model, options) or (adjoint.is_large(model) and not options.uses_optax)):
         check_numbers(slopes, "The derivatives", "Lower the orders, or fix some parameters.")
     # A program has room for the traces of 32 series, however few it is given.
     trace = (
@@ -270,8 +279,9 @@ def _estimate(
         raise InputError(
             "The marginal likelihood needs a free mean or regressor. Use objective='exact'."
         )
+    check_objective(model, options)
     _check_room(model, block, options)
-    problems = data_problems(model, block)
+    problems = gap_problems(block, options) | data_problems(model, block)
     holes = count_holes(model, block).tolist()
     plans = {n: options.filter_for(model, n) for n in set(holes)}
     filters, tried = [plans[n] for n in holes], np.zeros(count, int)
@@ -296,6 +306,12 @@ def _by_filter(
     model: Model, block: Block, filter: Filter, options: Options, earlier: np.ndarray | None
 ) -> tuple[Outcome, list[Filter], Int[np.ndarray, " batch"]]:
     """The best searches at the values to report, and the filter that each ended on."""
+    if options.objective in IN_TWO_STEPS:
+        is_given = earlier is not None or options.start is not None
+        given = starting_values(model, block, options, earlier) if is_given else None
+        best = in_two_steps(model, block, given, options, estimate)
+        return best, [filter] * len(block.y), np.ones(len(block.y), int)
+    earlier = joint_starts(model, block, estimate) if earlier is None else earlier
     starts = starting_values(model, block, options, earlier)
     best, is_general = _best_search(model, starts, block, filter, options)
     (failed,) = (best.status == Status.NOT_FINITE.value).nonzero()

@@ -40,8 +40,9 @@ from ssjax.api.fitting.update import (
 from ssjax.api.forecast import Forecast, extended_block, forecast_of
 from ssjax.api.linear_sample import LinearSample
 from ssjax.api.regimes import Regimes, regimes_of
+from ssjax.api.risk import Risk, Weights, risk_of
 from ssjax.api.smooth import Outliers, shocks_of, smoothed, smoothed_draws
-from ssjax.api.volatility import Volatility, volatility_of
+from ssjax.api.volatility import Volatility, doubts_of, volatility_of
 from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import check_numbers
@@ -274,6 +275,7 @@ class Fit(Criteria, KeepsData):
                 "refit."
             )
         notes += [*filter(None, [self._singularity(kind)]), *notes_of(self.model)]
+        notes += doubts_of(self.model, self._data.y)
         tables = [estimates_table(self._table, record, self._stderr_from(cov), self.gradient)]
         if len(correlation.rows) > 1:
             tables.append(correlation)
@@ -427,6 +429,33 @@ class Fit(Criteria, KeepsData):
             return drawn[..., 0]
         return pd.DataFrame(drawn[..., 0], index).rename_axis(columns="path")
 
+    def risk(
+        self,
+        level: float = 0.99,
+        steps: int = 1,
+        *,
+        weights: Weights | None = None,
+        exog: Data | None = None,
+        key: Key | None = None,
+        paths: int | None = None,
+    ) -> Risk:
+        """The value at risk and expected shortfall of the sum over the next `steps`, as losses.
+
+        Args:
+            level: the chance that the loss is no greater than the value at risk.
+            weights: the amount held of each series, in order or by name. A short position is
+                negative. Without them, each series has its own figures.
+            exog: the regressors' future values.
+            key, paths: the seed and size of the simulation, where there is no closed form.
+
+        >>> normal = sj.fit(sj.SARIMA((0, 0, 0), mean=False), [1.0, -1.0]).risk(0.99, 4)
+        >>> round(normal.value_at_risk, 3), round(normal.expected_shortfall, 3)
+        (4.653, 5.33)
+        """
+        steps = checked_steps(steps)
+        model, block = self._onward(steps, exog, horizon(steps))
+        return risk_of(model, block, self._data, steps, weights, level, key, paths)
+
     def smooth(self, *, full_cov: bool = True, algorithm: str = "auto") -> Smoothed:
         """States, signal, gaps and disturbances given all the data; see `ssjax.smooth`."""
         linear = LinearSample.concrete("smooth", self.model, self._data)
@@ -524,7 +553,8 @@ def fit(
             optimiser.
         objective: "exact", "css" (the conditional sum of squares), "least_squares" (the sum
             of squares with the errors before the sample estimated) or "marginal" (the exact
-            likelihood with the mean and regression coefficients integrated out).
+            likelihood with the mean and regression coefficients integrated out). A `VectorGARCH`
+            of many series also has "two_step" and "composite".
         algorithm: the filter; see `loglike`.
         covariance: the kind behind `stderr`: "hessian", "expected", "opg" or "sandwich". By
             default "hessian", and "sandwich" for volatility models.
@@ -578,7 +608,7 @@ def likely_next(model: Model, data: Observations, options: Options) -> list[Call
 
     def forecast() -> object:
         block = Block.of(data.y, np.pad(data.exog, ((0, horizon(1)), (0, 0))))
-        return forecast_block(model, np.asarray(values_of(model))[None], block, 1)
+        return forecast_block(model, np.asarray(values_of(model))[None], block, 2)
 
     def decomposition() -> object:
         bound = LinearSample.concrete("decompose", model, data)
@@ -589,9 +619,12 @@ def likely_next(model: Model, data: Observations, options: Options) -> list[Call
 
 
 def with_warning(result: Fit) -> Fit:
-    """The fit, after a warning if it did not converge."""
+    """The fit, after a warning if it did not converge or if its data mislead it."""
+    doubts = doubts_of(result.model, result._data.y)
     if not result.converged:
-        warn(f"The fit did not converge: {result.message}.")
+        doubts = [f"The fit did not converge: {result.message}.", *doubts]
+    if doubts:
+        warn(" ".join(doubts))
     return result
 
 
