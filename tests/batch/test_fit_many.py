@@ -103,6 +103,11 @@ def test_long_frames_come_back_long_with_dates(series, batch):
     assert_allclose(found.forecast(2).mean.loc["s1"], alone.mean)
 
 
+def test_a_pyarrow_table_is_a_long_frame(series, batch):
+    table = pytest.importorskip("pyarrow").Table.from_pandas(long_frame(series[:2]))
+    assert_array_equal(sj.fit_many(AIRLINE, table).params, batch.params.iloc[:2])
+
+
 def test_regressors_go_by_series():
     """White noise with a regressor is least squares, series by series."""
     xs = [noise(seed, n) for seed, n in enumerate((30, 45))]

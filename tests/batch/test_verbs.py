@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import ssjax as sj
+from ssjax.api import decompose as decomposing
+from ssjax.api.fitting.many import components
 from ssjax.stats._diagnostics import diagnose
 from ssjax.stats._many_checks import COLUMNS, check_many
 from tests.batch.panels import AIRLINE, WALK, airline_series, long_frame
@@ -78,6 +80,40 @@ def test_components(batch):
         alone = fit.decompose().to_frame()
         assert_allclose(own[list(alone)], alone, atol=1e-8)
     assert frame.loc[frame["unique_id"] == "s4", "trend"].isna().all()
+
+
+def test_a_series_that_cannot_be_decomposed_changes_no_other(batch, monkeypatch):
+    whole, shares_of = batch.decompose(), decomposing.shares_of
+
+    def refusing(model, periods):
+        if model.params["sigma2"] == batch.params["sigma2"]["s2"]:
+            raise sj.InputError("Its roots are too near.")
+        return shares_of(model, periods)
+
+    for module in (components, decomposing):
+        monkeypatch.setattr(module, "shares_of", refusing)
+    with pytest.warns(sj.SsjaxWarning, match="1 series .* 's2': Its roots are too near"):
+        found = batch.decompose()
+    is_lost = found["unique_id"] == "s2"
+    assert found.loc[is_lost, "trend"].isna().all()
+    assert_frame_equal(found[~is_lost], whole[~is_lost])
+
+
+def test_precise_measurements_get_the_square_root_filter_as_one_fit_does():
+    delta, rng = 2.0**-28, np.random.default_rng(0)
+    observation = np.array([[1, 1], [1, 1 + delta]])
+    panel = observation @ [0.3, -0.7] + delta * rng.standard_normal((2, 10, 2))
+    model = sj.StateSpace(
+        transition=np.eye(2),
+        observation=observation,
+        state_cov=np.zeros((2, 2)),
+        obs_cov=delta**2 * np.eye(2),
+        initial=sj.Initial(cov=np.eye(2)),
+    )
+    found = sj.fit_many(model, panel)
+    exact = [sj.loglike(model, y, algorithm="square_root") for y in panel]
+    assert_allclose(found.loglike, exact, rtol=1e-9)
+    assert_allclose(found.forecast(1).stderr[1], found[1].forecast(1).stderr, rtol=1e-7)
 
 
 def test_declared_components_of_series_with_no_dates():

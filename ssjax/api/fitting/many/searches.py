@@ -137,9 +137,7 @@ def _earlier_table(table: Any, panel: Panel, wanted: list[str]) -> pd.DataFrame:
         twice = table.index[table.index.duplicated()][0]
         raise InputError(f"warm_start has two rows for series {twice!r}. Keep one.")
     if len(table) and not table.index.isin(panel.ids).any():
-        warn(
-            f"warm_start has none of the series, but ids such as {table.index[0]!r}. All start afresh."
-        )
+        warn(f"warm_start has other ids, such as {table.index[0]!r}. Every series starts afresh.")
     if "status" in table.columns:
         table = table[(table["status"] != Status.DEGENERATE.name.lower()).to_numpy(bool)]
     return table.set_axis(pd.Index(table.index.tolist(), tupleize_cols=False)).reindex(panel.ids)
