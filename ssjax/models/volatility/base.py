@@ -57,6 +57,9 @@ _VECTOR_WEIGHTS = [(0.05, 0.9), (0.15, 0.6)]
 _ARCH_WEIGHTS = [(0.4, 0.0), (0.9, 0.0)]
 # The evidence of clustering, in standard errors, past which the likelihood has one peak.
 _CLEAR = 6.0
+# A crash is a square this many times the mean one, and at least this share of them all.
+_CRASH, _CRASH_SHARE = 40.0, 0.05
+_REACTING, _IGNORING = (0.9, 0.02), (0.001, 0.9985)
 _WINDOW = 16
 _LONGEST_LAG = 1_000
 _LONG_RUN, _MANY_ZEROS = 10, 0.15
@@ -304,7 +307,8 @@ class VolatilityModel(
         """Usual weights with the residuals' covariance, and more starts where peaks may be several.
 
         That is so when the clustering is faint, when there are several lags, and when the mean has
-        dynamics: least squares follows the turbulent dates, and the likelihood the calm ones.
+        dynamics: least squares follows the turbulent dates, and the likelihood the calm ones. After
+        a crash, one peak has a variance that ignores the errors, and others one that follows them.
         """
         y, mean, counts = block.y, self._mean, (~np.isnan(block.y)).sum(axis=1)
         means = mean.starts(block)
@@ -327,8 +331,17 @@ class VolatilityModel(
         starts = [start(first, *usual)]
         evidence = [_clustering(errors[..., at], counts[:, at]) for at in range(self.n_series)]
         faint = ~(np.mean(evidence, axis=0) > _CLEAR)
-        if faint.any():
-            starts += [np.where(faint[:, None], start(first, *each), np.nan) for each in others]
+        squares = errors[..., 0] ** 2
+        share = squares.max(axis=1) / squares.sum(axis=1)
+        crashed = (share > np.maximum(_CRASH / counts[:, 0], _CRASH_SHARE)) & (self.n_series == 1)
+        if (several := faint | crashed).any():
+            starts += [np.where(several[:, None], start(first, *each), np.nan) for each in others]
+        if crashed.any():
+            # Beside a crash, the mean decides how much the error before it adds to the variance.
+            shift = 0.15 * np.sqrt(cov[:, 0]) * mean.is_constant
+            own = [(first + shift, _REACTING), (first - shift, _REACTING)]
+            own += [(first, _IGNORING)] if self._garch else []
+            starts += [np.where(crashed[:, None], start(x, *each), np.nan) for x, each in own]
         if max(len(self._arch), len(self._garch)) > 1:
             starts.append(start(first, *usual, late=True))
         if not mean.is_constant:
