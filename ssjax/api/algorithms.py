@@ -16,6 +16,7 @@ from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.accuracy import filter_loss
 from ssjax.kernels.linear.filters import Kalman, Parallel, SquareRoot
 from ssjax.kernels.sample import Block, Sample
+from ssjax.models.abilities import CountsHoles
 from ssjax.models.base import Model, Wrapper
 from ssjax.models.linear import LinearModel, outline_of
 from ssjax.models.queries import check_dates
@@ -51,6 +52,8 @@ def algorithm_for(model: Model, data: Observations, algorithm: str) -> str:
     choice(algorithm, "algorithm", ALGORITHMS)
     if algorithm not in ("auto", *COVARIANCE_FORMS) or not may_lose_digits(model):
         return algorithm
+    if algorithm == "auto" and isinstance(model, CountsHoles):
+        return algorithm  # its own filter watches its rounding, at far less than this check's cost
     block = Block.of(data.y, data.exog)
     check_dates(model, block.y.shape[1])
     if _loss(model, block.sample()) <= 1:

@@ -24,6 +24,7 @@ from ssjax.models.abilities import OneComponent
 from ssjax.models.composite.aggregation import Aggregated
 from ssjax.models.composite.sum import Share, Sum
 from ssjax.models.linear import LinearModel, no_inputs
+from ssjax.models.names import sizes_in_levels
 from ssjax.models.queries import seasons_of, unwrapped
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.sharing import is_sharing
@@ -92,9 +93,8 @@ def _matrices(model: LinearModel, exog: Array) -> tuple:
 def shares_of(model: LinearModel, periods: Sequence[float] | None) -> Shares:
     """The shares for a model. Unless all its parts are declared, its values must be concrete."""
     subject = _subject(model)
-    whole, own = (jax.eval_shape(_levels, each, no_inputs(each, 2)) for each in (model, subject))
-    size, noises = whole.n_states, whole.noise_cov.shape[-1]
-    parts = _simple_parts(subject, slice(0, own.n_states), slice(0, noises))
+    size, noises = sizes_in_levels(model)
+    parts = _simple_parts(subject, slice(0, sizes_in_levels(subject)[0]), slice(0, noises))
     states, taken = np.zeros((len(KINDS), size, size)), np.zeros((len(KINDS), noises))
     steady, settled = np.zeros(size), np.zeros((size, size))
     several = sum(part.noises.stop > part.noises.start for part in parts) > 1
@@ -288,11 +288,16 @@ def decompose(
     return decomposed(LinearSample.of("decompose", model, y, exog), period)
 
 
+def component_moments(linear: LinearSample, periods: Sequence[float] | None) -> tuple[Array, ...]:
+    """The results of `decompose_program`, by the fastest smoother that is accurate."""
+    shares = shares_of(linear.model, periods)
+    moments = linear.smooth_fast(_fast_program, "auto", shares)
+    return moments or linear.smooth(decompose_program, "auto", shares)
+
+
 def decomposed(linear: LinearSample, period: Any) -> Decomposition:
     linear = linear.with_room()
-    shares = shares_of(linear.model, checked_periods(period))
-    moments = linear.smooth_fast(_fast_program, "auto", shares)
-    mean, var, errors = moments or linear.smooth(decompose_program, "auto", shares)
+    mean, var, errors = component_moments(linear, checked_periods(period))
     linear.check_finite(errors)
     linear.warn_if_unknown(mean[:, : len(KINDS)], "components' values")
     xp = namespace(var)

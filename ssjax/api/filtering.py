@@ -45,10 +45,10 @@ class FilterResult(WithAttributes, _Items):
     `state_mean = predicted_mean + gain @ innovations`. These four are not items of the tuple.
     """
 
-    predicted_mean: Labelled
-    predicted_cov: Labelled
-    predicted_diffuse: Labelled
-    gain: Float[Array, "time n m"]
+    predicted_mean: Labelled = None
+    predicted_cov: Labelled = None
+    predicted_diffuse: Labelled = None
+    gain: Float[AnyArray, "time n m"] = None
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Responses to shocks and inputs, and the shares of forecast-error variance."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from ssjax.api.fitting.fit import Fit
+from ssjax.api.forecast import normal_quantile
 from ssjax.core.arguments import choice, whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers, check_steps
+from ssjax.core.matrices.riccati import cholesky
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.implied._moments import frame_of, squeezed, table_of_frame
 from ssjax.implied._process import (
@@ -25,6 +28,8 @@ from ssjax.models.linear import outline_of
 from ssjax.report import Content, Report
 
 _SOURCES = ("shocks", "innovations", "inputs")
+# In standard errors.
+_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,7 @@ class Response(Report):
     """The result of `impulse_response`, `step_response` and `variance_shares`.
 
     `values[k, i, j]` is for series `names[i]` and source `sources[j]` at `horizons[k]`. With one
-    series and one source it is a vector.
+    series and one source it is a vector. `stderr` is None unless it was asked for.
     """
 
     horizons: Int[np.ndarray, " horizon"]
@@ -41,6 +46,14 @@ class Response(Report):
     sources: tuple[str, ...]
     _title: str
     _facts: Mapping[str, str]
+    stderr: Float[np.ndarray, "horizon *pair"] | None = None
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper confidence limits, for one horizon at a time."""
+        if self.stderr is None:
+            raise InputError("These responses have no standard errors. Pass a fit and stderr=True.")
+        half = normal_quantile(level) * self.stderr
+        return self.values - half, self.values + half
 
     def to_frame(self) -> pd.DataFrame:
         """The values by horizon, with a column for each series and source."""
@@ -117,8 +130,34 @@ def _response(model: ModelOrFit, steps: int, to: str, orthogonal: bool, procedur
     return Response(np.arange(steps + 1), values, lowered.names, sources, "Impulse response", facts)
 
 
+def _with_stderr(
+    response: Callable[[ModelOrFit], Response], fit: ModelOrFit, wanted: bool
+) -> Response:
+    """The response, with standard errors by the delta method if they are wanted."""
+    found = response(fit)
+    if not wanted:
+        return found
+    if not isinstance(fit, Fit):
+        raise InputError("Standard errors need the estimates' covariance. Pass a fit, not a model.")
+    table, values = table_of(fit.model), values_of(fit.model)
+    moving = ~fit.on_boundary.to_numpy()[table.free]
+    cov = fit.covariance().to_numpy()[np.ix_(moving, moving)]
+    variance = np.full(found.values.shape, 0.0 if np.isfinite(cov).all() else np.nan)
+    # Central differences along each column of a root of the covariance.
+    for column in cholesky(np.nan_to_num(cov)).T:
+        step = table.expand(0 * values, table.free[moving], _STEP * column)
+        ahead, behind = (response(with_values(fit.model, values + s)).values for s in (step, -step))
+        variance += ((ahead - behind) / (2 * _STEP)) ** 2
+    return replace(found, stderr=np.sqrt(variance))
+
+
 def impulse_response(
-    model: ModelOrFit, steps: int = 20, *, to: str = "shocks", orthogonal: bool = False
+    model: ModelOrFit,
+    steps: int = 20,
+    *,
+    to: str = "shocks",
+    orthogonal: bool = False,
+    stderr: bool = False,
 ) -> Response:
     r"""$\partial y_{t+h} / \partial e_t$ for `h` from 0 to `steps`, for the series in levels.
 
@@ -127,17 +166,27 @@ def impulse_response(
             are the same for an invertible SARIMA or VARMAX; or "inputs".
         orthogonal: whether to use uncorrelated shocks of one standard deviation, from the lower
             Cholesky factor of the covariance, instead of a unit change in one at a time.
+        stderr: for a fit, whether to add standard errors, which `interval` makes into bands.
 
     >>> import ssjax as sj
     >>> sj.implied.impulse_response(sj.SARIMA((1, 1, 0), ar=[0.5]), 2).values
     array([1.  , 1.5 , 1.75])
     """
-    response = _response(model, whole_number(steps, "steps"), to, orthogonal, "impulse_response")
-    return replace(response, values=squeezed(response.values))
+
+    def response(model: ModelOrFit) -> Response:
+        found = _response(model, whole_number(steps, "steps"), to, orthogonal, "impulse_response")
+        return replace(found, values=squeezed(found.values))
+
+    return _with_stderr(response, model, stderr)
 
 
 def step_response(
-    model: ModelOrFit, steps: int = 20, *, to: str = "shocks", orthogonal: bool = False
+    model: ModelOrFit,
+    steps: int = 20,
+    *,
+    to: str = "shocks",
+    orthogonal: bool = False,
+    stderr: bool = False,
 ) -> Response:
     """The response to a lasting change: the running sum of `impulse_response`.
 
@@ -145,10 +194,12 @@ def step_response(
     >>> sj.implied.step_response(sj.SARIMA((1, 0, 0), ar=[0.5]), 2).values
     array([1.  , 1.5 , 1.75])
     """
-    response = _response(model, whole_number(steps, "steps"), to, orthogonal, "step_response")
-    return replace(
-        response, values=squeezed(response.values.cumsum(axis=0)), _title="Step response"
-    )
+
+    def response(model: ModelOrFit) -> Response:
+        found = _response(model, whole_number(steps, "steps"), to, orthogonal, "step_response")
+        return replace(found, values=squeezed(found.values.cumsum(axis=0)), _title="Step response")
+
+    return _with_stderr(response, model, stderr)
 
 
 def variance_shares(model: ModelOrFit, steps: int = 20, *, to: str = "shocks") -> Response:

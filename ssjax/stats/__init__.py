@@ -31,6 +31,8 @@ from ssjax.stats._extended_acf import ExtendedAutocorrelation, eacf
 from ssjax.stats._filtering import TransferEstimates, prewhiten, transfer_estimates, transfer_filter
 from ssjax.stats._fractional import FractionalIntegration, fractional_difference, gph
 from ssjax.stats._gmm import GMM, gmm
+from ssjax.stats._goodness import Goodness, goodness_of_fit
+from ssjax.stats._input_correlation import InputCorrelation
 from ssjax.stats._johansen import Johansen, RestrictionTest, johansen
 from ssjax.stats._least_squares import LeastSquares, ols
 from ssjax.stats._multivariate import (
@@ -77,7 +79,9 @@ __all__ = [
     "ErrorCorrectionEstimate",
     "ExtendedAutocorrelation",
     "FractionalIntegration",
+    "Goodness",
     "Heteroscedasticity",
+    "InputCorrelation",
     "JarqueBera",
     "Johansen",
     "LeadsAndLags",
@@ -110,6 +114,7 @@ __all__ = [
     "engle_granger",
     "fractional_difference",
     "gmm",
+    "goodness_of_fit",
     "gph",
     "heteroscedasticity",
     "inverse_boxcox",

@@ -45,6 +45,8 @@ class Initial(Saveable):
         cov: by default the stationary covariance of the states that are not diffuse.
         diffuse: for each state, or for all, whether nothing is known of it. By default none is
             diffuse if `cov` is given, and otherwise it is worked out from the transition's roots.
+        before: whether these describe the state one date before the first observation, from which
+            it moves on by the matrices and inputs of the first date.
 
     >>> import ssjax as sj
     >>> start = sj.Initial(diffuse=[True, False])
@@ -53,9 +55,11 @@ class Initial(Saveable):
     mean: Numbers | None = None
     cov: Numbers | None = None
     diffuse: Numbers | None = None
+    before: bool = False
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
-        return "Initial", dict(vars(self))
+        own = {name: each for name, each in vars(self).items() if name != "before"}
+        return "Initial", own | ({"before": True} if self.before else {})
 
 
 class Origin(Node):
@@ -138,6 +142,17 @@ class Origin(Node):
             level = solve(jnp.eye(size - count) - stable, matmul(reading, offset[:1].T))[0]
             mean = matmul(placing, level)[:, 0]
         return Start(jnp.zeros(size) if mean is None else mean, cov, diffuse)
+
+
+def moved_on(system: System, exog: Float[Array, "time r"]) -> Start:
+    """The start of a system that is given the state of one date earlier."""
+    first, offset, diffuse = system.at(0), system.state_offset(exog), system.start.diffuse
+    mean = (first.transition @ system.first_mean(exog)[:, None])[:, 0]
+    return Start(
+        mean if offset is None else mean + offset[0],
+        sandwich(first.transition.dense(), system.first_cov()) + first.state_cov,
+        None if diffuse is None else first.transition @ diffuse,
+    )
 
 
 def _sized(value: Any, name: str, shape: tuple[int, ...]) -> Any:

@@ -1,5 +1,6 @@
 """A model given by its matrices."""
 
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -35,7 +36,7 @@ from ssjax.models.abilities import (
 from ssjax.models.arguments import Numbers, check_covariance, mirrored
 from ssjax.models.linear import LinearModel
 from ssjax.models.names import Names, NamesStates
-from ssjax.models.state_space.initial import Initial, Origin
+from ssjax.models.state_space.initial import Initial, Origin, moved_on
 from ssjax.models.subspace_starts import with_subspace_start
 
 # Each matrix's axes: states, series, state noises, observation noises, inputs.
@@ -96,6 +97,7 @@ class StateSpace(
     _origin: Origin
     _given: tuple[str, ...] = eqx.field(static=True)
     _inputs: tuple[str, ...] = eqx.field(static=True)
+    _starts_before: bool = eqx.field(static=True)
     _states: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
@@ -133,6 +135,7 @@ class StateSpace(
             )
         self._states = None if states is None else _state_names(states, sizes["n"])
         self._origin = Origin.build(initial, arrays["transition"], masks.get("transition"))
+        self._starts_before = bool(initial and initial.before)
         for name in _COVARIANCES:
             if name in arrays:
                 check_covariance(arrays[name], name)
@@ -196,7 +199,8 @@ class StateSpace(
             cov,
             **{name: arrays[name] for name in _LINEAR if name in arrays},
         )
-        return system.replace(start=self._origin.start(system, exog))
+        system = system.replace(start=self._origin.start(system, exog))
+        return system.replace(start=moved_on(system, exog)) if self._starts_before else system
 
     def title(self) -> str:
         states, diffuse = self._arrays[0].shape[-1], self._origin.n_diffuse
@@ -216,7 +220,7 @@ class StateSpace(
         }
         named = {} if self._states is None else {"states": self._states}
         return "StateSpace", arrays | named | {
-            "initial": self._origin.initial(),
+            "initial": dataclasses.replace(self._origin.initial(), before=self._starts_before),
             "exog": self._inputs,
             "free": free,
         }
