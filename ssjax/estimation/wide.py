@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.core.coordinates import Coordinates
-from ssjax.core.parameters import map_parameters, table_of, values_of, with_values
+from ssjax.core.parameters import ParameterTable, map_parameters, table_of, values_of, with_values
 from ssjax.core.status import Status
 from ssjax.estimation.likelihood import rounding_of
 from ssjax.estimation.objective import criterion
@@ -26,12 +26,14 @@ from ssjax.estimation.rules import step_limits
 from ssjax.estimation.search import Outcome
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.sample import Block, Sample
-from ssjax.models.abilities import HasCurvature, HasRotations
+from ssjax.models.abilities import Curvature, HasCurvature, HasRotations
 from ssjax.models.base import Model
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.sharing import require_compiling
 
 _MEMORY, _MOST_BACKTRACKS = 100, 30
+# The model guesses again once a search has gained this much, or taken this many steps.
+_FAR, _STEPS_A_GUESS = 1.0, 8
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -95,14 +97,11 @@ class _Metric(NamedTuple):
     diagonal: Float[np.ndarray, " f"]
 
 
-def _metric(model: Model, point: _Point, y: np.ndarray, exog: np.ndarray) -> _Metric:
+def _metric(table: ParameterTable, curvature: Curvature, point: _Point) -> _Metric:
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
-    table, size = table_of(model), len(point.free)
-    moved = with_values(model, point.values)
-    assert isinstance(moved, HasCurvature)
-    rows, columns, cells, flat = moved.curvature(y, exog)
+    size, (rows, columns, cells, flat) = len(point.free), curvature
     slot = np.full(len(table.names), -1)
     slot[table.free] = every = np.arange(size)
     rows, columns = slot[table.source[rows]], slot[table.source[columns]]
@@ -187,9 +186,13 @@ def _climb(
     point, history = evaluate(_coordinates(model)), collections.deque(maxlen=_MEMORY)  # type: ignore[var-annotated]
     trace = np.zeros((options.iterations + 1 if options.trace else 0, len(table.names) + 2))
     status, iterations, length = Status.NOT_FINITE, 0, np.inf
-    held = np.zeros(len(point.free), bool)
+    held, guessed_at = np.zeros(len(point.free), bool), np.inf
     while point.is_finite:
-        metric = _metric(model, point, y, exog)
+        if guessed_at - point.value > _FAR or not iterations % _STEPS_A_GUESS:
+            moved = with_values(model, point.values)
+            assert isinstance(moved, HasCurvature)
+            curvature, guessed_at = moved.curvature(y, exog), point.value
+        metric = _metric(table, curvature, point)
         step = _direction(point.gradient, history, metric)
         # A quasi-Newton matrix can go wrong, so a measure that owes nothing to the path checks it.
         plain = np.sqrt(abs(point.gradient @ metric.solve(point.gradient)))

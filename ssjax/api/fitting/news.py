@@ -133,12 +133,14 @@ def _smoothed(
     model: LinearModel, data: Observations, cells: Bool[np.ndarray, "time m"]
 ) -> _Vintage:
     linear, rows = LinearSample.concrete("news", model, data).with_room(), len(data.y)
-    at, size = np.flatnonzero(cells), min(max(model.n_series, 8), 64)
-    weights = []
+    at, size = np.flatnonzero(cells), min(max(model.n_series, 8), 32)
+    # Each date keeps several matrices of the series, so most of the padding is dropped.
+    room, weights = -(-rows // 64) * 64, []
+    sample = linear.sample.replace(y=linear.sample.y[:room], exog=linear.sample.exog[:room])
     for first in range(0, max(len(at), 1), size):
         chunk = at[first : first + size]
         padded = np.pad(chunk, (0, size - len(chunk)), constant_values=-1)
-        estimates, each = _responses(model, linear.sample, padded)
+        estimates, each = _responses(model, sample, padded)
         weights.append(each[: len(chunk), :rows].copy())
     linear.check_finite(estimates[:rows, model.n_series :])
     return _Vintage(estimates[:rows], np.concatenate(weights))

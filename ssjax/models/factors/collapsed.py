@@ -25,9 +25,11 @@ from ssjax.core.matrices.linalg import block_diagonal, matmul, sandwich, solve, 
 from ssjax.core.precision import AnyArray, epsilon, namespace, usual_promotion
 from ssjax.kernels.filter import FastFilter
 from ssjax.kernels.linear.filters import Kalman, LinearFilter
-from ssjax.kernels.outputs import LOG_2PI, Innovations, Likelihood, likelihood_of_terms
+from ssjax.kernels.linear.kalman import final_state
+from ssjax.kernels.outputs import LOG_2PI, Innovations, Likelihood, Prediction, likelihood_of_terms
 from ssjax.kernels.sample import Sample, sweep
 from ssjax.models.factors.system import FactorSystem
+from ssjax.runtime.sharing import require_compiling
 
 
 def inner_gaps(seen: Bool[AnyArray, "*batch time m"]) -> Bool[AnyArray, "*batch time m"]:
@@ -125,10 +127,10 @@ def _one_by_one(state: _State, rows: _Rows) -> tuple[_State, Array]:
     return state, terms.sum()
 
 
-def factor_likelihood(
+def _run(
     system: FactorSystem, sample: Sample, slots: int, collapse: bool
-) -> Likelihood:
-    """It is NaN if a date has more inner gaps than there are `slots`."""
+) -> tuple[_State, Float[Array, " time"]]:
+    """The state after the data, and the terms: NaN if a date has more inner gaps than `slots`."""
     values, core, layout = system.values, system.core, system.layout
     monthly, quarterly = layout.monthly, np.array(layout.quarterly, int)
     order, noise = layout.error_order, system.core_noise
@@ -194,10 +196,16 @@ def factor_likelihood(
     )
     first = _State(jnp.zeros(size), jnp.pad(core.first_cov, (held, 0)))
     # Reverse mode then keeps only the state of each date, not an array for each series.
-    terms = sweep(jax.checkpoint(advance, prevent_cse=False), first, items, sample)[1]
+    last, terms = sweep(jax.checkpoint(advance, prevent_cse=False), first, items, sample)
     terms = -0.5 * (terms + LOG_2PI * sample.seen.sum(axis=1))
     fits = (gaps.sum(axis=1) <= slots).all()
-    return likelihood_of_terms(terms + jnp.where(fits, 0.0, jnp.nan), sample.seen.sum())
+    return last, terms + jnp.where(fits, 0.0, jnp.nan)
+
+
+def factor_likelihood(
+    system: FactorSystem, sample: Sample, slots: int, collapse: bool
+) -> Likelihood:
+    return likelihood_of_terms(_run(system, sample, slots, collapse)[1], sample.seen.sum())
 
 
 class Collapsed(FastFilter, LinearFilter):
@@ -226,3 +234,25 @@ class OneAtATime(Kalman):
         # A checkpoint keeps reverse mode from filling the stores of the branch that is not taken.
         branches = (jax.checkpoint(partial(run, slots=slots)) for slots in (len(monthly), 0))
         return lax.cond(has_gaps, *branches, process, sample)
+
+    def forecast(self, process: Any, sample: Sample, steps: int) -> Prediction:
+        """From the last state, so that no covariance of the series is kept for earlier dates."""
+        require_compiling()
+        if process.layout.error_order:
+            last = _State(*final_state(process, sample)[:2])
+        else:
+            last = _run(process, sample, 0, collapse=False)[0]
+        transition, design, noise = (
+            process.transition.dense(),
+            process.observation,
+            process.state_cov,
+        )
+
+        def advance(state: _State, _: None) -> tuple[_State, _State]:
+            mean = (transition * state.mean).sum(axis=1)
+            return _State(mean, sandwich(transition, state.cov) + noise), state
+
+        states = lax.scan(advance, last, length=steps)[1]
+        mean = matmul(states.mean, design.T) + process.values.mean
+        cov = symmetric(sandwich(design, states.cov) + process.obs_cov)
+        return Prediction(mean, cov, jnp.ones(mean.shape, bool))

@@ -1,5 +1,7 @@
 """Starting values by principal components and EM, and the curvature that steers the search."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -8,25 +10,38 @@ from ssjax.models.factors.values import Layout, Values
 _EM_STEPS, _EM_TOLERANCE = 20, 1e-3
 # A start leaves each series this share of its variance, as the search is slow beside zero.
 _LEAST_NOISE = 0.01
-# With more series than this, principal components leave no doubt about the factors.
-_FEW_SERIES = 40
+# The factors are in no doubt with more series than this, if the last has so many times the variance
+# of the next principal component.
+_FEW_SERIES, _CLEAR_GAP = 30, 2.0
+_MOST_LEADERS = 10
 
 
-def _components(z: Float[np.ndarray, "time m"], layout: Layout, lagged: bool) -> np.ndarray:
-    """Each block's principal components, of what the wider blocks leave. Gaps are zero.
+class _Recipe(NamedTuple):
+    """How a start is made. The series have these `weights` in the principal components.
 
-    The `lagged` ones have the most autocovariance instead of the most variance.
+    `lagged` components have the most autocovariance instead of the most variance. The last factor
+    of a block passes over `skip` of them.
     """
-    factors, rest = np.zeros((len(z), layout.n_factors)), z.copy()
+
+    em_steps: int = 0
+    lagged: bool = False
+    skip: int = 0
+    weights: Float[np.ndarray, " m"] | float = 1.0
+
+
+def _components(z: Float[np.ndarray, "time m"], layout: Layout, recipe: _Recipe) -> np.ndarray:
+    """Each block's principal components, of what the wider blocks leave. Gaps are zero."""
+    factors, rest = np.zeros((len(z), layout.n_factors)), z * recipe.weights
     for own, series in sorted(layout.blocks, key=lambda block: -len(block[1])):
-        part = rest[:, series]
-        if lagged:
+        part, ranks = rest[:, series], np.arange(len(own))
+        ranks[-1] = min(ranks[-1] + recipe.skip, min(part.shape) - 1)
+        if recipe.lagged:
             product = part[1:].T @ part[:-1]
-            scores = part @ np.linalg.eigh(product + product.T)[1][:, ::-1][:, : len(own)]
+            scores = part @ np.linalg.eigh(product + product.T)[1][:, -1 - ranks]
         elif len(series) <= len(z):
-            scores = part @ np.linalg.eigh(part.T @ part)[1][:, ::-1][:, : len(own)]
+            scores = part @ np.linalg.eigh(part.T @ part)[1][:, -1 - ranks]
         else:
-            scores = np.linalg.eigh(part @ part.T)[1][:, ::-1][:, : len(own)]
+            scores = np.linalg.eigh(part @ part.T)[1][:, -1 - ranks]
         basis = np.linalg.qr(scores)[0]
         factors[:, own] = basis * len(z) ** 0.5
         rest[:, series] = part - basis @ (basis.T @ part)
@@ -91,11 +106,11 @@ def _yule_walker(
     return ar.reshape(batch, size, order, size).swapaxes(1, 2), moments[0] - ar @ right.mT
 
 
-def _start(z: np.ndarray, seen: np.ndarray, layout: Layout, lagged: bool, steps: int) -> Values:
+def _start(z: np.ndarray, seen: np.ndarray, layout: Layout, recipe: _Recipe) -> Values:
     """For standardised series."""
     (rows, width), size = z.shape, layout.n_factors
     loadings, variances, factors, doubt = _em(
-        z, seen, layout, _components(z, layout, lagged), steps
+        z, seen, layout, _components(z, layout, recipe), recipe.em_steps
     )
     errors = seen * (z - factors @ loadings.T) * np.sqrt(rows / np.maximum(seen.sum(axis=0), 1))
     if slow := list(layout.quarterly):
@@ -122,14 +137,22 @@ def _start(z: np.ndarray, seen: np.ndarray, layout: Layout, lagged: bool, steps:
 def factor_starts(
     y: Float[np.ndarray, "time m"], mean: Float[np.ndarray, " m"], layout: Layout
 ) -> list[Values]:
-    """A few series may have several maxima, and get further starts with no EM."""
+    """One start, and more with no EM where the principal components leave any doubt."""
     seen = ~np.isnan(y)
     centred = np.where(seen, y - mean, 0.0)
     scale = np.sqrt((centred**2).sum(axis=0) / np.maximum(seen.sum(axis=0), 1))
-    scale, kinds = np.where(scale > 0, scale, 1.0), [(False, _EM_STEPS)]
-    if layout.n_series <= _FEW_SERIES:
-        kinds += [(False, 0), (True, 0)]
-    starts = (_start(centred / scale, 1.0 * seen, layout, *kind) for kind in kinds)
+    z = centred / (scale := np.where(scale > 0, scale, 1.0))
+    starts = [first := _start(z, 1.0 * seen, layout, _Recipe(_EM_STEPS))]
+    roots = np.linalg.eigvalsh(z.T @ z if len(z) > layout.n_series else z @ z.T)[::-1]
+    last, following = np.pad(roots, (0, layout.n_factors))[layout.n_factors - 1 :][:2]
+    recipes, is_few = [], layout.n_series <= _FEW_SERIES
+    if is_few or last < _CLEAR_GAP * following:
+        recipes += [_Recipe(), _Recipe(lagged=True), _Recipe(skip=1), _Recipe(weights=scale)]
+    if is_few:
+        # The highest maximum often has a factor that follows one series closely.
+        leaders = np.argsort(first.variances, kind="stable")[:_MOST_LEADERS]
+        recipes += [_Recipe(weights=1 + 9 * (np.arange(len(scale)) == at)) for at in leaders]
+    starts += [_start(z, 1.0 * seen, layout, recipe) for recipe in recipes]
     return [
         each._replace(
             mean=mean, loadings=each.loadings * scale[:, None], variances=each.variances * scale**2

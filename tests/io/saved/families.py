@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import ssjax as sj
+from tests.models.factors.panels import MIXED, mixed_panel
 
 TESTS = Path(__file__).parents[2]
 NILE = sj.datasets.load("nile")["flow"]
@@ -27,6 +28,7 @@ def cases():
     market = sj.SimultaneousEquations(
         2, dependent=[0, 0], exog=["d", "f"], free={"beta": [[1, 0], [0, 1]]}
     )
+    counts = sj.NonGaussian(sj.LocalLevel(), "poisson", exposure="n")
     return {
         "sarima": (sj.SARIMA((0, 1, 1), (0, 1, 1, 12)).bound({"ma.L1": (-1, 0)}), AIRLINE, None),
         "state_space": (sj.StateSpace(**level, free=["obs_cov"]), NILE, None),
@@ -50,6 +52,9 @@ def cases():
         "garch": (sj.GJR(dist="t"), RETURNS[:150], None),
         "vector_garch": (sj.VectorGARCH(2, garch=0, form="ccc"), pair, None),
         "markov": (sj.MarkovSwitching(2), NILE, None),
+        "factors": (MIXED, mixed_panel(), None),
+        "switching": (sj.Switching([sj.SARIMA((0, 0, 0))] * 2, shared=["sigma2"]), NILE, None),
+        "non_gaussian": (counts, NILE // 100, {"n": np.linspace(1, 2, 100)}),
     }
 
 
@@ -62,5 +67,5 @@ def fixture(name):
 if __name__ == "__main__":
     for name, case in cases().items():
         if not (path := fixture(name)).exists():
-            path.parent.mkdir(exist_ok=True)
+            path.parent.mkdir(parents=True, exist_ok=True)
             sj.fit(*case).save(path)

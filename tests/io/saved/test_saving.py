@@ -42,6 +42,12 @@ STRUCTURES = [
     ),
     sj.MarkovSwitching(3, 2, switching=("ar", "variance"), exog=["x"]),
     sj.MarkovSwitching(2, independent=True),
+    sj.DynamicFactor(5, 3, 2, error_order=2, quarterly=[1], weights=[1, 1, 1]).free(
+        ["loading[0,1]"]
+    ),
+    sj.Switching([ARMA, ARMA + sj.Irregular()], shared=["price"], transition_exog=["u"]),
+    sj.NonGaussian(ARMA, "binomial", trials="n", draws=10, seed=3, exog=["n", "price"]),
+    sj.NonGaussian(sj.VARMAX(2, (1, 0, 0)), "t", nu=[4, 5]),
     *(
         sj.ErrorCorrection(sj.stats.johansen(SALES, lags=1, deterministic=terms).estimate(1))
         for terms in ("none", "restricted_trend", "trend")

@@ -65,7 +65,7 @@ def test_the_gradient_is_that_of_the_dense_likelihood():
 
 @pytest.fixture(scope="module")
 def fit():
-    return sj.fit(MIXED, PANEL, trace=True)
+    return sj.fit(MIXED, PANEL, max_starts=1, trace=True)
 
 
 def peer_of(panel):
