@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.core.errors import InputError
-from ssjax.core.matrices.linalg import matmul, solve, whitener
+from ssjax.core.matrices.linalg import matmul, pad_rows, solve, whitener
 from ssjax.core.matrices.riccati import cholesky, solve_riccati
 from ssjax.core.polynomials import from_inverse_roots, inverse_roots
 from ssjax.core.precision import AnyArray, epsilon, is_traced
@@ -22,7 +22,8 @@ def invertible_twin(
     the unit circle. Those that are invertible already, or have no twin, come back unchanged.
     """
     if is_traced(coefficients, cov):
-        return jax.vmap(_by_newton)(coefficients, cov)
+        is_quadratic = coefficients.shape[1] <= 2 and cov.shape[-1] == 1
+        return jax.vmap(_by_formula if is_quadratic else _by_newton)(coefficients, cov)
     # A polynomial whose coefficients add up to less than one in size is invertible.
     rows = np.flatnonzero(np.abs(coefficients).sum(axis=(1, 2, 3)) >= 1)
     if not len(rows):
@@ -51,6 +52,22 @@ def _by_riccati(coefficients: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, 
     except InputError:
         return coefficients, cov
     return gain.reshape(coefficients.shape), wider
+
+
+def _by_formula(
+    coefficients: Float[Array, "q 1 1"], cov: Float[Array, "1 1"]
+) -> tuple[Array, Array]:
+    """For one series and at most two lags, whose inverse roots solve `r^2 + a r + b = 0`."""
+    a, b = pad_rows(coefficients.ravel(), 2)
+    discriminant = a * a - 4 * b
+    far = -0.5 * (a + jnp.where(a < 0, -1, 1) * jnp.sqrt(jnp.maximum(discriminant, 0)))
+    is_real = (discriminant > 0) & (abs(far) > 1)
+    has_one = is_real & (abs(b) <= abs(far))
+    has_both = ~has_one & (abs(b) > 1)
+    far, product = jnp.where(has_one, far, 1.0), jnp.where(has_both, b, 1.0)
+    twin = jnp.where(has_one, jnp.stack([-(1 + b) / far, b / far**2]), jnp.stack([a, b]))
+    twin = jnp.where(has_both, jnp.stack([a, 1.0]) / product, twin)
+    return twin[: len(coefficients), None, None], cov * (far * product) ** 2
 
 
 def _by_newton(

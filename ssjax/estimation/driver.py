@@ -11,8 +11,8 @@ from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
 from ssjax.core.parameters import ParameterTable, table_of, values_of
 from ssjax.core.status import Status
+from ssjax.estimation.multistart import reverse_search, search_from
 from ssjax.estimation.options import IN_TWO_STEPS, Options
-from ssjax.estimation.portfolio import adjoint
 from ssjax.estimation.portfolio.two_steps import (
     check_objective,
     gap_problems,
@@ -21,18 +21,17 @@ from ssjax.estimation.portfolio.two_steps import (
 )
 from ssjax.estimation.rules import (
     canonical,
-    first_best,
     have_moved,
     needs_general_filter,
     off_bounds,
     onto_bounds,
     rank,
 )
-from ssjax.estimation.search import Outcome, search_each
-from ssjax.estimation.wide import is_wide, search_wide
+from ssjax.estimation.search import Outcome
 from ssjax.kernels.filter import FastFilter, Filter
 from ssjax.kernels.sample import Block
 from ssjax.models.base import Model
+from ssjax.models.linear import from_first_values
 from ssjax.models.queries import (
     count_holes,
     count_states,
@@ -42,6 +41,9 @@ from ssjax.models.queries import (
 )
 from ssjax.models.starts.regression import stacked_starts
 from ssjax.runtime.compilation import job
+
+# A fast filter whose optimum is higher than the general one's by this much has misled its race.
+_MOST_MISLED = 1e-3
 
 
 class Estimates(NamedTuple):
@@ -107,24 +109,10 @@ def _overridden(model: Model, guess: np.ndarray, start: Any) -> np.ndarray:
     return np.where(chosen, values_of(model.with_params(given)), guess)
 
 
-def search_from(
-    model: Model, starts: np.ndarray, block: Block, filter: Filter, options: Options
-) -> Outcome:
-    if is_wide(model, options):
-        return search_wide(model, starts, block, filter, options)
-    if adjoint.is_large(model) and not options.uses_optax:
-        return adjoint.search(model, starts, block, filter, options)
-    return search_each(
-        model,
-        starts,
-        block,
-        None,
-        options.limits,
-        filter=filter,
-        method=options.method,
-        objective=options.objective,
-        trace_rows=options.iterations + 1 if options.trace else 0,
-    )
+def _alone(starts: Float[np.ndarray, "batch k"], width: int) -> Float[np.ndarray, "batch starts k"]:
+    """One start for each series, shaped for the program that has run `width` of them."""
+    idle = np.full((len(starts), width - 1, starts.shape[1]), np.nan)
+    return np.concatenate([starts[:, None], idle], axis=1)
 
 
 def put_rows(whole: Iterable, rows: np.ndarray, new: Iterable, chosen: Any = slice(None)) -> None:
@@ -160,38 +148,22 @@ def _best_search(
     model: Model, starts: np.ndarray, block: Block, filter: Filter, options: Options
 ) -> tuple[Outcome, Bool[np.ndarray, " batch"]]:
     """The best of each series' searches, and whether it ended on the general filter."""
-    usable = ~np.isnan(starts).any(axis=2)
-    usable[:, 0] = True
-    series, first = np.nonzero(usable)[0], starts[usable]
-    each = block if starts.shape[1] == 1 else block.take(series)
-    every = search_from(model, first, each, filter, options)
-    is_general = np.zeros(len(series), bool)
-    while True:
-        best = _winners(every, usable)
-        if (every.rounding <= 1).all() and every.status.max() == Status.CONVERGED.value:
-            break
-        # Only a search that would win is worth finishing on the general filter.
-        rows = best[needs_general_filter(every.status, every.rounding)[best] & ~is_general[best]]
-        if not (len(rows) and isinstance(filter, FastFilter)):
-            break
-        has_ended = (every.status[rows] != Status.NOT_FINITE.value)[:, None]
-        again = np.where(has_ended, off_bounds(table_of(model), every.values[rows]), first[rows])
-        _continue(model, every, rows, again, each, model.filter_for(None), options)
-        is_general[rows] = True
-    if starts.shape[1] == 1:
-        return every, is_general
-    outcome = Outcome(*(part[best] for part in every))
-    outcome.evaluations[:] = np.bincount(series, every.evaluations)  # type: ignore[index]
-    return outcome, is_general[best]
-
-
-def _winners(every: Outcome, usable: Bool[np.ndarray, "batch starts"]) -> Int[np.ndarray, " batch"]:
-    """The position of each series' best search, among those of all the usable starts."""
-    if usable.shape[1] == 1:
-        return np.arange(len(usable))
-    ranks = np.full(usable.shape, -np.inf)
-    ranks[usable] = rank(every.loglike, every.status)
-    return np.cumsum(usable).reshape(usable.shape)[np.arange(len(usable)), first_best(ranks)] - 1
+    best = search_from(model, starts, block, filter, options)
+    is_sound = (best.rounding <= 1).all() and best.status.max() == Status.CONVERGED.value
+    if is_sound or not isinstance(filter, FastFilter):
+        return best, np.zeros(len(starts), bool)
+    is_general, general = needs_general_filter(best.status, best.rounding), model.filter_for(None)
+    is_misled = is_general & (best.status == Status.NOT_FINITE.value)
+    if len(rows := np.flatnonzero(is_general & ~is_misled)):
+        claimed, ends = best.loglike[rows], off_bounds(table_of(model), best.values[rows])
+        _continue(model, best, rows, ends[:, None], block, general, options)
+        # A height that was rounding error may have cut a better start short.
+        is_misled[rows] = ~(best.loglike[rows] > claimed - _MOST_MISLED) & (starts.shape[1] > 1)
+    if len(rows := np.flatnonzero(is_misled)):
+        again = search_from(model, starts[rows], block.take(rows), general, options)
+        ranks = rank(again.loglike, again.status), rank(best.loglike, best.status)[rows]
+        put_rows(best, rows, again, ranks[0] >= ranks[1])
+    return best, is_general
 
 
 def _report_twins(
@@ -200,6 +172,7 @@ def _report_twins(
     block: Block,
     filters: tuple[Filter, Filter],
     is_general: np.ndarray,
+    width: int,
     options: Options,
 ) -> None:
     """Move to the canonical values, and confirm there that a converged search is still at rest."""
@@ -214,9 +187,11 @@ def _report_twins(
         best.values[:] = np.where(finite, values, best.values)  # type: ignore[index]
         if not (moved := moved & (best.status == Status.CONVERGED.value)).any():
             return
-        for filter, chosen in zip(filters, (~is_general, is_general), strict=True):
+        for filter, chosen, count in zip(
+            filters, (~is_general, is_general), (width, 1), strict=True
+        ):
             if len(rows := np.flatnonzero(moved & chosen)):
-                _continue(model, best, rows, values[rows], block, filter, options)
+                _continue(model, best, rows, _alone(values[rows], count), block, filter, options)
 
 
 def blank_outcome(count: int, size: int, options: Options) -> Outcome:
@@ -248,7 +223,7 @@ def _check_room(model: Model, block: Block, options: Options) -> None:
     """The search carries the derivative of each error, and of the states' covariance."""
     table, states = table_of(model), count_states(model)
     slopes = len(table.free) * (len(table.free) + block.y[0].size + states**2)
-    if not (is_wide(model, options) or (adjoint.is_large(model) and not options.uses_optax)):
+    if reverse_search(model, options) is None:
         check_numbers(slopes, "The derivatives", "Lower the orders, or fix some parameters.")
     # A program has room for the traces of 32 series, however few it is given.
     trace = (
@@ -267,8 +242,15 @@ def estimate(
 
     With `earlier`, each series has one search, from its own row of finite values.
     """
+    moved = from_first_values(model, block) if options.objective == "exact" else block
     with job(len(block.y)):
-        return _estimate(model, block, options, earlier)
+        estimates = _estimate(model, moved, options, earlier)
+    if moved is not block:
+        # What is later asked of a fit is asked of all its rows.
+        for at, holes in enumerate(count_holes(model, block).tolist()):
+            if isinstance(estimates.filters[at], FastFilter):
+                estimates.filters[at] = options.filter_for(model, holes)
+    return estimates
 
 
 def _estimate(
@@ -322,7 +304,7 @@ def _by_filter(
         put_rows(best, failed, again)
     pair = (filter, model.filter_for(None) if is_general.any() else filter)
     if options.objective != "css":
-        _report_twins(model, best, block, pair, is_general, options)
+        _report_twins(model, best, block, pair, is_general, starts.shape[1], options)
     filters = [pair[each] for each in is_general.tolist()]
     return best, filters, (~np.isnan(starts).any(axis=2)).sum(axis=1)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +12,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.errors import InputError
-from ssjax.core.matrices.linalg import matmul, solve_definite
+from ssjax.core.matrices.linalg import solve_definite
 from ssjax.core.parameters import ParameterTable, table_of, values_of, with_values
 from ssjax.core.precision import epsilon
 from ssjax.estimation.least_squares import least_squares
 from ssjax.estimation.likelihood import guarded_likelihood
+from ssjax.estimation.regression import LeastSquares, Regression, with_coefficients
 from ssjax.estimation.rules import step_limits
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.outputs import LOG_2PI, Likelihood
+from ssjax.kernels.products import gram_of
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
 from ssjax.runtime.sharing import traced_once
@@ -39,10 +42,7 @@ def with_slopes(function: Callable, point: Float[Array, " k"]) -> tuple[Any, Any
 
 def outer(slopes: Float[Array, "k ..."]) -> Float[Array, "k k"]:
     """The sum of outer products of per-term derivatives."""
-    flat = slopes.reshape(len(slopes), math.prod(slopes.shape[1:]))
-    if len(flat) <= 4:
-        return (flat[:, None] * flat).sum(axis=-1)
-    return matmul(flat, flat.T)
+    return gram_of(slopes)
 
 
 def criterion(model: Model, sample: Sample, filter: Filter, objective: str) -> Likelihood:
@@ -85,22 +85,29 @@ def concentrated_position(table: ParameterTable) -> int | None:
     return None
 
 
-def _coordinates(table: ParameterTable) -> Coordinates:
+def coordinates_of(table: ParameterTable, linear: tuple[int, ...]) -> Coordinates:
     scale_at = concentrated_position(table)
-    return Coordinates(table, skip=() if scale_at is None else (scale_at,))
+    return Coordinates(table, skip=linear if scale_at is None else (*linear, scale_at))
 
 
 @traced_once
-def _constrained(model: Model, free: Float[Array, " f"]) -> Float[Array, " k"]:
-    return _coordinates(table_of(model)).constrain(free, jnp.asarray(values_of(model)))
+def _constrained(
+    model: Model, free: Float[Array, " f"], *, linear: tuple[int, ...]
+) -> Float[Array, " k"]:
+    return coordinates_of(table_of(model), linear).constrain(free, jnp.asarray(values_of(model)))
 
 
 class Details(NamedTuple):
-    """What else is known at a point. `scale` is the best value of the concentrated variance."""
+    """What else is known at a point.
+
+    `scale` is the best value of the concentrated variance, and `regression` has those of any
+    concentrated coefficients.
+    """
 
     scale: Float[Array, ""]
     count: Int[Array, ""]  # type: ignore[assignment]
     degenerate: Bool[Array, ""]
+    regression: Regression | None = None
 
 
 class Point(NamedTuple):
@@ -122,12 +129,16 @@ class Point(NamedTuple):
     def is_finite(self) -> Bool[Array, ""]:
         return jnp.isfinite(self.value + self.gradient.sum() + self.information.sum())
 
+    def with_regression(self, regression: Regression | None) -> "Point":
+        return self._replace(details=self.details._replace(regression=regression))
+
 
 class Objective:
     """The objective for one sample.
 
     With `slots`, only the parameters at those positions move, and a slot of -1 is idle. So one
     compiled program fits every submodel with that many parameters, at the cost of that many.
+    The coefficients at the `linear` positions have no coordinates: see `regression`.
     """
 
     def __init__(
@@ -137,11 +148,12 @@ class Objective:
         filter: Filter,
         kind: str = "exact",
         slots: Int[Array, " f"] | None = None,
+        linear: tuple[int, ...] = (),
     ) -> None:
         self.model, self.sample, self.filter, self.kind = model, sample, filter, kind
-        self.table = table_of(model)
+        self.table, self.linear = table_of(model), linear
         self.scale_at = concentrated_position(self.table)
-        self.coordinates = _coordinates(self.table)
+        self.coordinates = coordinates_of(self.table, linear)
         at = np.array(self.coordinates.positions, dtype=int)
         self._origin = self.coordinates.unconstrain(jnp.asarray(values_of(model)))
         self._chosen = None if slots is None else slots[:, None] == at
@@ -161,24 +173,41 @@ class Objective:
         moved = jnp.where(self._chosen, free[:, None], 0.0).sum(axis=0)
         return jnp.where(self._chosen.any(axis=0), moved, others)
 
-    def start(self) -> Float[Array, " f"]:
-        return self._gathered(self._origin)
+    def start(self, values: Float[Array, " k"] | None = None) -> Float[Array, " f"]:
+        """The coordinates of these values, by default the model's own."""
+        return self._gathered(
+            self._origin if values is None else self.coordinates.unconstrain(values)
+        )
 
     def map_curvature(self, free: Float[Array, " f"]) -> Float[Array, " f"]:
         """See `Constraint.map_curvature`."""
         return self._gathered(self.coordinates.map_curvature(self.scattered(free, self._origin)))
 
-    def values(self, free: Float[Array, " f"], scale: Array | float = 1.0) -> Float[Array, " k"]:
+    def values(
+        self,
+        free: Float[Array, " f"],
+        scale: Array | float = 1.0,
+        coefficients: Float[Array, " c"] | None = None,
+    ) -> Float[Array, " k"]:
         """All parameter values at these coordinates."""
         every = self.scattered(free, self._origin)
-        values = _constrained(self.model, every)
+        values = _constrained(self.model, every, linear=self.linear)
+        if coefficients is not None:
+            values = self.table.expand(values, self.linear, coefficients)
         if self.scale_at is None:
             return values
         return jnp.where(np.arange(len(values)) == self.scale_at, scale, values)
 
-    def _parts(self, free: Float[Array, " f"]) -> tuple[tuple, Details]:
+    def _likelihood(self, free: Float[Array, " f"], coefficients: Array | None) -> Likelihood:
         model = with_values(self.model, self.values(free))
-        likelihood = criterion(model, self.sample, self.filter, self.kind)
+        if coefficients is not None:
+            model = with_coefficients(model, self.model, self.linear, coefficients)
+        return criterion(model, self.sample, self.filter, self.kind)
+
+    def _parts(
+        self, free: Float[Array, " f"], coefficients: Array | None = None
+    ) -> tuple[tuple, Details]:
+        likelihood = self._likelihood(free, coefficients)
         scale, value = jnp.ones(()), 0.5 * likelihood.squares - likelihood.rest
         if self.scale_at is not None:
             scale = jnp.maximum(likelihood.squares / likelihood.count, 0.01 * self.floor.min())
@@ -194,8 +223,23 @@ class Objective:
     def value(self, free: Float[Array, " f"]) -> Float[Array, ""]:
         return self._parts(free)[0][0]
 
+    def _regress(self, free: Float[Array, " f"]) -> LeastSquares:
+        def errors(coefficients: Array) -> tuple[Any, None]:
+            return self._likelihood(free, coefficients).errors, None
+
+        origin = jnp.asarray(values_of(self.model))[np.array(self.linear)]
+        residuals, design, _ = with_slopes(errors, origin)
+        return LeastSquares.of(design, outer(design), origin, residuals)
+
     def __call__(self, free: Float[Array, " f"]) -> Point:
-        (value, *_), (gradient, errors, log_var, terms), details = with_slopes(self._parts, free)
+        fitted = self._regress(free) if self.linear else None
+        # At the best coefficients, the gradient owes nothing to how they would change.
+        parts = partial(self._parts, coefficients=fitted and fitted.coefficients)
+        (value, residuals, *_), (gradient, errors, log_var, terms), details = with_slopes(
+            parts, free
+        )
+        if fitted:
+            details = details._replace(regression=fitted.refined(residuals, details.scale))
         if errors is None:
             information = outer(terms)
         else:

@@ -1,5 +1,7 @@
 """Forecasts and random paths from a model at given values."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,12 @@ from ssjax.batch.blocks import over_series
 from ssjax.core.errors import InputError
 from ssjax.core.limits import block_size, check_numbers
 from ssjax.core.precision import is_traced
-from ssjax.kernels.filter import Simulates
+from ssjax.kernels.filter import Filter, Simulates
+from ssjax.kernels.linear.filters import Chandrasekhar
 from ssjax.kernels.outputs import Prediction
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.base import Model
-from ssjax.models.linear import LinearModel
+from ssjax.models.linear import LinearModel, from_first_values
 from ssjax.models.queries import footprint_of
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.sharing import require_compiling
@@ -27,9 +30,9 @@ def forecast_program(model: Model, sample: Sample, *, steps: int) -> Prediction:
 
 @over_series
 def _forecast_each(
-    model: Model, sample: Sample, own: None, shared: None, *, steps: int
+    model: Model, sample: Sample, own: None, shared: None, *, steps: int, filter: Filter
 ) -> Prediction:
-    return forecast_program.function(model, sample, steps=steps)
+    return filter.forecast(model.process(sample.exog), sample, steps)
 
 
 def horizon(steps: int) -> int:
@@ -43,6 +46,28 @@ def forecast_block(model: Model, values: np.ndarray, block: Block, steps: int) -
     room = 1 if steps == 1 and not isinstance(model, LinearModel) else horizon(steps)
     padded = _forecast_each(model, values, block, None, None, steps=room)
     return Prediction(*(part[:, :steps] for part in padded))
+
+    def by(filter: Filter, rows: Any, block: Block = block) -> Prediction:
+        part = block.take(rows)
+        padded = _forecast_each(
+            model, values[rows], part, None, None, steps=horizon(steps), filter=filter
+        )
+        return Prediction(*(each[:, :steps] for each in padded))
+
+    general, fast = model.filter_for(None), model.filter_for(0)
+    if not isinstance(fast, Chandrasekhar):
+        return by(general, slice(None))
+    moved = from_first_values(model, block)
+    is_whole = (~np.isnan(moved.y)).sum(axis=(1, 2)) == moved.lengths * model.n_series
+    if not is_whole.any():
+        return by(general, slice(None))
+    ahead = by(fast, slice(None) if is_whole.all() else is_whole, moved)
+    # A row for every series, of which the general filter then overwrites its own.
+    ahead = Prediction(*(each[np.maximum(is_whole.cumsum() - 1, 0)] for each in ahead))
+    if (is_left := ~is_whole | np.isnan(ahead.mean).any(axis=(1, 2))).any():
+        for whole, part in zip(ahead, by(general, is_left), strict=True):
+            whole[is_left] = part  # type: ignore[index]
+    return ahead
 
 
 def simulated(

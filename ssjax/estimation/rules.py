@@ -109,11 +109,12 @@ def have_moved(
     return (abs(twins - values) > 1e-3 * abs(twins)).any(axis=-1)
 
 
-def rank(loglike: Float[np.ndarray, "*batch"], status: Int[np.ndarray, "*batch"]) -> np.ndarray:
+def rank(loglike: Float[AnyArray, "*batch"], status: Int[AnyArray, "*batch"]) -> AnyArray:
     """Higher is better: the log-likelihood, with near-ties going to a search that converged."""
+    xp = namespace(loglike)
     ranks = loglike + SAME * (status == Status.CONVERGED.value)
-    ranks = np.where(status == Status.DEGENERATE.value, -np.finfo(float).max, ranks)
-    return np.where(status == Status.NOT_FINITE.value, -np.inf, ranks)
+    ranks = xp.where(status == Status.DEGENERATE.value, xp.finfo(ranks.dtype).min, ranks)
+    return xp.where(status == Status.NOT_FINITE.value, -np.inf, ranks)
 
 
 def first_best(ranks: Float[np.ndarray, "*batch starts"]) -> Int[np.ndarray, "*batch"]:

@@ -21,7 +21,7 @@ from ssjax.runtime.sharing import Padded, require_compiling
 _MOST_STORED = 4_000_000
 
 # The rows of a shared kernel. Loops stop at the end of the data, so generous padding costs little.
-ROW_CLASSES = (1024, 4096, 16384)
+ROW_CLASSES = (1056, 4128, 16416)
 
 
 class Sample(Node):
@@ -67,8 +67,12 @@ def holes_of(sample: Sample) -> Bool[Array, "time m"]:
 
 
 def padded_length(rows: int) -> int:
-    """The padded length for this many rows."""
-    return 160 if rows <= 160 else 1 << (rows - 1).bit_length()
+    """The padded length for this many rows.
+
+    A loop over time reads several arrays in step. If their lengths were a power of two, the values
+    of one date would all compete for one set of the processor's cache.
+    """
+    return (1 << max(rows - 33, 127).bit_length()) + 32
 
 
 class Block(NamedTuple):

@@ -15,6 +15,7 @@ from ssjax.core.system import TIMED_FIELDS, Companion, System
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.fast import degrees
 from ssjax.kernels.linear.filters import Chandrasekhar, Kalman, ScalarKalman
+from ssjax.kernels.sample import Block
 from ssjax.models.abilities import FindsProblems, HasGuesses, HasStarts
 from ssjax.models.base import Model, by_structure
 from ssjax.runtime.sharing import is_sharing, size_class, traced_once
@@ -49,13 +50,15 @@ class LinearModel(Model):
     def filter_for(self, holes: int | None) -> Filter:
         if holes is None:
             return Kalman()
-        outline, room = outline_of(self), size_class(holes, 8) if holes else 0
-        if not outline.has_fast_path:
+        if not (outline := outline_of(self)).has_fast_path:
             return Kalman()
         # A hole costs a column, where a covariance costs one for each state, and the general
         # filter one more for each diffuse constant.
         if self.n_series == 1:
-            return Chandrasekhar(room) if room <= outline.n_states else ScalarKalman()
+            states = max(outline.n_states, outline.memory + outline.n_diffuse)
+            room = size_class(holes, 8 if states >= 8 else 4) if holes else 0
+            return Chandrasekhar(room) if room <= states else ScalarKalman()
+        room = size_class(holes, 8) if holes else 0
         return Chandrasekhar(room) if room <= outline.n_states + outline.n_diffuse else Kalman()
 
 
@@ -68,7 +71,8 @@ class Outline(NamedTuple):
     """What is known of a model's system without computing it.
 
     `differences` has the polynomial that is known to make each series stationary, or 1. `memory`
-    counts the earlier values of the series that the system's equation holds.
+    counts the earlier values of the series that the system's equation holds. With `has_any_origin`,
+    rows before the first observation make no difference.
     """
 
     n_states: int
@@ -78,6 +82,7 @@ class Outline(NamedTuple):
     is_dated: bool
     differences: tuple[Polynomial, ...]
     memory: int
+    has_any_origin: bool
 
 
 def no_inputs(model: Model, rows: int = 1) -> Float[np.ndarray, "rows r"]:
@@ -92,15 +97,33 @@ def outline_of(model: LinearModel) -> Outline:
     diffuse += 0 if form is not None or start.diffuse is None else start.diffuse.shape[1]
     check_states(states := max(system.n_states, diffuse))
     timed = (np.ndim(getattr(system, name)) > axes for name, axes in TIMED_FIELDS.items())
+    is_dated = system.varies or any(timed)
     return Outline(
         states,
         diffuse,
         system.noise_cov.shape[-1],
         form is not None,
-        system.varies or any(timed),
+        is_dated,
         (form and form.difference) or ((1.0,),) * model.n_series,
         (moves.feedback.shape[0] if isinstance(moves, Companion) else moves.size) // model.n_series,
+        form is not None and not is_dated and form.state_input is None and form.start.mean is None,
     )
+
+
+def from_first_values(model: Model, block: Block) -> Block:
+    """The block without the empty rows that begin its series, if the model cannot tell."""
+    if not (np.isnan(block.y[:, 0]).any() and isinstance(model, LinearModel)):
+        return block
+    firsts, rows = (~np.isnan(block.y)).any(axis=2).argmax(axis=1), block.y.shape[1]
+    if not (firsts.any() and outline_of(model).has_any_origin):
+        return block
+    y, exog = np.full_like(block.y, np.nan), np.zeros_like(block.exog)
+    for at, first in enumerate(firsts.tolist()):
+        y[at, : rows - first], exog[at, : rows - first] = (
+            block.y[at, first:],
+            block.exog[at, first:],
+        )
+    return Block(y, exog, block.lengths - firsts)
 
 
 @by_structure

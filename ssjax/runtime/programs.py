@@ -174,6 +174,8 @@ def _as_one_kernel(function: Callable) -> jax.stages.Wrapped:
 def _one_kernel_options() -> dict[str, Any]:
     # JAX 0.10 cannot put library fusions or fused scatters inside such a kernel.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    # A sum cut into a tree of short ones is not vectorised, and takes three times as long.
+    options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return options

@@ -31,7 +31,7 @@ _sharing = jax.make_user_context(False)
 # What to call the first time that a kernel turns out to need compiling.
 _on_miss: contextvars.ContextVar[list[Callable[[], None]]] = contextvars.ContextVar("on_miss")
 _MOST_KERNELS = 128
-_SHORT, _FEW_NUMBERS = 1024, 50_000
+_SHORT, _FEW_NUMBERS = 1056, 50_000
 _FEWEST_TO_SPLIT = 8
 
 Result = TypeVar("Result")

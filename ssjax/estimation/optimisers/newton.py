@@ -12,6 +12,7 @@ from ssjax.core.precision import epsilon
 from ssjax.core.status import Status
 from ssjax.estimation.objective import Objective, Point
 from ssjax.estimation.optimisers.stopping import (
+    SLACK,
     Search,
     coordinate_gradient,
     first_search,
@@ -22,11 +23,15 @@ from ssjax.estimation.optimisers.stopping import (
     verdict,
 )
 from ssjax.estimation.options import Limits
+from ssjax.estimation.regression import Regression
+from ssjax.runtime.hoisting import hoisted
 from ssjax.runtime.sharing import Padded, call_shared, is_sharing
 
 # A step that gains more than this has left the region that the old curvature described.
 _FAR = 1.0
 _MOST_BACKTRACKS = 30
+# Within `SLACK` of its tolerance, a search for a smooth optimum ends in two or three steps.
+_MOST_LINGERING = 10
 
 
 class Progress(NamedTuple):
@@ -37,6 +42,7 @@ class Progress(NamedTuple):
     step: Float[Array, " f"]
     backtracks: Array
     is_fresh: Bool[Array, ""]
+    lingered: Array
 
 
 def where(condition: Array, chosen: Any, other: Any) -> Any:
@@ -111,10 +117,15 @@ def _shortening(old: Point, new: Point, step: Array) -> Float[Array, ""]:
     return jnp.where(jnp.isfinite(new.value + share), jnp.clip(share, 0.1, 0.5), 0.4)
 
 
-def first_progress(free: Float[Array, " f"]) -> Progress:
-    search = first_search(free)
+def first_progress(free: Float[Array, " f"], concentrated: int = 0) -> Progress:
+    search = first_search(free, concentrated)
     zeros = search.point.information, search.point.gradient
-    return Progress(search, *zeros, search.evaluations, jnp.ones((), bool))
+    return Progress(search, *zeros, search.evaluations, jnp.ones((), bool), search.evaluations)
+
+
+def _with_regression(state: Progress, regression: Regression | None) -> Progress:
+    point = state.search.point.with_regression(regression)
+    return state._replace(search=state.search._replace(point=point))
 
 
 def _advance(
@@ -150,12 +161,17 @@ def _advance(
         evaluations=search.evaluations + 1,
         scaled_gradient=jnp.where(accepted, measured, unchanged),
     )
+    # Towards a corner, as where two roots cancel on the circle, rounding sets the pace.
+    is_near = search.scaled_gradient <= SLACK * limits.tolerance
+    lingered = state.lingered + is_near
+    stalled |= is_near & (lingered >= _MOST_LINGERING)
     return Progress(
         search._replace(status=verdict(search, limits, stalled)),
         curvature,
         jnp.where(accepted | failed, capped, shorter),
         jnp.where(accepted | failed, 0, state.backtracks + 1),
         jnp.where(accepted, first & (hessian is None), state.is_fresh | failed),
+        lingered,
     )
 
 
@@ -171,8 +187,12 @@ def advance(
     if not is_sharing():
         return _advance(*arguments)
     # Every axis runs over the coordinates, and a coordinate of zeros is idle.
-    padded = jax.tree.map(lambda array: Padded(array, "ff"), arguments)
-    return call_shared(_advance, padded, "ff", {"f": (16, 48)})
+    bare = (_with_regression(state, None), new.with_regression(None), *arguments[2:])
+    padded = jax.tree.map(lambda array: Padded(array, "ff"), bare)
+    later: Progress = call_shared(_advance, padded, "ff", {"f": (16, 48)})
+    regressions = new.details.regression, state.search.point.details.regression
+    accepted = later.search.iterations > state.search.iterations
+    return _with_regression(later, where(accepted, *regressions))
 
 
 def minimize(
@@ -183,18 +203,19 @@ def minimize(
     def iterate(carried: tuple[Progress, Array]) -> tuple[Progress, Array]:
         state, trace = carried
         old, hessian = state.search.point, None
-        new = objective(old.free + state.step)
+        new = evaluate(old.free + state.step)
         if exact_hessian:
             accepted = _is_progress(old, new, state.step)
             hessian = lax.cond(accepted, objective.hessian, jnp.diag, new.free)
         state = advance(state, new, hessian, limits, objective.step_limit)
         return state, recorded(trace, state.search)
 
-    state = first_progress(start := objective.start())
+    state = first_progress(start := objective.start(), len(objective.linear))
     if not len(start):
         zero = state.backtracks
         search = Search(objective(start), zero, zero, zero + 1, jnp.zeros(()))
         return search._replace(status=verdict(search, limits, False)), recorded(trace, search)
+    evaluate = hoisted(objective, start)
     state, trace = lax.while_loop(
         lambda carried: carried[0].search.status == int(Status.RUNNING), iterate, (state, trace)
     )

@@ -15,6 +15,7 @@ from ssjax.core.precision import AnyArray, epsilon
 from ssjax.core.status import Status
 from ssjax.estimation.objective import Details, Point
 from ssjax.estimation.options import Limits
+from ssjax.estimation.regression import Regression
 
 # How far the gradient may exceed the tolerance when it is measured by the information matrix
 # alone, or when rounding leaves no better point.
@@ -31,10 +32,11 @@ class Search(NamedTuple):
     scaled_gradient: Float[Array, ""]
 
 
-def first_search(free: Float[Array, " f"]) -> Search:
-    """A search that has evaluated nothing yet."""
+def first_search(free: Float[Array, " f"], concentrated: int = 0) -> Search:
+    """A search that has evaluated nothing yet, with so many `concentrated` coefficients."""
     size, zero = len(free), jnp.zeros((), int)
-    details = Details(jnp.ones(()), zero, jnp.zeros((), bool))
+    regression = Regression(jnp.zeros(concentrated), jnp.zeros(())) if concentrated else None
+    details = Details(jnp.ones(()), zero, jnp.zeros((), bool), regression)
     infinity = jnp.full((), jnp.inf, free.dtype)
     point = Point(
         free, infinity, jnp.zeros(size), jnp.zeros((size, size)), jnp.zeros(size), details
@@ -43,12 +45,13 @@ def first_search(free: Float[Array, " f"]) -> Search:
 
 
 def recorded(trace: Float[Array, "rows columns"], search: Search) -> Float[Array, "rows columns"]:
-    """A row of a trace is the value, the scaled gradient, the scale and the coordinates."""
+    """A row of a trace is the value, the scaled gradient, the scale, the coordinates and any
+    concentrated coefficients."""
     if not len(trace):
         return trace
     point = search.point
     head = jnp.stack([point.value, search.scaled_gradient, point.details.scale])
-    row = jnp.concatenate([head, point.free])
+    row = jnp.concatenate([head, point.free, *(point.details.regression or ())[:1]])
     return lax.dynamic_update_index_in_dim(trace, row, jnp.maximum(search.iterations, 0), 0)
 
 

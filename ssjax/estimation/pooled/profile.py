@@ -14,7 +14,8 @@ from ssjax.batch.chunks import Chunk, on_threads, plan
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.status import Status
-from ssjax.estimation.driver import blank_outcome, estimate, put_rows, search_from
+from ssjax.estimation.driver import blank_outcome, estimate, put_rows
+from ssjax.estimation.multistart import search_from
 from ssjax.estimation.objective import outer, with_slopes
 from ssjax.estimation.options import Options
 from ssjax.estimation.rules import SAME, canonical, definite
@@ -213,7 +214,7 @@ class Pool:
     def _resume(self, profile: Profile, inner: Model, at: np.ndarray, block: Block) -> None:
         for filter, rows in _by_filter(profile, at):
             starts = np.where(self.is_shared, values_of(inner), profile.outcome.values[at[rows]])
-            new = search_from(inner, starts, block.take(rows), filter, self._each)
+            new = search_from(inner, starts[:, None], block.take(rows), filter, self._each)
             put_rows(profile.outcome, at[rows], new)
 
     def _restart(

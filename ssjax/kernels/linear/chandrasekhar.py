@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ssjax.core.matrices.linalg import matmul, pad_rows, whitener
 from ssjax.core.matrices.lyapunov import causal_numerator
@@ -49,22 +49,28 @@ def first_gains(system: System) -> Gains:
     return Gains(cov, linked, linked, cov if system.n_series > 1 else None)
 
 
-def _scalar_moments(system: System) -> tuple[Array, Array]:
-    """The same moments from the lag polynomials, in O(n^2) work and no n by n matrix."""
+def scalar_polynomials(system: System) -> tuple[Float[Array, " p"], Float[Array, " n"]]:
+    """One series' autoregressive polynomial, and the autocovariances of its moving average."""
     assert isinstance(system.transition, Companion)
-    size, feedback = system.n_states + 1, system.transition.feedback
-    column, later = system.transition.column(), system.state_noise
+    size, feedback, later = system.n_states + 1, system.transition.feedback, system.state_noise
     if len(feedback):
-        later = later - matmul(column, system.obs_noise)
+        later = later - matmul(system.transition.column(), system.obs_noise)
     ma = jnp.concatenate([system.obs_noise, later])
     weighted, padded = matmul(ma, system.noise_cov), pad_rows(ma, 2 * size)
     ma_cov = (padded[jnp.arange(size)[:, None] + jnp.arange(size)] * weighted).sum(axis=(1, 2))
-    numerator = causal_numerator(jnp.concatenate([jnp.ones(1), -feedback[:, 0]]), ma_cov)[:, None]
+    return jnp.concatenate([jnp.ones(1), -feedback[:, 0]]), ma_cov
+
+
+def _scalar_moments(system: System) -> tuple[Array, Array]:
+    """The same moments from the lag polynomials, in O(n^2) work and no n by n matrix."""
+    assert isinstance(system.transition, Companion)
+    feedback, column = system.transition.feedback, system.transition.column()
+    numerator = causal_numerator(*scalar_polynomials(system))[:, None]
     linked = numerator[1:] + numerator[0] * column if len(feedback) else numerator[1:]
     return 2 * numerator[:1], linked
 
 
-def _advance_gains(system: System, gains: Gains) -> tuple[Gains, Float[Array, "m m"]]:
+def advance_gains(system: System, gains: Gains) -> tuple[Gains, Float[Array, "m m"]]:
     """The next date's gains, and the inverse of this date's `cov`."""
     cov, linked, factor, backward = gains
     seen, moved = system.observe(factor), system.transition @ factor
@@ -97,29 +103,68 @@ def _in_whole_registers(system: System, gains: Gains) -> tuple[System, Gains]:
     )
 
 
+def _without_feedback(system: System, gains: Gains) -> tuple[System, Gains]:
+    """The same recursion with a pure shift, for a filter that feeds back the data themselves.
+
+    The autoregression then reaches the gains only through their first values.
+    """
+    transition = system.transition
+    if not (
+        system.observer_form and isinstance(transition, Companion) and len(transition.feedback)
+    ):
+        return system, gains
+    return (
+        system.replace(transition=Companion(transition.feedback[:0], transition.size)),
+        gains._replace(linked=gains.linked - matmul(transition.column(), gains.cov)),
+    )
+
+
+class Run(NamedTuple):
+    """The innovations of each column, their covariance, and the state and gains after the last."""
+
+    innovations: Float[Array, "rows m c"]
+    cov: Float[Array, "rows m m"]
+    state: Float[Array, "n c"]
+    gains: Gains
+
+
 def filter_columns(
     system: System, gains: Gains, columns: Float[Array, "rows m c"], sample: Sample
-) -> tuple[Float[Array, "rows m c"], Float[Array, "rows m m"]]:
-    """The innovations of each column of data, and their covariance."""
-    system, gains = _in_whole_registers(system, gains)
+) -> Run:
+    """Filter columns of data that share their gains."""
+    size = system.n_states
+    whole, gains = _in_whole_registers(system, gains)
+    system, gains = _without_feedback(whole, gains)
+
+    def moved(state: Array, data: Array) -> Array:
+        if system is whole:
+            return system.transition @ state
+        assert isinstance(whole.transition, Companion)
+        return system.transition @ state + matmul(whole.transition.column(), data)
 
     def advance(carry: tuple, data: Array) -> tuple:
         state, now = carry
         error = data - system.observe(state)
-        later, inverse = _advance_gains(system, now)
-        state = system.transition @ state + matmul(now.linked, matmul(inverse, error))
+        later, inverse = advance_gains(system, now)
+        state = moved(state, data) + matmul(now.linked, matmul(inverse, error))
         return (state, later), (error, now.cov)
 
     first = (jnp.zeros((system.n_states, columns.shape[-1])), gains)
     may_settle = system.n_series > 1 or len(columns) > _FEWEST_TO_SETTLE
     if sample.early_exit and sample.length is not None and may_settle:
-        return _filter_until_settled(system, advance, first, columns, sample.length)
-    return sweep(advance, first, columns, sample)[1]
+        last, outputs = _filter_until_settled(system, advance, moved, first, columns, sample.length)
+    else:
+        last, outputs = sweep(advance, first, columns, sample)
+    state, gains = last
+    linked = gains.linked + moved(jnp.zeros_like(gains.linked), gains.cov)
+    return Run(
+        *outputs, state[:size], gains._replace(linked=linked[:size], factor=gains.factor[:size])
+    )
 
 
 def _filter_until_settled(
-    system: System, advance: Callable, first: tuple, columns: Array, length: Array
-) -> tuple[Array, Array]:
+    system: System, advance: Callable, moved: Callable, first: tuple, columns: Array, length: Array
+) -> tuple[tuple, tuple]:
     """Stop moving the gains once their changes, and so those of their derivatives, are rounding.
 
     The changes have to stay negligible, beside the largest so far, for as many dates as there are
@@ -139,50 +184,13 @@ def _filter_until_settled(
     settled_at, ((state, gains), *_), (errors, covs) = sweep_while(
         watched, start, columns, length, lambda carry: carry[2] <= system.n_states
     )
-    gain = matmul(gains.linked, _advance_gains(system, gains)[1])
+    gain = matmul(gains.linked, advance_gains(system, gains)[1])
 
     def steady(state: Array, data: Array) -> tuple[Array, Array]:
         error = data - system.observe(state)
-        return system.transition @ state + matmul(gain, error), error
+        return moved(state, data) + matmul(gain, error), error
 
-    errors = sweep_while(steady, state, columns, length, resume=(settled_at, errors))[2]
+    _, state, errors = sweep_while(steady, state, columns, length, resume=(settled_at, errors))
     dates = jnp.arange(len(columns))[:, None, None]
-    return errors, jnp.where((dates >= settled_at) & (dates < length), gains.cov, covs)
-
-
-def conditioning(system: System, gains: Gains, rows: Int[Array, ""] | int) -> Float[Array, ""]:
-    """The factor by which these recursions magnify rounding error in a log-likelihood term.
-
-    They start from autocovariances and never forget an error in them, unlike the general filter.
-    So this is the mean response of `log det cov` to a relative change in the variances of the
-    data. It is large beside an autoregressive unit root, or a repeated moving-average one.
-    """
-    system, gains = lax.stop_gradient((system, gains))
-    change = jnp.diag(jnp.diag(gains.cov))
-    zero = jnp.zeros_like(gains.linked)
-    tangent = Gains(change, zero, zero, None if gains.backward is None else change)
-    negligible = epsilon() ** 0.5 * jnp.abs(gains.factor).max(axis=0, initial=0.0)
-
-    def advance(state: tuple) -> tuple:
-        date, _, now, slope, total, _ = state
-        (later, inverse), (moved, _) = jax.jvp(
-            lambda g: _advance_gains(system, g), (now,), (slope,)
-        )
-        response = jnp.abs((inverse * slope.cov).sum())
-        settled = (jnp.abs(now.factor) <= negligible).all()
-        return date + 1, settled, later, moved, total + response, response
-
-    start = (jnp.zeros((), int), jnp.zeros((), bool), gains, tangent, jnp.zeros(()), jnp.zeros(()))
-    date, *_, total, last = lax.while_loop(lambda now: (now[0] < rows) & ~now[1], advance, start)
-    response = (total + last * (rows - date)) / jnp.maximum(rows, 1)
-    if not (system.observer_form and system.n_series == 1):
-        return response
-    # A root beside the circle costs the autocovariances digits even when it nearly cancels.
-    assert isinstance(system.transition, Companion)
-    ar = jnp.concatenate([jnp.ones(1), -system.transition.feedback[:, 0]])
-    return jnp.maximum(response, 2 * causal_numerator(ar, jnp.eye(1, len(ar))[0])[0])
-
-
-def conditioning_limit() -> float:
-    """The most that the fast path may magnify rounding: to 2e-12 a term in double precision."""
-    return epsilon() ** -0.25
+    covs = jnp.where((dates >= settled_at) & (dates < length), gains.cov, covs)
+    return (state, gains), (errors, covs)

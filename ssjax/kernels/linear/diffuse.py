@@ -8,12 +8,14 @@ independent of how the constants are scaled or combined.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.matrices.linalg import matmul, solve, solve_definite
 from ssjax.core.precision import epsilon
+from ssjax.kernels.products import combination, gram_of
 
 
 class Pinning(NamedTuple):
@@ -110,6 +112,32 @@ class Constants(NamedTuple):
     log_det: Float[Array, ""]
 
 
+@jax.custom_jvp
+def _regress(
+    data: Float[Array, " errors"], design: Float[Array, "d errors"], idle: Float[Array, " d"]
+) -> Constants:
+    gram = gram_of(design) + jnp.diag(idle)
+    right = jnp.concatenate([-(design * data).sum(axis=1)[:, None], jnp.diag(1 - idle)], axis=1)
+    solution, pivots = solve_definite(gram, right)
+    errors = data + combination(solution[:, 0], design)
+    return Constants(solution[:, 0], solution[:, 1:], errors, jnp.log(pivots).sum())
+
+
+@_regress.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Constants, Constants]:
+    """Only the covariance needs the derivative of the Gram matrix, which costs `d` times more."""
+    (_, design, _), (data_slope, design_slope, _) = primals, tangents
+    fitted = mean, cov, errors, _ = _regress(*primals)
+    direct = data_slope + combination(mean, design_slope)
+    mean_slope = -(cov * (design * direct + design_slope * errors).sum(axis=1)).sum(axis=1)
+    dual = jax.vmap(combination, (0, None))(cov, design)
+    half = matmul(matmul(cov, design_slope), dual.T)
+    errors_slope = direct + combination(mean_slope, design)
+    return fitted, Constants(
+        mean_slope, -half - half.T, errors_slope, 2 * (dual * design_slope).sum()
+    )
+
+
 def estimate_constants(
     columns: Float[Array, "rows m c"], active: Bool[Array, " d"], with_cov: bool = False
 ) -> Constants:
@@ -118,13 +146,8 @@ def estimate_constants(
     The errors are formed from the estimates, not from sums of squares, so a large level in the
     data costs no accuracy.
     """
-    count = columns.shape[-1] - 1
-    data, design = columns[..., 0], jnp.where(active, columns[..., 1:], 0.0).reshape(-1, count)
-    gram = matmul(design.T, design) + jnp.diag(jnp.where(active, 0.0, 1.0))
-    right = -(design * data.reshape(-1, 1)).sum(axis=0)[:, None]
-    if with_cov:
-        right = jnp.concatenate([right, jnp.diag(jnp.where(active, 1.0, 0.0))], axis=1)
-    solution, pivots = solve_definite(gram, right)
-    mean = solution[:, 0]
-    errors = data + (design * mean).sum(axis=1).reshape(data.shape)
-    return Constants(mean, solution[:, 1:], errors, jnp.log(pivots).sum())
+    flat = columns.reshape(-1, columns.shape[-1]).T
+    design = jnp.where(active[:, None], flat[1:], 0.0)
+    fitted = _regress(flat[0], design, jnp.where(active, 0.0, 1.0))
+    cov = fitted.cov if with_cov else fitted.cov[:, :0]
+    return fitted._replace(cov=cov, errors=fitted.errors.reshape(columns.shape[:-1]))

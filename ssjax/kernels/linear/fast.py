@@ -15,11 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.core.matrices.linalg import matmul, whitener
 from ssjax.core.polynomials import apply_difference, integrated
 from ssjax.core.system import System
-from ssjax.kernels.linear.chandrasekhar import conditioning, filter_columns, first_gains
+from ssjax.kernels.linear.chandrasekhar import filter_columns, first_gains
+from ssjax.kernels.linear.conditioning import conditioning
 from ssjax.kernels.linear.diffuse import Pinning, estimate_constants, find_pinning
 from ssjax.kernels.linear.padding import Matrices
 from ssjax.kernels.linear.propagation import mean_path
+from ssjax.kernels.logarithms import log
 from ssjax.kernels.outputs import Innovations, Likelihood, gaussian_innovations, gaussian_likelihood
+from ssjax.kernels.products import reciprocal_root
 from ssjax.kernels.sample import ROW_CLASSES, Sample, data_end, holes_of
 from ssjax.runtime.sharing import Padded, call_shared, is_sharing
 
@@ -54,11 +57,15 @@ def _whitened(
 ) -> Whitened:
     # Without early exit the recursion runs on through the padding, which is cheaper than a guard.
     extent = Sample(columns[..., 0], columns[:, 0, :0], rows if early_exit else None, early_exit)
-    innovations, cov = filter_columns(system, first_gains(system), columns, extent)
+    innovations, cov, *_ = filter_columns(system, first_gains(system), columns, extent)
     live = (jnp.arange(len(cov)) < rows)[:, None, None]
-    inverse, pivots = jax.vmap(whitener)(jnp.where(live, cov, np.eye(system.n_series)))
+    spread = jnp.where(live, cov, np.eye(system.n_series))
+    if system.n_series == 1:
+        inverse, pivots = reciprocal_root(spread), spread[:, 0]
+    else:
+        inverse, pivots = jax.vmap(whitener)(spread)
     errors = matmul(inverse, jnp.where(live, innovations, 0.0))
-    return Whitened(innovations, cov, errors, jnp.log(pivots), rows)
+    return Whitened(innovations, cov, errors, log(pivots), rows)
 
 
 def _whitened_shared(matrices: Matrices, *data: Array, observer_form: bool) -> Whitened:
@@ -66,8 +73,7 @@ def _whitened_shared(matrices: Matrices, *data: Array, observer_form: bool) -> W
 
 
 def _conditioning_shared(matrices: Matrices, rows: Array, *, observer_form: bool) -> Array:
-    system = matrices.system(observer_form)
-    return conditioning(system, first_gains(system), rows)
+    return conditioning(matrices.system(observer_form), rows)
 
 
 def _classes(system: System) -> dict[str, Any]:
@@ -75,7 +81,7 @@ def _classes(system: System) -> dict[str, Any]:
     width = system.n_series
     if width == 1:
         return {"n": (32,), "q": (16,), "t": ROW_CLASSES}
-    return {"n": (max(3 * width, 8),), "q": (width, 16), "t": (512, *ROW_CLASSES)}
+    return {"n": (max(3 * width, 8),), "q": (width, 16), "t": (544, *ROW_CLASSES)}
 
 
 def _whiten(system: System, sample: Sample, columns: Float[Array, "time m c"]) -> Whitened:
@@ -94,10 +100,10 @@ def _whiten(system: System, sample: Sample, columns: Float[Array, "time m c"]) -
 
 
 def fast_conditioning(system: System, sample: Sample) -> Float[Array, ""]:
-    """See `chandrasekhar.conditioning`."""
+    """See `conditioning`."""
     rows = data_end(sample) - min(degrees(system))
     if not is_sharing():
-        return conditioning(system, first_gains(system), rows)
+        return conditioning(system, rows, len(sample.y))
     arguments, form = (Matrices.of(system), rows), system.observer_form
     return call_shared(_conditioning_shared, arguments, "", _classes(system), observer_form=form)
 

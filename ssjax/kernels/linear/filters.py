@@ -17,11 +17,13 @@ from ssjax.core.precision import usual_promotion
 from ssjax.core.system import System
 from ssjax.kernels.filter import FastFilter, Filter, Simulates
 from ssjax.kernels.linear import steady
-from ssjax.kernels.linear.chandrasekhar import conditioning_limit
 from ssjax.kernels.linear.conditional import conditional_innovations
+from ssjax.kernels.linear.conditioning import conditioning_limit
 from ssjax.kernels.linear.fast import degrees, fast_conditioning, fast_innovations, fast_likelihood
+from ssjax.kernels.linear.fast_forecast import fast_forecast
 from ssjax.kernels.linear.information import condensed_information_filter, information_filter
 from ssjax.kernels.linear.kalman import final_state, kalman_forecast, kalman_likelihood
+from ssjax.kernels.linear.padding import MOST_DENSE
 from ssjax.kernels.linear.parallel import parallel_filter
 from ssjax.kernels.linear.propagation import draw_paths
 from ssjax.kernels.linear.recursion import (
@@ -35,8 +37,8 @@ from ssjax.kernels.linear.recursion import (
 from ssjax.kernels.linear.scalar import is_scalar_form, scalar_likelihood
 from ssjax.kernels.linear.square_root import condensed_square_root_filter, square_root_filter
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, gaussian_likelihood
-from ssjax.kernels.sample import Sample, holes_of
-from ssjax.runtime.sharing import is_sharing
+from ssjax.kernels.sample import Sample, data_end, holes_of
+from ssjax.runtime.sharing import is_sharing, require_compiling
 
 
 class LinearFilter(Filter, Simulates):
@@ -113,6 +115,18 @@ class Chandrasekhar(FastFilter, LinearFilter):
         if form is None or self.holes or len(set(degrees(form))) > 1:
             return kalman_innovations(process, sample)
         return fast_innovations(form, sample)
+
+    def forecast(self, process: System, sample: Sample, steps: int) -> Prediction:
+        """With no value missing, not even at the end. Where digits are lost, the mean is NaN."""
+        form = _fast_form(process, sample)
+        if form is None or self.holes or len(set(degrees(form))) > 1:
+            return super().forecast(process, sample, steps)
+        if is_sharing() and in_levels(process, sample.exog).n_states <= MOST_DENSE:
+            return super().forecast(process, sample, steps)  # one kernel less to compile
+        require_compiling()
+        ahead = fast_forecast(form, sample, steps)
+        is_sound = (self.rounding(process, sample) <= 1) & (data_end(sample) > degrees(form)[0])
+        return ahead._replace(mean=jnp.where(is_sound, ahead.mean, jnp.nan))
 
     def rounding(self, process: System, sample: Sample) -> Float[Array, ""]:
         if (form := _fast_form(process, sample)) is None:

@@ -24,7 +24,7 @@ from ssjax.runtime.sharing import (
 )
 
 # Past these sizes the structure of a transition matters more than the time to compile for it.
-_MOST_DENSE, _MOST_COMPANION = 64, 512
+MOST_DENSE, _MOST_COMPANION = 64, 512
 
 
 class Matrices(NamedTuple):
@@ -42,7 +42,7 @@ class Matrices(NamedTuple):
     @staticmethod
     def of(system: System) -> "Matrices":
         """Its dynamics, without its means or its start."""
-        if system.n_states > (_MOST_COMPANION if system.observer_form else _MOST_DENSE):
+        if system.n_states > (_MOST_COMPANION if system.observer_form else MOST_DENSE):
             require_compiling()
         if system.observer_form:
             assert isinstance(system.transition, Companion)
@@ -118,7 +118,7 @@ def shared_in_levels(
             if not is_sharing():
                 return kernel(system, sample, *unpadded(more), **static)
             system, steps = in_levels(system, sample.exog), static.get("steps", 0)
-            if system.n_states > _MOST_DENSE:  # padding would waste much of a costly covariance
+            if system.n_states > MOST_DENSE:  # padding would waste much of a costly covariance
                 require_compiling()
             ahead = size_class(steps, 64) if steps else 0
             sizes = _sizes(system, len(sample.y) + ahead - steps, differentiated)

@@ -12,11 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.core.integration import in_levels
-from ssjax.core.matrices.linalg import pad_rows, shift_up
+from ssjax.core.matrices.linalg import matmul, pad_rows, shift_up
 from ssjax.core.system import Companion, Start, System
 from ssjax.kernels.linear.chandrasekhar import first_gains
 from ssjax.kernels.linear.fast import pinning_of
+from ssjax.kernels.logarithms import log
 from ssjax.kernels.outputs import Likelihood, gaussian_likelihood
+from ssjax.kernels.products import reciprocal_root
 from ssjax.kernels.sample import Sample, data_end, sweep_while
 
 
@@ -56,15 +58,17 @@ def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
     assert mean is not None and cov is not None and diffuse is not None
     assert isinstance(system.transition, Companion)
     # Whole vector registers, as in the Chandrasekhar recursions.
-    size = -(-max(system.n_states, 1) // 4) * 4
+    size = max(system.n_states, 1) if system.n_states <= 8 else -(-system.n_states // 4) * 4
 
     def padded(array: Array) -> Array:
         return jnp.pad(array, (0, size - len(array)))
 
-    feedback, cross = (
-        padded(each[:, 0]) for each in (system.transition.column(), system.cross_cov)
-    )
-    noise, direct = padded(system.state_cov), system.obs_cov[0, 0]
+    # With the observation fed back, the transition is a shift and the noise a moving average.
+    feedback = padded(system.transition.column()[:, 0])
+    averaged = system.state_noise - matmul(system.transition.column(), system.obs_noise)
+    shifting = system.replace(state_noise=averaged)
+    noise, cross = padded(shifting.state_cov), padded(shifting.cross_cov[:, 0])
+    direct = system.obs_cov[0, 0]
     drift = 0.0 if system.state_intercept is None else padded(system.state_intercept)
 
     # The process looks the same from any origin, and a long wait for it would cost digits.
@@ -78,15 +82,20 @@ def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
 
     def step(carry: tuple, item: tuple, pin: tuple | None = None) -> tuple:
         (mean, cov), (value, is_seen) = carry, item
-        error, variance, ahead = value - mean[0], cov[0, 0] + direct, moved(cov[0])
-        linked = ahead + cross
-        gain = linked * jnp.where(is_seen, 1 / jnp.where(is_seen, variance, 1.0), 0.0)
-        update = gain[:, None] * linked
+        error, variance, linked = value - mean[0], cov[0, 0] + direct, shift_up(cov[0]) + cross
+        gain = linked * (1 / variance)
+        spread = _shifted(cov) + noise - gain[:, None] * linked
+        # An error that is not seen, or is spent on a constant, stays in the state by this much.
+        gain = gain + feedback
+        used = jnp.where(is_seen, gain, 0.0)
         if pin is not None:
-            gain = jnp.where(pin[0], pin[1], gain)
-            update = _both_ways(gain, linked - 0.5 * variance * gain)
-        spread = _shifted(cov) + noise + _both_ways(feedback, ahead - 0.5 * cov[0, 0] * feedback)
-        return (moved(mean) + drift + gain * error, spread - update), (error, variance)
+            used = jnp.where(pin[0], pin[1], used)
+
+        def unseen() -> Array:
+            return spread + (gain - used)[:, None] * (variance * (gain - used))
+
+        cov = unseen() if pin is not None else lax.cond(is_seen, lambda: spread, unseen)
+        return (moved(mean) + drift + used * error, cov), (error, variance)
 
     carry, resume, used = (padded(mean), padded(cov)), None, seen
     if diffuse.shape[1]:
@@ -110,5 +119,5 @@ def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
         step, carry, (y, seen), data_end(sample) - first, resume=resume
     )[2]
     variances = jnp.where(used, variances, 1.0)
-    errors = jnp.where(used, errors, 0.0) * lax.rsqrt(variances)
-    return gaussian_likelihood(errors[:, None], jnp.log(variances)[:, None], used.sum())
+    errors = jnp.where(used, errors, 0.0) * reciprocal_root(variances)
+    return gaussian_likelihood(errors[:, None], log(variances)[:, None], used.sum())

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.core.matrices.linalg import delay, solve
 from ssjax.core.matrices.orthogonal import vanishing
 from ssjax.core.precision import AnyArray
+from ssjax.kernels.logarithms import log
 from ssjax.kernels.outputs import LOG_2PI, Innovations, Likelihood
 from ssjax.kernels.sample import ROW_CLASSES, Sample, data_end, sweep
 from ssjax.runtime.sharing import Padded, call_shared, is_sharing
@@ -92,8 +93,8 @@ def ergodic(transition: Float[Array, "k k"]) -> Float[Array, " k"]:
 
 def _along(values: Array, lag: int, regimes: int, length: int) -> Array:
     """For each history of this length, the value of its regime at this lag."""
-    shape = (regimes**lag, regimes, regimes ** (length - lag - 1))
-    return jnp.broadcast_to(values[None, :, None], shape).reshape(-1)
+    shape = (regimes**lag, regimes, regimes ** (length - lag - 1), *values.shape[1:])
+    return jnp.broadcast_to(values[None, :, None], shape).reshape(-1, *values.shape[1:])
 
 
 def _extended(transition: Array, past: Array) -> Array:
@@ -132,21 +133,24 @@ def _dates(process: Switching, sample: Sample) -> tuple[Array, Bool[Array, " tim
     return _lagged(deviations, order), scored_dates(sample.seen[:, 0], order)
 
 
-def _densities(process: Switching) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """A function from one of the `_dates` to each history's error and log-density."""
-    (regimes, order), length = process.ar.shape, process.memory + 1
-    variance = _along(process.variance, 0, regimes, length)
-    constant = -0.5 * (LOG_2PI + jnp.log(variance))
+def _densities(process: Switching, length: int) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """A function from one of the `_dates` to the error and log-density of each history.
+
+    Given all the dates along a last axis, it gives them so too.
+    """
+    regimes, order = process.ar.shape
+    precision = _along(1 / process.variance, 0, regimes, length)
+    constant = -0.5 * (LOG_2PI - jnp.log(precision))
     weights = [-_along(process.ar[:, lag], 0, regimes, length) for lag in range(order)]
 
     def at(recent: Array, scored: Array) -> tuple[Array, Array]:
-        errors = _along(recent[0], 0, regimes, length)
+        errors, each = _along(recent[0], 0, regimes, length), (..., *[None] * scored.ndim)
         for lag, weight in enumerate(weights, 1):
             earlier = recent[lag]
-            errors += weight * (
-                _along(earlier, lag, regimes, length) if earlier.size > 1 else earlier
+            errors += weight[each] * (
+                _along(earlier, lag, regimes, length) if len(earlier) > 1 else earlier
             )
-        return errors, jnp.where(scored, constant - 0.5 * errors**2 / variance, 0.0)
+        return errors, jnp.where(scored, constant[each] - 0.5 * errors**2 * precision[each], 0.0)
 
     return at
 
@@ -172,7 +176,7 @@ def hamilton_filter(
         arguments, rows = (process.padded(), sample.padded()), {"t": ROW_CLASSES}
         return call_shared(hamilton_filter, arguments, ("", "t"), rows, differentiated=True)
     regimes, length = len(process.transition), process.memory + 1
-    variance, density_of = _along(process.variance, 0, regimes, length), _densities(process)
+    variance, density_of = _along(process.variance, 0, regimes, length), _densities(process, length)
 
     def advance(past: Weights, item: tuple) -> tuple[Weights, Steps]:
         recent, scored, added = item
@@ -204,20 +208,30 @@ def scaled_filter(process: Switching, sample: Sample) -> tuple[Array, Float[Arra
     is likely enough that no probability which matters can underflow.
     """
     regimes, (recent, scored) = len(process.transition), _dates(process, sample)
-    densities = jax.vmap(_densities(process))(recent, scored)[1]
-    if not process.ar.shape[1] or process.level.shape[1] == 1:
-        densities = densities[:, ::regimes]  # the regime before has no bearing on it
-    top = lax.stop_gradient(densities).max(axis=1)
+    # Where the oldest regime has no bearing on a density, it is summed out first.
+    is_short = not process.ar.shape[1] or process.level.shape[1] == 1
+    length = process.memory + (not is_short)
+    densities = _densities(process, length)(jnp.moveaxis(recent, 0, -1), scored)[1]
+    top = functools.reduce(jnp.maximum, lax.stop_gradient(densities))
+    scaled = jnp.exp(densities - top)
 
-    def advance(past: Array, density: Array) -> tuple[Array, tuple]:
+    def advance(past: Array, date: Array) -> tuple[Array, tuple]:
         prior = _extended(process.transition, past).reshape(-1, regimes)
-        joint = functools.reduce(jnp.add, (prior * density.reshape(len(prior), -1)).T)
-        now = joint / (total := joint.sum())
+        density = lax.dynamic_index_in_dim(scaled, date, 1, False, allow_negative_indices=False)
+        if is_short:
+            joint = density * functools.reduce(jnp.add, prior.T)
+        else:
+            joint = functools.reduce(jnp.add, (prior * density.reshape(prior.shape)).T)
+        total = functools.reduce(jnp.add, joint) if len(joint) <= 4 else joint.sum()
+        now = joint * (1 / lax.stop_gradient(total))
         return now, (total, lax.stop_gradient(now).reshape(regimes, -1).sum(axis=1))
 
-    first, scaled = _first_histories(process, sample), jnp.exp(densities - top[:, None])
-    totals, filtered = sweep(advance, first, scaled, sample)[1]
-    return jnp.where(scored, top + jnp.log(jnp.where(scored, totals, 1.0)), 0.0), filtered
+    dates = jnp.arange(len(scored))
+    totals, filtered = sweep(advance, _first_histories(process, sample), dates, sample)[1]
+    # The scale is a constant, so each total has the derivatives of all the terms up to its date.
+    logs = log(jnp.where(totals == 0, 1.0, totals))
+    terms = top + logs - delay(logs - lax.stop_gradient(logs), 1)
+    return jnp.where(scored, jnp.where(totals == 0, jnp.nan, terms), 0.0), filtered
 
 
 def has_collapsed(
@@ -230,7 +244,7 @@ def has_collapsed(
     """
     order = process.ar.shape[1]
     scored = scored_dates(sample.seen[:, 0], order)
-    dates = jnp.where(scored[:, None], filtered, 0.0).sum(axis=0)
+    dates = jnp.where(scored, filtered.T, 0.0).sum(axis=1)
     share = process.variance / process.variance.max()
     few = dates < order + sample.exog.shape[1] + 1.5
     return share < jnp.where(few, 1e-6, jnp.finfo(share.dtype).eps)

@@ -34,7 +34,12 @@ from ssjax.models.arguments import Numbers, Order, StatedOrder, as_vector, lag_l
 from ssjax.models.arima.factors import Factor, arma_starts
 from ssjax.models.linear import LinearModel
 from ssjax.models.starts.identification import collinear_regressors
-from ssjax.models.starts.regression import autocovariances, differences, interpolated, regress
+from ssjax.models.starts.regression import (
+    autocovariances,
+    differences,
+    regress,
+    stationary_parts,
+)
 from ssjax.models.starts.spectra import SpectralForm, Term, power
 
 _LEAST_VARIANCE = np.finfo(float).tiny ** 0.5
@@ -220,13 +225,7 @@ class SARIMA(
 
     def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
         y, exog, lengths = block
-        polynomial, levels = self._difference(), y[..., 0]
-        series = differences(polynomial, levels)
-        # Where gaps spoil most of the differences, lines are drawn across them.
-        sparse = 2 * (~np.isnan(series)).sum(axis=1) < lengths - len(polynomial)
-        if sparse.any():
-            series = series.copy()
-            series[sparse] = differences(polynomial, interpolated(levels[sparse]))
+        series = stationary_parts(self._difference(), y[..., 0], lengths)
         linear, residuals = self._regression_start(series, exog)
 
         regular = arma_starts(residuals, self._ar, self._ma)

@@ -19,6 +19,7 @@ from ssjax.core.precision import AnyArray, as_leaf, namespace
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.regimes.filters import Hamilton, ScaledHamilton
 from ssjax.kernels.regimes.hamilton import Switching, has_inner_gap, recurrent_regimes
+from ssjax.kernels.sample import Block
 from ssjax.models.abilities import (
     ChecksSample,
     ChecksValues,
@@ -41,6 +42,7 @@ from ssjax.models.queries import check_constraints
 from ssjax.models.regimes.chain import Chain
 from ssjax.models.regimes.starts import RegimeValues, switching_starts
 from ssjax.models.starts.identification import collinear_regressors
+from ssjax.models.starts.regression import stacked_starts
 
 _PARTS = ("mean", "exog", "ar", "variance")
 _MOST_REGIMES = 64
@@ -304,6 +306,12 @@ class MarkovSwitching(
     def guess(
         self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
     ) -> Sequence[Self]:
+        return [with_values(self, values) for values in self._starts(y, exog)]
+
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
+        return stacked_starts([self._starts(*each) for each in block.each()])
+
+    def _starts(self, y: np.ndarray, exog: np.ndarray) -> list[Float[np.ndarray, " k"]]:
         seen, regimes = ~np.isnan(y[:, 0]), self.n_regimes
         structure = regimes, self.order, bool(self._mean.entries), self.switching
         starts = list(switching_starts(y[seen, 0], exog[seen], *structure, self._chain.independent))
@@ -313,7 +321,7 @@ class MarkovSwitching(
             orders = sorted({tuple(turn[::way]) for turn in turns for way in (1, -1)})
             pairs = itertools.product(starts, orders)
             starts = [start.reordered(np.array(order)) for start, order in pairs]
-        return [with_values(self, self._packed(start)) for start in starts]
+        return list(map(self._packed, starts))
 
     def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         if not self._is_symmetric():

@@ -1,12 +1,13 @@
 """Starting values for a switching model: sort the dates into regimes, then regress."""
 
+import functools
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ssjax.models.starts.regression import regress, shrink_roots
+from ssjax.models.starts.regression import regress, shrink_roots, solve_normal
 
 # The weight of a date in the regimes that it was not put in, which keeps all of them estimable.
 _DOUBT = 0.04
@@ -27,25 +28,32 @@ class RegimeValues(NamedTuple):
 
 
 def _regress_by_regime(
-    y: np.ndarray, design: np.ndarray, switches: np.ndarray, weights: Float[np.ndarray, "k time"]
-) -> Float[np.ndarray, "k columns"]:
-    """Weighted least squares on one copy of the data for each regime."""
-    regimes, shared = len(weights), (~switches).sum()
-    own = np.kron(np.eye(regimes), design[:, switches])
-    stacked = np.concatenate([np.tile(design[:, ~switches], (regimes, 1)), own], axis=1)
-    root = np.sqrt(weights).ravel()
-    solution = regress((np.tile(y, regimes) * root)[None], (stacked * root[:, None])[None])[0][0]
-    table = np.zeros((regimes, len(switches)))
-    table[:, ~switches], table[:, switches] = (
-        solution[:shared],
-        solution[shared:].reshape(regimes, -1),
-    )
-    return table
+    y: Float[np.ndarray, "#sorts time"],
+    design: Float[np.ndarray, "#sorts time c"],
+    switches: np.ndarray,
+    weights: Float[np.ndarray, "sorts k time"],
+) -> Float[np.ndarray, "sorts k c"]:
+    """Weighted least squares on one copy of the data for each regime, for each way of sorting."""
+    (sorts, regimes, _), columns = weights.shape, len(switches)
+    if not columns:
+        return np.zeros((sorts, regimes, 0))
+    weighted = weights[:, :, None] * design.mT[:, None]
+    grams = np.vecdot(weighted[:, :, :, None], design.mT[:, None, None])
+    # Which unknown each regime's coefficient is.
+    unknown = np.unique(
+        np.arange(columns) + np.outer(np.arange(regimes), switches) * columns, return_inverse=True
+    )[1]
+    placing = np.eye(unknown.max() + 1)[unknown.reshape(regimes, columns)]
+    gram = (placing.mT @ grams @ placing).sum(axis=1)
+    right = np.einsum("skc,kcu->su", np.vecdot(weighted, y[:, None, None]), placing)
+    return np.einsum("su,kcu->skc", solve_normal(gram, right, 1e-10), placing)
 
 
-def _lags(values: np.ndarray, order: int) -> Float[np.ndarray, "time p"]:
-    dates = np.arange(len(values))[:, None] - np.arange(1, order + 1)
-    return np.where(dates >= 0, values[np.maximum(dates, 0)], 0.0)
+def _lags(
+    values: Float[np.ndarray, "*sorts time"], order: int
+) -> Float[np.ndarray, "*sorts time p"]:
+    dates = np.arange(values.shape[-1])[:, None] - np.arange(1, order + 1)
+    return np.where(dates >= 0, values[..., np.maximum(dates, 0)], 0.0)
 
 
 def _local_mean(values: np.ndarray, width: int) -> np.ndarray:
@@ -69,23 +77,31 @@ def _signals(
         yield from (residuals * (column - column.mean()) for column in exog.T[:3])
 
 
+def _cuts(values: np.ndarray, *shares: np.ndarray) -> list[np.ndarray]:
+    """Each date's regime, for each set of shares at which to cut the ranks."""
+    order, places = values.argsort(kind="stable"), (np.arange(len(values)) + 0.5) / len(values)
+    labels = np.empty((len(shares), len(values)), int)
+    labels[:, order] = [np.searchsorted(each, places) for each in shares]
+    return list(labels)
+
+
+@functools.lru_cache(maxsize=16)
+def _blind_sorts(regimes: int, dates: int) -> list[np.ndarray]:
+    """By eras, and at random."""
+    noises = np.random.default_rng(0).standard_normal((_RANDOM_SORTS, dates))
+    signals = [np.arange(dates), *(_local_mean(noise, 9) for noise in noises)]
+    return [_cuts(signal, np.arange(1, regimes) / regimes)[0] for signal in signals]
+
+
 def _sorts(signals: list[np.ndarray], regimes: int, dates: int) -> Iterator[np.ndarray]:
-    """Regimes for the dates: by ranks of each signal, by eras, and at random."""
+    """Regimes for the dates: by ranks of each signal, and then with no regard to the data."""
     even = np.arange(1, regimes) / regimes
-
-    def cut(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        ranks = values.argsort(kind="stable").argsort(kind="stable")
-        return np.searchsorted(shares, (ranks + 0.5) / dates)
-
     for signal in signals:
-        yield from (cut(signal, shares) for shares in (even, even**2.5, 1 - even[::-1] ** 2.5))
-        yield cut(_local_mean(signal, 7), even)
+        yield from _cuts(signal, even, even**2.5, 1 - even[::-1] ** 2.5)
+        yield from _cuts(_local_mean(signal, 7), even)
         # Equal ranges instead of equal counts find a regime that is rare but far away.
         yield np.searchsorted(signal.min() + even * np.ptp(signal), signal)
-    yield cut(np.arange(dates), even)
-    random = np.random.default_rng(0)
-    for _ in range(_RANDOM_SORTS):
-        yield cut(_local_mean(random.standard_normal(dates), 9), even)
+    yield from _blind_sorts(regimes, dates)
 
 
 def switching_starts(
@@ -104,27 +120,29 @@ def switching_starts(
     pooled, residuals = (part[0] for part in regress(y[None], design[None]))
     least = 1e-6 * np.mean(residuals**2) + np.finfo(float).tiny ** 0.5
     signals = list(_signals(residuals, exog, order, switching))
-    sorts = _sorts(signals, regimes, dates) if regimes > 1 else [np.zeros(dates, int)]
+    labels = np.array(list(_sorts(signals, regimes, dates)) if regimes > 1 else [[0] * dates])
 
-    for labels in sorts:
-        member = labels == np.arange(regimes)[:, None]
-        weights = member + _DOUBT * (member.sum(axis=1, keepdims=True) + 1) / dates
-        shifts = _regress_by_regime(residuals, design, switches, weights)
-        deviations = residuals - (design * shifts[labels]).sum(axis=1)
-        lags = _lags(deviations, order)
-        ar = _regress_by_regime(deviations, lags, np.full(order, "ar" in switching), weights)
-        ar = shrink_roots(ar, range(1, order + 1), 0.98)
-        squares = (deviations - ar @ lags.T) ** 2
-        sigma2 = ((weights * squares).sum(axis=1) + squares.mean()) / (weights.sum(axis=1) + 1)
-        if "variance" not in switching:
-            sigma2[:] = np.average(squares, weights=weights)
+    member = (labels[:, None] == np.arange(regimes)[:, None]).astype(float)
+    weights = member + _DOUBT * (member.sum(axis=2, keepdims=True) + 1) / dates
+    shifts = _regress_by_regime(residuals[None], design[None], switches, weights)
+    deviations = residuals - np.einsum("skt,skc,tc->st", member, shifts, design)
+    lags = _lags(deviations, order)
+    ar = _regress_by_regime(deviations, lags, np.full(order, "ar" in switching), weights)
+    ar = shrink_roots(ar.reshape(len(ar) * regimes, order), range(1, order + 1), 0.98).reshape(
+        ar.shape
+    )
+    squares = (deviations[:, None] - ar @ lags.mT if order else deviations[:, None]) ** 2
+    sums, totals = np.vecdot(weights, squares), weights.sum(axis=2)
+    sigma2 = (sums + squares.mean(axis=(1, 2))[:, None]) / (totals + 1)
+    if "variance" not in switching:
+        sigma2[:] = (sums.sum(axis=1) / totals.sum(axis=1))[:, None]
 
-        counts = member[:, :-1] @ member[:, 1:].T.astype(float) + 0.5
-        if independent:
-            transition = np.tile(counts.sum(axis=0) / counts.sum(), (regimes, 1))
-        else:
-            # Sorting by a noisy signal breaks up the spells.
-            transition = 0.6 * counts / counts.sum(axis=1, keepdims=True) + 0.4 * np.eye(regimes)
-        linear = pooled + shifts
-        sigma2 = np.maximum(sigma2, least)[:, None]
-        yield RegimeValues(transition, linear[:, :means], linear[:, means:], ar, sigma2)
+    counts = np.vecdot(member[:, :, None, :-1], member[:, None, :, 1:]) + 0.5
+    if independent:
+        counts = np.broadcast_to(counts.sum(axis=1, keepdims=True), counts.shape)
+    transition = counts / counts.sum(axis=2, keepdims=True)
+    if not independent:
+        # Sorting by a noisy signal breaks up the spells.
+        transition = 0.6 * transition + 0.4 * np.eye(regimes)
+    linear, sigma2 = pooled + shifts, np.maximum(sigma2, least)[..., None]
+    return map(RegimeValues, transition, linear[..., :means], linear[..., means:], ar, sigma2)

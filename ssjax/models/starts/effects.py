@@ -8,25 +8,42 @@ from jaxtyping import Float
 
 from ssjax.core.node import Node
 from ssjax.core.parameters import parameters_of, table_of, values_of, with_values
+from ssjax.kernels.sample import Block
 from ssjax.models.starts.regression import (
     arma_from_correlations,
     autocorrelations,
     differences,
-    interpolated,
     regress,
+    stationary_parts,
 )
-from ssjax.models.starts.spectra import SpectralForm
+from ssjax.models.starts.spectra import SpectralForm, term_columns
 
 _DECAYS = (0.5, 0.8, 0.95, 0.1, -0.5)
 _MOST_KNOTS = 200
 
 
 def stationary_part(difference: Sequence[float], series: np.ndarray) -> np.ndarray:
-    """The differences, with lines drawn across the gaps if they would leave too few."""
-    changes = differences(difference, series[None])
-    if 2 * (~np.isnan(changes)).sum() < changes.size:
-        changes = differences(difference, interpolated(series[None]))
-    return changes[0]
+    return stationary_parts(difference, series[None], np.array([len(series)]))[0]
+
+
+def constant_effects(
+    model: Node, form: SpectralForm, block: Block
+) -> tuple[Float[np.ndarray, "batch k"], Float[np.ndarray, "batch rows"]]:
+    """For terms that are plain regressors: the values with each series' best coefficients, and
+    the differences of what they leave."""
+    table, own, levels = table_of(model), np.asarray(values_of(model)), block.y[..., 0]
+    values, terms = np.tile(own, (len(levels), 1)), form.terms(block.exog[0], own)
+    if not terms:
+        return values, stationary_parts(form.difference, levels, block.lengths)
+    design = term_columns(form, block.exog, own)
+    at = np.array([-1 if term.position is None else term.position for term in terms])
+    is_known = np.append(table.fixed, False)[at]
+    levels, design = levels - design[..., is_known] @ own[at[is_known]], design[..., ~is_known]
+    changes = stationary_parts(form.difference, levels, block.lengths)
+    coefficients, rest = regress(changes, differences(form.difference, design))
+    at = at[~is_known]
+    values[:, at[at >= 0]] = coefficients[:, at >= 0]
+    return values, rest
 
 
 def is_stable(model: Node, values: Float[np.ndarray, " k"]) -> bool:

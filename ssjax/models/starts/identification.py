@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 
 from ssjax.core.parameters import table_of, values_of
 from ssjax.core.polynomials import integrated
-from ssjax.models.starts.regression import dependent_columns, differences
-from ssjax.models.starts.spectra import SpectralForm, Term, grid
+from ssjax.models.starts.regression import dependent_columns, differences, may_depend
+from ssjax.models.starts.spectra import SpectralForm, Term, grid, term_columns
 
 _verdicts: dict[Any, str | None] = {}
 
@@ -44,13 +44,32 @@ def spectral_problems(
         return dict.fromkeys(range(len(y)), problem)
     if not any(term.position is not None for term in terms):
         return {}
-    reasons = (
-        _regression_problem(
-            model, form, ~np.isnan(series[:, 0]), form.terms(inputs, values), labels
-        )
-        for series, inputs in zip(y, exog, strict=True)
+    seen = ~np.isnan(y[..., 0])
+    reasons = {
+        at: _regression_problem(model, form, seen[at], form.terms(exog[at], values), labels)
+        for at in _suspects(seen, term_columns(form, exog, values), form.difference)
+    }
+    return {at: problem for at, problem in reasons.items() if problem}
+
+
+def _suspects(
+    seen: Bool[np.ndarray, "batch time"],
+    levels: Float[np.ndarray, "batch time k"],
+    difference: Sequence[float],
+    has_mean: bool = False,
+) -> list[int]:
+    """The series whose regressors the complete differences do not show to be independent."""
+    complete = ~np.isnan(differences(difference, np.where(seen, 0.0, np.nan)))
+    design, size = (
+        differences(difference, levels),
+        np.sqrt(np.einsum("bt,btk,btk->bk", seen, levels, levels)),
     )
-    return {at: problem for at, problem in enumerate(reasons) if problem}
+    if has_mean:
+        design = np.concatenate([np.ones((*design.shape[:2], 1)), design], axis=2)
+        size = np.column_stack([np.sqrt(complete.sum(axis=1)), size])
+    design = design * complete[..., None]
+    rows = np.flatnonzero(may_depend(design, size))
+    return rows[dependent_columns(design[rows], size[rows], 1e-8).any(axis=1)].tolist()
 
 
 def _dependence(design: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
@@ -125,11 +144,6 @@ def _regression_problem(
     if not columns or not seen.any():
         return None
     design = np.column_stack([*unknown, *columns.values()])
-    complete = ~np.isnan(differences(form.difference, np.where(seen, 0.0, np.nan)[None])[0])
-    changes = differences(form.difference, design[None])[0][complete]
-    if not dependent_columns(changes, np.linalg.norm(design[seen], axis=0), 1e-8).any():
-        return None
-
     # The differences lose what lies beside a gap, so a suspect is examined in levels.
     starts = integrated(form.difference, np.eye(len(seen), len(form.difference) - 1))
     dependent, unit = _dependence(np.column_stack([starts, design])[seen], 1e-11)
@@ -164,16 +178,9 @@ def collinear_regressors(
     """
     if not names:
         return {}
-    complete = ~np.isnan(differences(difference, np.where(seen, 0.0, np.nan)))
-    design = differences(difference, exog)
-    size = np.linalg.norm(exog * seen[..., None], axis=1)
-    if has_mean:
-        design = np.concatenate([np.ones((*design.shape[:2], 1)), design], axis=2)
-        size = np.concatenate([np.ones((len(size), 1)), size], axis=1)
-    suspects = dependent_columns(design * complete[..., None], size, 1e-8).any(axis=1)
     reasons = {
-        int(at): _explain(seen[at], exog[at], names, difference, has_mean, mean_label)
-        for at in np.flatnonzero(suspects)
+        at: _explain(seen[at], exog[at], names, difference, has_mean, mean_label)
+        for at in _suspects(seen, exog, difference, has_mean)
     }
     return {at: reason for at, reason in reasons.items() if reason}
 

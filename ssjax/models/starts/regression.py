@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ssjax.core.polynomials import from_inverse_roots, inverse_roots
 
@@ -31,7 +31,19 @@ def interpolated(block: Float[np.ndarray, "batch time"]) -> Float[np.ndarray, "b
     return filled
 
 
-def _solve_normal(gram: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:
+def stationary_parts(
+    polynomial: Sequence[float], levels: Float[np.ndarray, "batch time"], lengths: np.ndarray
+) -> Float[np.ndarray, "batch rows"]:
+    """The differences, with lines drawn across the gaps where they would spoil most of them."""
+    series = differences(polynomial, levels)
+    sparse = 2 * (~np.isnan(series)).sum(axis=1) < lengths - len(polynomial)
+    if sparse.any():
+        series = series.copy()
+        series[sparse] = differences(polynomial, interpolated(levels[sparse]))
+    return series
+
+
+def solve_normal(gram: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:
     """Scaled to a unit diagonal, so that the ridge does not depend on the regressors' units."""
     scale = np.sqrt(np.abs(np.diagonal(gram, axis1=-2, axis2=-1))) + _TINY**0.25
     scaled = gram / scale[..., None] / scale[..., None, :] + ridge * np.eye(gram.shape[-1])
@@ -59,7 +71,7 @@ def regress(
     # The second round removes the bias of the ridge, which only guards against a singular design.
     for _ in range(2):
         right = (design.mT @ np.where(seen, residuals, 0.0)[..., None])[..., 0]
-        coefficients = coefficients + _solve_normal(gram, right, 1e-12)
+        coefficients = coefficients + solve_normal(gram, right, 1e-12)
         residuals = y - (design @ coefficients[..., None])[..., 0]
     return coefficients, residuals
 
@@ -76,6 +88,15 @@ def dependent_columns(
         later = rest[..., column + 1 :]
         later -= unit[..., None] * (unit[..., None, :] @ later)
     return dependent
+
+
+def may_depend(
+    design: Float[np.ndarray, "batch time k"], size: Float[np.ndarray, "batch k"]
+) -> Bool[np.ndarray, " batch"]:
+    """False where every column keeps over 1e-6 of its `size` beyond the span of the others."""
+    unit = 1 / np.where(size > 0, size, np.inf)
+    gram = np.nan_to_num(_gram(design) * unit[:, None] * unit[..., None], nan=0, posinf=0, neginf=0)
+    return np.linalg.eigvalsh(gram)[:, 0] <= 1e-12
 
 
 def _lagged_sums(block: Float[np.ndarray, "batch time"], lags: Sequence[int]) -> np.ndarray:
@@ -118,7 +139,7 @@ def arma_from_correlations(
     gram, right = rho[:, np.abs(ar[:, None] - ar)], rho[:, ar]
     if len(ma):
         long = np.arange(1, rho.shape[1])
-        weights = _solve_normal(rho[:, np.abs(long[:, None] - long)], rho[:, long], 1e-8)
+        weights = solve_normal(rho[:, np.abs(long[:, None] - long)], rho[:, long], 1e-8)
         variance = np.maximum(1 - np.vecdot(weights, rho[:, long]), 1e-8)[:, None]
         psi = np.zeros((len(rho), ma.max() + 2))
         psi[:, 0] = 1
@@ -127,7 +148,7 @@ def arma_from_correlations(
         cross = variance[..., None] * psi[:, np.maximum(ma - ar[:, None], -1)]
         gram = np.block([[gram, cross], [cross.mT, variance[..., None] * np.eye(len(ma))]])
         right = np.concatenate([right, variance * psi[:, ma]], axis=1)
-    solution = _solve_normal(gram, right, 1e-3 if len(ma) else 1e-8)
+    solution = solve_normal(gram, right, 1e-3 if len(ma) else 1e-8)
     return solution[:, : len(ar)], solution[:, len(ar) :]
 
 

@@ -66,10 +66,23 @@ class Placed(NamedTuple):
         return self.form.shapes(series)
 
 
+def term_columns(
+    form: SpectralForm, exog: Float[np.ndarray, "batch time r"], values: np.ndarray
+) -> Float[np.ndarray, "batch time terms"]:
+    """The regressors of each series of a block."""
+    each = exog if exog.shape[2] else exog[:1]
+    columns = np.array([[term.column for term in form.terms(own, values)] for own in each])
+    return np.broadcast_to(columns.mT, (len(exog), *columns.shape[:0:-1]))
+
+
+def half_grid(rows: int) -> int:
+    """The number of steps around the upper half circle for a series of this length."""
+    return 1 << max(int(rows) - 1, 15).bit_length()
+
+
 def grid(rows: int) -> np.ndarray:
-    """The points of the upper half circle for a series of this length."""
-    half = 1 << max(rows - 1, 15).bit_length()
-    return np.exp(-1j * np.pi * np.arange(half + 1) / half)
+    """The points at the ends of those steps."""
+    return np.exp(-1j * np.pi * np.arange(half_grid(rows) + 1) / half_grid(rows))
 
 
 def power(polynomial: Any, z: np.ndarray) -> np.ndarray:

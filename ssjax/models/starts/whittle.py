@@ -8,22 +8,69 @@ import numpy as np
 from jaxtyping import Float
 
 from ssjax.core.node import Node
-from ssjax.core.parameters import table_of
+from ssjax.core.parameters import ParameterTable, table_of, values_of
 from ssjax.kernels.sample import Block
-from ssjax.models.starts.effects import Effects, is_stable, knot_spacing, stationary_part
+from ssjax.models.starts.effects import (
+    Effects,
+    constant_effects,
+    is_stable,
+    knot_spacing,
+    stationary_part,
+)
 from ssjax.models.starts.regression import stacked_starts
-from ssjax.models.starts.spectra import SpectralForm, Term, grid, power
+from ssjax.models.starts.spectra import SpectralForm, Term, grid, half_grid, power
+from ssjax.models.starts.variances import Noises, Periodogram
 
 _MOST_REFINED = 4
-# A variance starts with at least this share of the spectrum somewhere, so that it can move.
-_LEAST_SHARE = 0.05
 
 
 def spectral_starts(
     model: Node, form: SpectralForm, block: Block
 ) -> Float[np.ndarray, "batch starts k"]:
     """Starts for each series of a block, the likeliest first."""
-    return stacked_starts([_starts(model, form, y[:, 0], exog) for y, exog in block.each()])
+    values = np.asarray(values_of(model))
+    terms = form.terms(block.exog[0], values)
+    variances, shapes = _sought(table_of(model), form, terms)
+    if shapes or any(form.denominators) or any(term.varying for term in terms):
+        return stacked_starts([_starts(model, form, y[:, 0], exog) for y, exog in block.each()])
+    return _variance_starts(model, form, block, variances)
+
+
+def _sought(table: ParameterTable, form: SpectralForm, terms: list[Term]) -> tuple[list, list]:
+    """The positions of the free variances, and of the free values that shape the spectrum."""
+    linear = {term.position for term in terms}.union(*form.denominators)
+    free = [at for at in table.free.tolist() if at not in linear]
+    variances = [at for at in free if table.entries[at].is_variance]
+    return variances, [at for at in free if at not in variances]
+
+
+def _by_variance(table: ParameterTable, values: np.ndarray, sought: list[int]) -> np.ndarray:
+    """Rows of values: with the variances that are not sought, then a unit of each that is."""
+    is_variance = np.array([entry.is_variance for entry in table.entries], bool)
+    units = table.source == np.array(sought, int)[:, None]
+    return np.where(is_variance, np.vstack([values * ~units.any(axis=0), units]), values)
+
+
+def _variance_starts(
+    model: Node, form: SpectralForm, block: Block, sought: list[int]
+) -> Float[np.ndarray, "batch starts k"]:
+    """Where the variances alone set the spectrum, all the series share each one's part in it."""
+    table, (values, changes) = table_of(model), constant_effects(model, form, block)
+    if not sought:
+        return values[:, None]
+    starts = np.full((len(values), min(len(sought), 3), values.shape[1]), np.nan)
+    starts[:, 0], rows = values, _by_variance(table, np.asarray(values_of(model)), sought)
+    halves = np.array([half_grid(length - len(form.difference) + 1) for length in block.lengths])
+    halves[~(np.nansum(changes**2, axis=1) > 0)] = 0
+    for half in np.unique(halves[halves > 0]).tolist():
+        own, z = np.flatnonzero(halves == half), grid(half)
+        periodogram = Periodogram.of(changes[own, :half], len(z))
+        expected = periodogram.expected(np.array([form.spectrum(each, z) for each in rows]))
+        noises = Noises(expected[:, 0], expected[:, 1:])
+        variances = noises.fitted(periodogram)
+        for at, each in enumerate([noises.lifted(variances), *noises.alternatives(variances)]):
+            starts[own, at] = table.expand(values[own], sought, each)
+    return starts
 
 
 def _starts(model: Node, form: SpectralForm, y: np.ndarray, exog: np.ndarray) -> np.ndarray:
@@ -56,15 +103,9 @@ class _Whittle:
         self, model: Node, form: SpectralForm, changes: np.ndarray, terms: list[Term]
     ) -> None:
         self.model, self.form, self.table = model, form, table_of(model)
-        self.z, seen = grid(len(changes)), ~np.isnan(changes)
-        size, self.count = 2 * len(self.z) - 2, seen.sum()
-        self.periodogram = np.abs(np.fft.rfft(np.where(seen, changes, 0.0), size)) ** 2 / self.count
-        self.overlap = np.fft.irfft(np.abs(np.fft.rfft(seen, size)) ** 2) / self.count
-        self.is_variance = np.array([entry.is_variance for entry in self.table.entries], bool)
-        linear = {term.position for term in terms}.union(*form.denominators)
-        free = self.table.free.tolist()
-        self.variances = [at for at in free if self.is_variance[at] and at not in linear]
-        self.shapes = [at for at in free if not self.is_variance[at] and at not in linear]
+        self.z = grid(len(changes))
+        self.periodogram = Periodogram.of(changes, len(self.z))
+        self.variances, self.shapes = _sought(self.table, form, terms)
         self.varying = [(t.position, self._unfollowed(t.column)) for t in terms if t.varying]
 
     def _unfollowed(self, column: np.ndarray) -> np.ndarray:
@@ -80,47 +121,26 @@ class _Whittle:
         spectra = np.array([self.form.spectrum(values, self.z) for values in rows])
         for position, spread in self.varying:
             spectra += rows[:, position, None] * spread
-        expected = np.fft.rfft(np.fft.irfft(spectra) * self.overlap).real
-        return np.maximum(expected, 1e-14 * expected.max(axis=1, keepdims=True))
+        return self.periodogram.expected(spectra)
 
-    def _by_variance(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the other variances give, and what a unit of each of those sought does."""
-        units = self.table.source == np.array(self.variances, int)[:, None]
-        rows = np.vstack([values * ~units.any(axis=0), units])
-        expected = self.expected(np.where(self.is_variance, rows, values))
-        return expected[0], expected[1:]
+    def _noises(self, values: np.ndarray) -> Noises:
+        expected = self.expected(_by_variance(self.table, values, self.variances))
+        return Noises(expected[0], expected[1:])
 
     def loss(self, expected: np.ndarray) -> float:
-        terms = np.log(expected) + self.periodogram / expected
-        return 0.5 * self.count * terms.mean()
+        terms = np.log(expected) + self.periodogram.ordinates / expected
+        return 0.5 * self.periodogram.count[0] * terms.mean()
 
     def _moved(self, values: np.ndarray, at: list[int], new: np.ndarray) -> np.ndarray:
         return np.array(self.table.expand(values, at, new))
 
-    def _step(self, slopes: np.ndarray, expected: np.ndarray, least: np.ndarray) -> np.ndarray:
-        """The scoring step, with any element that would fall below `least` held there."""
-        slopes = slopes / expected
-        sizes = np.sqrt((slopes**2).sum(axis=1)) + np.finfo(float).tiny ** 0.25
-        slopes, least = slopes / sizes[:, None], least * sizes
-        gram = slopes @ slopes.T + 1e-9 * np.eye(len(slopes))
-        right, held = slopes @ (self.periodogram / expected - 1), np.zeros(len(slopes), bool)
-        while True:
-            matrix = np.where(held[:, None], np.eye(len(held)), gram)
-            step = np.linalg.solve(matrix, np.where(held, least, right))
-            if not (below := (step < least) & ~held).any():
-                return step / sizes
-            held |= below
-
     def with_variances(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss and the values with the best variances for these shapes."""
-        known, units = self._by_variance(values)
+        noises = self._noises(values)
         if not self.variances:
-            return (self.loss(known) if known.all() else 0.0), values
-        variances = 1 / (units.mean(axis=1) * len(units)) * self.periodogram.mean()
-        for _ in range(8):
-            step = self._step(units, known + variances @ units, -0.95 * variances)
-            variances = variances + step
-        return self.loss(known + variances @ units), self._moved(values, self.variances, variances)
+            return (self.loss(noises.known) if noises.known.all() else 0.0), values
+        variances = noises.fitted(self.periodogram)
+        return self.loss(noises.total(variances)), self._moved(values, self.variances, variances)
 
     def inside(self, values: np.ndarray) -> np.ndarray:
         """The values with the shapes kept a little within their bounds."""
@@ -134,12 +154,14 @@ class _Whittle:
         at = self.variances + self.shapes
         directions = self.table.source == np.array(at)[:, None]
         expected = self.expected(values[None])[0]
-        loss, is_variance = self.loss(expected), self.is_variance[at]
+        loss, is_variance = self.loss(expected), np.isin(at, self.variances)
         for _ in range(12):
             nudges = np.where(is_variance, values[at], 1e-6 * np.maximum(np.abs(values[at]), 1))
             nudged = self.expected(values + nudges[:, None] * directions)
             slopes = (nudged - expected) / nudges[:, None]
-            step = self._step(slopes, expected, np.where(is_variance, -0.9 * values[at], -1e3))
+            step = self.periodogram.scoring_step(
+                slopes, expected, np.where(is_variance, -0.9 * values[at], -1e3)
+            )
             reach = np.abs(step) / (0.3 * np.maximum(np.abs(values[at]), 1))
             step /= max(reach[~is_variance].max(), 1.0)
             for share in (1.0, 0.4, 0.1):
@@ -169,30 +191,13 @@ class _Whittle:
                 kept.append((loss, values))
         return kept
 
-    def _ceilings(self, values: np.ndarray) -> np.ndarray:
-        """For each variance, the value at which it alone fills the spectrum at some frequency."""
-        known, units = self._by_variance(values)
-        return ((known + values[self.variances] @ units) / units).min(axis=1)
-
     def lifted(self, values: np.ndarray) -> np.ndarray:
-        """The values with no variance too small for a search to move it."""
-        if not self.variances:
-            return values
-        variances = np.maximum(values[self.variances], _LEAST_SHARE * self._ceilings(values))
+        variances = self._noises(values).lifted(values[self.variances])
         return self._moved(values, self.variances, variances)
 
     def alternatives(self, values: np.ndarray) -> list[np.ndarray]:
-        """Starts for the other optima, in which a different variance explains the same swings."""
-        if len(self.variances) < 2:
-            return []
-        variances, ceilings = values[self.variances], self._ceilings(values)
-        small = variances < 0.3 * ceilings
-        swapped = np.where(small, 10 * ceilings, 0.01 * variances)
-        if len(variances) == 2 or self.shapes:
-            return [self._moved(values, self.variances, swapped)]
-        units = self._by_variance(values)[1]
-        shares = variances * (units / (variances @ units)).mean(axis=1)
-        calmer = np.where(
-            shares == shares.max(), variances, np.where(small, 3 * ceilings, 1e-3 * variances)
-        )
-        return [self._moved(values, self.variances, each) for each in (swapped, calmer)]
+        others = self._noises(values).alternatives(values[self.variances])
+        return [
+            self._moved(values, self.variances, each)
+            for each in others[: 1 if self.shapes else None]
+        ]

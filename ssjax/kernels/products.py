@@ -1,0 +1,53 @@
+"""Products of a few long rows, in the forms that XLA turns into vector instructions on CPU."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ssjax.core.matrices.linalg import from_lower, matmul
+from ssjax.runtime.sharing import is_sharing
+
+# Past this many rows the matrix product is quicker.
+_MOST_SUMMED = 16
+
+
+def gram_of(rows: Float[Array, "k ..."]) -> Float[Array, "k k"]:
+    """The inner products of the rows."""
+    flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    if len(flat) > _MOST_SUMMED:
+        return matmul(flat, flat.T)
+    if is_sharing() or len(flat) < 2 or not flat.size:
+        return _summed(flat)
+    # XLA would compute each row afresh for every product, unless a branch made it store them.
+    undefined = jnp.full((len(flat), len(flat)), jnp.nan, flat.dtype)
+    return lax.cond(
+        jnp.isnan(flat[0, 0]), lambda _: undefined, _summed if len(flat) <= 3 else _halved, flat
+    )
+
+
+def _summed(rows: Float[Array, "k n"]) -> Float[Array, "k k"]:
+    return (rows[:, None] * rows).sum(axis=-1)
+
+
+def _halved(rows: Float[Array, "k n"]) -> Float[Array, "k k"]:
+    """With the products above the diagonal taken from those below it."""
+    size = len(rows)
+    lower = jnp.stack(
+        [jnp.pad((rows[at] * rows[: at + 1]).sum(axis=1), (0, size - at - 1)) for at in range(size)]
+    )
+    return from_lower(lower)
+
+
+def combination(weights: Float[Array, " k"], rows: Float[Array, "k n"]) -> Float[Array, " n"]:
+    """`weights @ rows`."""
+    if 0 < len(rows) <= _MOST_SUMMED // 2:
+        return functools.reduce(jnp.add, (weights[at] * rows[at] for at in range(len(rows))))
+    return matmul(weights[None], rows)[0]
+
+
+def reciprocal_root(variances: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
+    """XLA's own, which it would also make of `1 / sqrt`, takes three times as long."""
+    return jnp.sqrt(1 / variances)

@@ -1,0 +1,55 @@
+"""The short cuts of the default search change nothing that it finds."""
+
+import numpy as np
+import pytest
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
+
+import ssjax as sj
+from ssjax.estimation.driver import starting_values
+from ssjax.estimation.options import Options
+from ssjax.kernels.sample import Block
+from tests import dense
+from tests.reference import A, noise
+
+ARMA = sj.SARIMA((1, 0, 1), exog=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_race_ends_as_high_as_the_best_of_its_starts_in_fewer_steps(seed):
+    y = lfilter([1, -0.4], [1, -0.5], noise(seed, 50))  # roots that nearly cancel
+    starts = starting_values(ARMA, Block.of(y[:, None], np.zeros((50, 0))), Options())[0]
+    named = [dict(zip(ARMA.params, start, strict=True)) for start in starts]
+    raced, each = sj.fit(ARMA, y, start=named), [sj.fit(ARMA, y, start=one) for one in named]
+    assert raced.converged
+    assert raced.loglike >= max(fit.loglike for fit in each) - 1e-4
+    assert raced._record.outcome.evaluations < sum(fit._record.outcome.evaluations for fit in each)
+
+
+def test_a_start_far_outside_the_invertible_region_does_not_crawl():
+    y = lfilter([1, -0.05], [1, -0.6], noise(3, 200))
+    fit = sj.fit(ARMA, y, start=[{"ma.L1": 5.0}, {"ma.L1": 8.0}], max_iterations=25)
+    assert fit.converged
+    assert fit.loglike == pytest.approx(sj.fit(ARMA, y).loglike, abs=1e-8)
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e5])
+def test_coefficients_are_those_of_generalised_least_squares(offset):
+    x = np.column_stack([noise(7, 200) + offset, np.arange(200.0)])
+    fit = sj.fit(sj.SARIMA((1, 0, 1)), y := A + x @ [2.0, 0.1], x)
+    ar, ma, _ = fit.model.polynomials()
+    root = np.linalg.cholesky(toeplitz(dense.arma_autocovariances(ar, ma, 1.0, 200)))
+    design = np.column_stack([np.ones(200), x - x.mean(axis=0)])
+    expected = np.linalg.lstsq(np.linalg.solve(root, design), np.linalg.solve(root, y))[0]
+    assert fit.converged
+    np.testing.assert_allclose(fit.params[["x1", "x2"]], expected[1:], rtol=1e-6)
+    assert fit.params["mean"] == pytest.approx(
+        expected[0] - x.mean(axis=0) @ expected[1:], rel=1e-6
+    )
+
+
+def test_empty_rows_at_the_start_change_nothing():
+    late, plain = sj.fit(ARMA, np.r_[[np.nan] * 40, A]), sj.fit(ARMA, A)
+    assert late.loglike == pytest.approx(plain.loglike, rel=1e-12)
+    np.testing.assert_allclose(late.stderr, plain.stderr, rtol=1e-6)
+    np.testing.assert_allclose(late.forecast(3).mean, plain.forecast(3).mean, rtol=1e-9)
