@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import from_lower, is_semidefinite, matmul, solve, whitener
 from ssjax.core.polynomials import from_partials, inverse_roots, to_partials
-from ssjax.core.precision import epsilon
+from ssjax.core.precision import epsilon, placed
 
 
 class Constraint(abc.ABC):
@@ -148,12 +148,12 @@ class Covariance(Constraint):
     size: int
 
     def _square(self, entries: Float[Array, " k"]) -> Float[Array, "n n"]:
-        ends = np.cumsum(np.arange(self.size + 1))
-        rows = [entries[start:stop] for start, stop in zip(ends[:-1], ends[1:], strict=True)]
-        return jnp.stack([jnp.pad(row, (0, self.size - len(row))) for row in rows])
+        cells = np.flatnonzero(np.tri(self.size))
+        return placed(np.zeros(self.size**2), cells, entries).reshape(self.size, self.size)
 
     def _entries(self, matrix: Float[Array, "n n"]) -> Float[Array, " k"]:
-        return jnp.concatenate([matrix[row, : row + 1] for row in range(self.size)])
+        # Not slices joined together, whose derivatives JAX 0.10 can compile wrongly for the CPU.
+        return matrix.ravel()[np.flatnonzero(np.tri(self.size))]
 
     def _on_diagonal(self) -> Bool[np.ndarray, " k"]:
         return np.eye(self.size, dtype=bool)[np.tril_indices(self.size)]

@@ -44,14 +44,10 @@ def forecast_block(model: Model, values: np.ndarray, block: Block, steps: int) -
     """Forecasts for each series of a block that has room for `horizon(steps)` more rows."""
     # A model that is not linear may simulate every step after the first.
     room = 1 if steps == 1 and not isinstance(model, LinearModel) else horizon(steps)
-    padded = _forecast_each(model, values, block, None, None, steps=room)
-    return Prediction(*(part[:, :steps] for part in padded))
 
     def by(filter: Filter, rows: Any, block: Block = block) -> Prediction:
         part = block.take(rows)
-        padded = _forecast_each(
-            model, values[rows], part, None, None, steps=horizon(steps), filter=filter
-        )
+        padded = _forecast_each(model, values[rows], part, None, None, steps=room, filter=filter)
         return Prediction(*(each[:, :steps] for each in padded))
 
     general, fast = model.filter_for(None), model.filter_for(0)

@@ -171,14 +171,18 @@ def _as_one_kernel(function: Callable) -> jax.stages.Wrapped:
     return jax.jit(marked)
 
 
-def _one_kernel_options() -> dict[str, Any]:
-    # JAX 0.10 cannot put library fusions or fused scatters inside such a kernel.
-    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+def _cpu_options() -> dict[str, Any]:
+    # The new emitters of JAX 0.10 can give wrong numbers for a gather from joined slices, and
+    # cannot put a scatter inside one kernel.
+    return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+
+_ONE_KERNEL_OPTIONS = {
+    # A library's fusion cannot be inside such a kernel.
+    "xla_cpu_experimental_ynn_fusion_type": "",
     # A sum cut into a tree of short ones is not vectorised, and takes three times as long.
-    options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 
 def build(
@@ -215,11 +219,11 @@ def build(
                 key += uuid.uuid4().hex  # two callbacks can have the same text
             if program := load(key):
                 return program
-        options = _one_kernel_options() if one_kernel else {}
+        options = _cpu_options() if on_cpu else {}
         if on_cpu and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
             options["xla_backend_optimization_level"] = level
         try:
-            executable = lowered.compile(options)
+            executable = lowered.compile(options | (_ONE_KERNEL_OPTIONS if one_kernel else {}))
         except jax.errors.JaxRuntimeError as error:
             if not one_kernel:
                 raise
@@ -228,7 +232,7 @@ def build(
                 "will be many times slower. The results are the same. SSJAX_ONE_KERNEL=0 skips "
                 "the attempt."
             )
-            executable = traced.lower().compile()
+            executable = traced.lower().compile(options)
         compiles += 1
         _keep(key, executable, jaxpr)
     return Program(executable, key)

@@ -174,7 +174,7 @@ def test_programs_in_memory_are_bounded():
 
 def test_a_failed_one_kernel_compile_says_so(policy, no_cache, monkeypatch):
     policy.series = 0
-    monkeypatch.setattr(programs, "_one_kernel_options", lambda: {"xla_no_such_option": 1})
+    monkeypatch.setattr(programs, "_ONE_KERNEL_OPTIONS", {"xla_no_such_option": 1})
     with pytest.warns(sj.SsjaxWarning, match="many times slower"):
         assert compiled(lambda x: x + 17)(np.ones(3)).tolist() == [18] * 3
 

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssjax.core.matrices.linalg import matmul, pad_rows, whitener
+from ssjax.core.matrices.linalg import matmul, pad_rows, sandwich, symmetric, whitener
 from ssjax.core.matrices.lyapunov import causal_numerator
 from ssjax.core.precision import epsilon
 from ssjax.core.system import Companion, System
@@ -70,17 +71,37 @@ def _scalar_moments(system: System) -> tuple[Array, Array]:
     return 2 * numerator[:1], linked
 
 
-def advance_gains(system: System, gains: Gains) -> tuple[Gains, Float[Array, "m m"]]:
-    """The next date's gains, and the inverse of this date's `cov`."""
+@jax.custom_jvp
+def _whitener(cov: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
+    return whitener(cov)
+
+
+@_whitener.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Three products, which serve a search's many directions better than the elimination does."""
+    root, pivots = _whitener(*primals)
+    change = sandwich(root, symmetric(*tangents))
+    lower = np.tri(len(root)) - 0.5 * np.eye(len(root))
+    return (root, pivots), (-matmul(lower * change, root), pivots * jnp.diag(change))
+
+
+class Weights(NamedTuple):
+    """The inverse of a date's `cov`. For several series, also its `whitener` and their pivots."""
+
+    inverse: Float[Array, "m m"]
+    whitener: tuple[Float[Array, "m m"], Float[Array, " m"]] | None = None
+
+
+def advance_gains(system: System, gains: Gains) -> tuple[Gains, Weights]:
+    """The next date's gains, and this date's weights."""
     cov, linked, factor, backward = gains
     seen, moved = system.observe(factor), system.transition @ factor
     if backward is None:
         inverse = 1 / cov
         ratio = seen * inverse
-        return Gains(
-            cov - seen * ratio, linked - moved * ratio, moved - linked * ratio, None
-        ), inverse
-    roots = jax.vmap(lambda matrix: whitener(matrix)[0])(jnp.stack([cov, backward]))
+        later = Gains(cov - seen * ratio, linked - moved * ratio, moved - linked * ratio, None)
+        return later, Weights(inverse)
+    roots, pivots = jax.vmap(_whitener)(jnp.stack([cov, backward]))
     inverse, inverse_backward = matmul(roots.mT, roots)
     ahead, behind = matmul(inverse_backward, seen.T), matmul(inverse, seen)
     return Gains(
@@ -88,7 +109,7 @@ def advance_gains(system: System, gains: Gains) -> tuple[Gains, Float[Array, "m 
         linked - matmul(moved, ahead),
         moved - matmul(linked, behind),
         backward - matmul(seen.T, behind),
-    ), inverse
+    ), Weights(inverse, (roots[0], pivots[0]))
 
 
 def _in_whole_registers(system: System, gains: Gains) -> tuple[System, Gains]:
@@ -119,11 +140,29 @@ def _without_feedback(system: System, gains: Gains) -> tuple[System, Gains]:
     )
 
 
-class Run(NamedTuple):
-    """The innovations of each column, their covariance, and the state and gains after the last."""
+class Dates(NamedTuple):
+    """The innovations of each column, and their covariance.
 
-    innovations: Float[Array, "rows m c"]
-    cov: Float[Array, "rows m m"]
+    For several series they come whitened too, since a whitener for every row would cost more than
+    the filter does.
+    """
+
+    innovations: Float[Array, "*rows m c"]
+    cov: Float[Array, "*rows m m"]
+    errors: Float[Array, "*rows m c"] | None = None
+    pivots: Float[Array, "*rows m"] | None = None
+
+
+def _date(error: Float[Array, "m c"], cov: Float[Array, "m m"], weights: Weights) -> Dates:
+    if weights.whitener is None:
+        return Dates(error, cov)
+    return Dates(error, cov, matmul(weights.whitener[0], error), weights.whitener[1])
+
+
+class Run(NamedTuple):
+    """What each date gives, and the state and the gains after the last."""
+
+    dates: Dates
     state: Float[Array, "n c"]
     gains: Gains
 
@@ -145,9 +184,9 @@ def filter_columns(
     def advance(carry: tuple, data: Array) -> tuple:
         state, now = carry
         error = data - system.observe(state)
-        later, inverse = advance_gains(system, now)
-        state = moved(state, data) + matmul(now.linked, matmul(inverse, error))
-        return (state, later), (error, now.cov)
+        later, weights = advance_gains(system, now)
+        state = moved(state, data) + matmul(now.linked, matmul(weights.inverse, error))
+        return (state, later), _date(error, now.cov, weights)
 
     first = (jnp.zeros((system.n_states, columns.shape[-1])), gains)
     may_settle = system.n_series > 1 or len(columns) > _FEWEST_TO_SETTLE
@@ -158,7 +197,7 @@ def filter_columns(
     state, gains = last
     linked = gains.linked + moved(jnp.zeros_like(gains.linked), gains.cov)
     return Run(
-        *outputs, state[:size], gains._replace(linked=linked[:size], factor=gains.factor[:size])
+        outputs, state[:size], gains._replace(linked=linked[:size], factor=gains.factor[:size])
     )
 
 
@@ -181,16 +220,19 @@ def _filter_until_settled(
         return (filtered, jnp.maximum(largest, change), calm), outputs
 
     start = (first, jnp.zeros(()), jnp.zeros((), int))
-    settled_at, ((state, gains), *_), (errors, covs) = sweep_while(
+    settled_at, ((state, gains), *_), early = sweep_while(
         watched, start, columns, length, lambda carry: carry[2] <= system.n_states
     )
-    gain = matmul(gains.linked, advance_gains(system, gains)[1])
+    weights = advance_gains(system, gains)[1]
+    gain = matmul(gains.linked, weights.inverse)
 
-    def steady(state: Array, data: Array) -> tuple[Array, Array]:
+    def steady(state: Array, data: Array) -> tuple[Array, tuple]:
         error = data - system.observe(state)
-        return moved(state, data) + matmul(gain, error), error
+        return moved(state, data) + matmul(gain, error), _date(error, gains.cov, weights)[::2]
 
-    _, state, errors = sweep_while(steady, state, columns, length, resume=(settled_at, errors))
-    dates = jnp.arange(len(columns))[:, None, None]
-    covs = jnp.where((dates >= settled_at) & (dates < length), gains.cov, covs)
-    return (state, gains), (errors, covs)
+    resume = (settled_at, early[::2])
+    _, state, (innovations, errors) = sweep_while(steady, state, columns, length, resume=resume)
+    is_late = (np.arange(len(columns)) >= settled_at) & (np.arange(len(columns)) < length)
+    covs = jnp.where(is_late[:, None, None], gains.cov, early.cov)
+    pivots = weights.whitener and jnp.where(is_late[:, None], weights.whitener[1], early.pivots)
+    return (state, gains), Dates(innovations, covs, errors, pivots)  # type: ignore[arg-type]

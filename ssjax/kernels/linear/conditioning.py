@@ -69,8 +69,8 @@ def _response(system: System, gains: Gains, rows: Int[Array, ""]) -> Float[Array
 
     def advance(state: tuple) -> tuple:
         date, _, now, slope, total, _ = state
-        (later, inverse), (moved, _) = jax.jvp(lambda g: advance_gains(system, g), (now,), (slope,))
-        response = jnp.abs((inverse * slope.cov).sum())
+        (later, weights), (moved, _) = jax.jvp(lambda g: advance_gains(system, g), (now,), (slope,))
+        response = jnp.abs((weights.inverse * slope.cov).sum())
         settled = (jnp.abs(now.factor) <= negligible).all()
         return date + 1, settled, later, moved, total + response, response
 

@@ -6,13 +6,11 @@ few gaps cost a column of data each instead of the general filter's covariance.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.core.matrices.linalg import matmul, whitener
 from ssjax.core.polynomials import apply_difference, integrated
 from ssjax.core.system import System
 from ssjax.kernels.linear.chandrasekhar import filter_columns, first_gains
@@ -57,15 +55,19 @@ def _whitened(
 ) -> Whitened:
     # Without early exit the recursion runs on through the padding, which is cheaper than a guard.
     extent = Sample(columns[..., 0], columns[:, 0, :0], rows if early_exit else None, early_exit)
-    innovations, cov, *_ = filter_columns(system, first_gains(system), columns, extent)
-    live = (jnp.arange(len(cov)) < rows)[:, None, None]
-    spread = jnp.where(live, cov, np.eye(system.n_series))
-    if system.n_series == 1:
-        inverse, pivots = reciprocal_root(spread), spread[:, 0]
+    dates = filter_columns(system, first_gains(system), columns, extent).dates
+    live = (jnp.arange(len(columns)) < rows)[:, None]
+    if dates.errors is None or dates.pivots is None:
+        pivots = jnp.where(live, dates.cov[:, 0], 1.0)
+        errors = reciprocal_root(pivots)[..., None] * jnp.where(
+            live[..., None], dates.innovations, 0.0
+        )
     else:
-        inverse, pivots = jax.vmap(whitener)(spread)
-    errors = matmul(inverse, jnp.where(live, innovations, 0.0))
-    return Whitened(innovations, cov, errors, log(pivots), rows)
+        pivots, errors = (
+            jnp.where(live, dates.pivots, 1.0),
+            jnp.where(live[..., None], dates.errors, 0.0),
+        )
+    return Whitened(dates.innovations, dates.cov, errors, log(pivots), rows)
 
 
 def _whitened_shared(matrices: Matrices, *data: Array, observer_form: bool) -> Whitened:

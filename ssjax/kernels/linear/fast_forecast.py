@@ -27,7 +27,7 @@ def fast_forecast(form: System, sample: Sample, steps: int) -> Prediction:
     longer = sample.replace(length=origin + steps)
     columns = centred_differences(form, longer)[skipped:, :, None]
     extent = Sample(columns[..., 0], columns[:, 0, :0], origin - skipped, sample.early_exit)
-    *_, state, (cov, linked, factor, backward) = filter_columns(
+    _, state, (cov, linked, factor, backward) = filter_columns(
         form, first_gains(form), columns, extent
     )
 
