@@ -92,6 +92,43 @@ def test_asymmetric_fits_equal_those_of_the_arch_package(family, name):
         np.testing.assert_allclose(fit.params[2:], peer.params[2:], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (sj.GARCH(dist="skewt", presample=0.25), {"dist": "skewt"}),
+        (sj.APARCH(dist="ged", presample=0.25), {"dist": "ged", "vol": "APARCH", "o": 1}),
+    ],
+)
+def test_other_laws_and_powers_reach_the_maxima_of_the_arch_package(model, options):
+    arch = pytest.importorskip("arch")
+    peer = arch.arch_model(RETURNS.to_numpy(), rescale=False, **options)
+    peer, fit = peer.fit(disp="off", backcast=0.25, tol=1e-12), sj.fit(model, RETURNS)
+    theirs = model.with_params(dict(zip(model.params, peer.params, strict=True)))
+    assert fit.converged and fit.loglike >= sj.loglike(theirs, RETURNS) - 1e-6
+    # arch keeps the persistence below one, and gives APARCH's presample no asymmetry.
+    assert sj.loglike(theirs, RETURNS) == pytest.approx(peer.loglikelihood, abs=2e-3)
+
+
+def test_one_crash_does_not_leave_the_search_on_a_lower_peak():
+    y, h = np.random.default_rng(6).normal(size=1000), 1.0
+    for date in range(1000):
+        y[date] *= h**0.5
+        h = 0.05 + 0.08 * y[date] ** 2 + 0.87 * h
+    y[600] = -25
+    fit = sj.fit(sj.GARCH(), y)
+    assert fit.loglike == pytest.approx(-1634.618, abs=1e-3)
+    np.testing.assert_allclose(fit.params, [0.177, 0.84, 1.063, 0], atol=5e-3)
+
+
+def test_warnings_name_zero_returns_and_a_nu_on_its_bound():
+    y = RETURNS.to_numpy()
+    with pytest.warns(sj.SsjaxWarning, match=r"nu is on its lower bound.* 3\d% of the returns"):
+        fit = sj.fit(sj.GARCH(dist="t"), y * (np.random.default_rng(0).random(len(y)) > 0.35))
+    assert fit.on_boundary["nu"]
+    with pytest.warns(sj.SsjaxWarning, match="Rows 1974 to 2013 are a run of 40 zero returns"):
+        sj.fit(sj.GARCH(), np.r_[y, np.zeros(40)], max_iterations=30)
+
+
 def test_egarch_converges_where_its_maximum_is_on_a_kink():
     panel = np.array([loops.returns(seed, 1100) for seed in range(30)])
     batch = sj.fit_many(sj.EGARCH(presample=1.0), panel)
@@ -127,6 +164,9 @@ def test_arma_garch_with_gaps_recovers_its_parameters_and_continues_the_data():
     [
         sj.GARCH([1, 3], 2, integrated=True, variance_exog=["load"], delta=0.2, presample=2.0),
         sj.AGARCH(kind=2, mean=sj.SARIMA((1, 1, 0), exog=["rate"]), dist="t").fix({"nu": 5.0}),
+        sj.APARCH(power=1, dist="skewt", in_mean="log"),
+        sj.VectorGARCH(2, form="adcc", margins="gjr"),
+        sj.VectorGARCH(2, integrated=[[True, False], [False, False]]),
         sj.VectorGARCH(2, form="dcc", mean=sj.VARMAX(2, (1, 0, 0), free={"ar": "diagonal"})),
     ],
 )

@@ -8,6 +8,9 @@ from scipy import integrate, stats
 from scipy.signal import lfilter
 
 import ssjax as sj
+from ssjax.core.parameters import with_values
+from ssjax.kernels.sample import Block
+from ssjax.kernels.volatility.filters import KnownErrors
 from ssjax.kernels.volatility.shapes import Student
 from tests.models.volatility import loops
 from tests.reference import noise
@@ -21,12 +24,13 @@ FAMILIES = {
     "I": sj.AGARCH(2, [1, 4], gamma=[-0.4, 0.2], **SHARED),
     "II": sj.AGARCH(2, 2, kind=2, gamma=[-0.4, 0.2], **SHARED),
     "EGARCH": sj.EGARCH(2, 2, gamma=[-0.1, 0.04], dist="t", nu=6.0, **SHARED),
+    "APARCH": sj.APARCH(2, 2, gamma=[0.4, -0.2], **SHARED),
 }
 
 
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_each_recursion_equals_a_loop(kind):
-    model, steps = FAMILIES[kind], 0 if kind == "EGARCH" else 6
+    model, steps = FAMILIES[kind], 0 if kind in ("EGARCH", "APARCH") else 6
     for y in (Y, GAPPY):
         errors = np.append(y - 0.1, [np.nan] * steps)
         expected = loops.variances(kind, model.params, errors, np.nanmean(errors**2))
@@ -40,13 +44,62 @@ def test_each_recursion_equals_a_loop(kind):
             assert sj.loglike(model, y) == pytest.approx(total, rel=1e-10)
 
 
-def test_first_order_kernel_equals_a_loop_at_any_length_and_values():
-    rng = np.random.default_rng(0)
-    for rows in (1, 2, 15, 16, 17, 199, 200):
-        values = dict(zip(["mean", "omega", "alpha", "beta"], rng.uniform(0, 1.1, 4), strict=True))
-        model, errors = sj.GARCH(**values), Y[:rows] - values["mean"]
-        expected = loops.variances("GARCH", model.params, errors, np.mean(errors**2))
-        assert sj.loglike(model, Y[:rows]) == pytest.approx(loops.loglike(errors, expected), 1e-12)
+FIRST_ORDER = {
+    "GJR": sj.GJR(mean=0.1, gamma=0.1, dist="t", nu=5.0, in_mean="std", kappa=0.3),
+    "EGARCH": sj.EGARCH(mean=0.1, alpha=0.3, gamma=-0.2, beta=0.99),
+    "APARCH": sj.APARCH(mean=0.1, gamma=0.4, presample="condition"),
+}
+
+
+@pytest.mark.parametrize("kind", FIRST_ORDER)
+def test_the_tuned_kernel_has_a_loops_value_and_gradient_at_any_length(kind):
+    def by_loop(values, y):
+        params = dict(zip(model.params, values, strict=True))
+        errors = y - params["mean"]
+        h = loops.variances(kind, params, errors, np.mean(errors**2))
+        scored = slice(kind == "APARCH", None)
+        errors = errors - params.get("kappa", 0) * h**0.5
+        return loops.loglike(errors[scored], h[scored], params.get("nu"))
+
+    @jax.jit
+    @jax.value_and_grad
+    def tuned(values, sample):
+        process = with_values(model, values).process(sample.exog)
+        return KnownErrors().likelihood(process, sample).loglike
+
+    model = FIRST_ORDER[kind]
+    point = np.array(list(model.params.values()))
+    for rows in (2, 31, 33, 200):
+        y = Y[:rows]
+        with jax.enable_x64(True):
+            value, gradient = tuned(point, Block.of(y[:, None], np.zeros((200, 0))).sample())
+        assert value == pytest.approx(by_loop(point, y), rel=1e-11)
+    steps = [by_loop(point + d, y) - by_loop(point - d, y) for d in 1e-6 * np.eye(len(point))]
+    np.testing.assert_allclose(gradient, np.array(steps) / 2e-6, rtol=1e-5)
+
+
+def test_variance_in_the_mean_of_an_autoregression_equals_a_loop():
+    mean, h = sj.SARIMA((1, 0, 0), ar=[0.5], mean=False), 0.1 + 0.9 * 2.0
+    model = sj.GARCH(mean=mean, in_mean="log", kappa=0.4, presample=2.0)
+    # The first value has the stationary variance, and reveals three quarters of its error.
+    earlier = Y[0] - 0.4 * np.log(h)
+    total, square = loops.loglike(earlier, h / 0.75), (0.75 * earlier) ** 2 + 0.25 * h
+    for y in Y[1:]:
+        h = 0.1 + 0.1 * square + 0.8 * h
+        now = y - 0.4 * np.log(h)
+        total += loops.loglike(error := now - 0.5 * earlier, h)
+        earlier, square = now, error**2
+    assert sj.loglike(model, Y) == pytest.approx(total, rel=1e-10)
+    h, found = 0.1 + 0.1 * square + 0.8 * h, sj.forecast(model, Y, 1)
+    np.testing.assert_allclose(found.mean, 0.4 * np.log(h) + 0.5 * earlier, rtol=1e-9)
+    np.testing.assert_allclose(found.stderr**2, h, rtol=1e-9)
+
+
+def test_aparch_of_power_two_is_gjr():
+    gjr = sj.GJR(2, 2, **SHARED | {"alpha": [0.025, 0.05]}, gamma=[0.2, 0.0], dist="t")
+    power = sj.APARCH(2, 2, **SHARED, power=2, gamma=[0.5, 0.0], dist="t")
+    assert sj.loglike(power, GAPPY) == pytest.approx(sj.loglike(gjr, GAPPY), rel=1e-12)
+    assert power.persistence == pytest.approx(gjr.persistence)
 
 
 def test_empty_rows_at_the_ends_change_nothing():
@@ -221,6 +274,11 @@ def test_simulated_errors_standardise_to_their_distribution():
         (lambda: sj.GARCH(2, alpha=0.1), "Got 1 values"),
         (lambda: sj.GARCH(dist="cauchy"), "dist is 'cauchy'"),
         (lambda: sj.GARCH(nu=5.0), "dist='t'"),
+        (lambda: sj.GARCH(dist="t", skew=0.1), "dist='skewt'"),
+        (lambda: sj.GARCH(kappa=0.1), "in_mean='std'"),
+        (lambda: sj.GARCH(in_mean=True), "in_mean is True"),
+        (lambda: sj.APARCH(power=0), "power is 0"),
+        (lambda: sj.APARCH(gamma=1.5), "gamma.L1 is 1.5"),
         (lambda: sj.GARCH(mean="zero"), "mean"),
         (lambda: sj.GARCH(presample="zero"), "presample is 'zero'"),
         (lambda: sj.GARCH(presample=0.0), "positive"),

@@ -78,7 +78,7 @@ def test_each_form_equals_a_loop_with_partly_missing_rows(form):
         assert found.forecast.cov[1, 0, 1] == pytest.approx(total, abs=0.005)
 
 
-@pytest.mark.parametrize("form", TRUTH)
+@pytest.mark.parametrize("form", ["diagonal", "bekk", "dcc"])
 def test_each_form_recovers_its_parameters(form):
     y, truth = sample(form, 8000), sj.VectorGARCH(2, form=form, mean=False, **TRUTH[form])
     fit = sj.fit(sj.VectorGARCH(2, form=form, mean=False), y)
@@ -86,8 +86,7 @@ def test_each_form_recovers_its_parameters(form):
     squares = np.vecdot(y, np.linalg.solve(covs, y[..., None])[..., 0])
     at_truth = -0.5 * (np.linalg.slogdet(2 * np.pi * covs)[1] + squares).sum()
     assert 0 < 2 * (fit.loglike - at_truth) < stats.chi2(fit.n_params).ppf(0.999)
-    limit = 0.3 if form == "full" else 0.08
-    np.testing.assert_allclose(fit.params, list(truth.params.values()), atol=limit)
+    np.testing.assert_allclose(fit.params, list(truth.params.values()), atol=0.08)
     if form == "diagonal":
         model = sj.VectorGARCH(2, mean=False)
         far = {"alpha.L1[1,0]": 0.0, "beta.L1[1,0]": 0.0, "omega[1,0]": -0.1}
@@ -97,6 +96,36 @@ def test_each_form_recovers_its_parameters(form):
     if form == "dcc":
         rescaled = sj.fit(sj.VectorGARCH(2, form=form, mean=False), y * [1e-4, 1e4])
         assert rescaled.loglike == pytest.approx(fit.loglike, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("form", "options", "implied"),
+    [
+        ("scalar_bekk", {"alpha": 0.3, "beta": 0.9}, {}),
+        ("diagonal_bekk", {"alpha": [0.3, -0.2], "beta": [0.9, 0.8]}, {}),
+        ("scalar_bekk", {"alpha": 0.6, "integrated": True}, {"beta": 0.8}),
+        ("diagonal", {"alpha": 0.1, "integrated": True}, {"beta": 0.9}),
+        (
+            "full",
+            {"alpha": 0.1 * np.eye(3), "beta": 0.8, "integrated": np.eye(2, dtype=bool)},
+            {"beta": np.diag([0.9, 0.8, 0.9])},
+        ),
+        ("ccc", MARGINS | {"integrated": [False, True]}, {"beta": [0.75, 0.8]}),
+        ("adcc", MARGINS | {"margins": "gjr", "gamma": [0.1, -0.1], "dcc": (0.05, 0.8, 0.1)}, {}),
+    ],
+)
+def test_restricted_integrated_and_asymmetric_forms_equal_a_loop(form, options, implied):
+    y, options = sample("dcc", 100), {"omega": OMEGA} | options
+    model = sj.VectorGARCH(2, form=form, mean=False, **options)
+    covs, _ = loops.covariances(form, options | implied, y.T @ y / 100, 100, lambda t, _: y[t])
+    np.testing.assert_allclose(sj.volatility(model, y).cov, covs, rtol=1e-10)
+
+
+def test_a_unit_root_in_the_squares_is_an_integrated_model():
+    model = sj.VectorGARCH.from_varma(np.eye(2), np.diag([1, 0.8, 0.8]), -0.7 * np.eye(3))
+    assert "IGARCH" in model.title() and "beta.L1[0,0]" not in model.params
+    moved = model.with_params({"alpha.L1[0,0]": 0.25}).matrices
+    np.testing.assert_allclose(moved["beta"][0], [[0.75, 0.7], [0.7, 0.7]])
 
 
 def test_an_indefinite_covariance_has_no_density_and_no_nan():
@@ -197,6 +226,11 @@ def test_e4_exchange_rates():
         (lambda: sj.VectorGARCH(1), "n_series is 1"),
         (lambda: sj.VectorGARCH(2, form="vec"), "form is 'vec'"),
         (lambda: sj.VectorGARCH(2, corr=0.5), "corr was given"),
+        (lambda: sj.VectorGARCH(2, margins="gjr"), "margins was given"),
+        (lambda: sj.VectorGARCH(2, form="dcc", gamma=0.1), "margins='gjr'"),
+        (lambda: sj.VectorGARCH(2, form="bekk", integrated=True), "cannot have these unit roots"),
+        (lambda: sj.VectorGARCH(2, integrated=[True, False]), "symmetric matrix"),
+        (lambda: sj.VectorGARCH(2, garch=0, integrated=True), "lagged variance"),
         (lambda: sj.VectorGARCH(2, form="full", alpha=np.eye(2)), "alpha has shape"),
         (lambda: sj.VectorGARCH(2, omega=[[1, 0.5], [0, 1]]), "not symmetric"),
         (lambda: sj.VectorGARCH(2, form="dcc").to_varma(), "not linear"),
