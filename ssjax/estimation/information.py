@@ -36,6 +36,9 @@ _MOST_FORWARD = 6
 _PAIRS_AT_ONCE = 128
 _USE_SANDWICH = "Use another kind of covariance."
 
+# The information on the outside of each kind of sandwich.
+_BREAD = {"sandwich": "hessian", "expected_sandwich": "expected"}
+
 
 def _by_pairs(function: Callable[[Array], Array], point: Float[Array, " f"]) -> tuple[Array, Array]:
     """The gradient and Hessian by forward mode twice, for each pair of directions once."""
@@ -162,7 +165,7 @@ class Information:
         ]
         if objective in IN_TWO_STEPS or adjoint.is_large(model):
             return each
-        for part in ("hessian", "opg") if kind == "sandwich" else (kind,):
+        for part in (_BREAD[kind], "opg") if kind in _BREAD else (kind,):
             static = {"filter": filter, "objective": objective, "kind": part}
             found = information_each(model, values, block, None, None, **static)
             for one, matrix in zip(each, found, strict=True):
@@ -211,10 +214,8 @@ class Information:
                 raise InputError(ONLY_SANDWICH)
             return self._steps.uncertainty(on_boundary)
         inside = np.ix_(~on_boundary, ~on_boundary)
-        inverse, flat = invert_information(
-            self.matrix("hessian" if kind == "sandwich" else kind)[inside]
-        )
-        if kind == "sandwich":
+        inverse, flat = invert_information(self.matrix(_BREAD.get(kind, kind))[inside])
+        if kind in _BREAD:
             inverse = inverse @ self.matrix("opg")[inside] @ inverse
         cov, unidentified = (
             np.full((len(on_boundary),) * 2, np.nan),

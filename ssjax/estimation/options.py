@@ -16,7 +16,7 @@ from ssjax.models.base import Model
 # Those that estimate each series' own variance first, and then the correlations.
 IN_TWO_STEPS = ("two_step", "composite")
 OBJECTIVES = ("exact", "css", "marginal", "least_squares", *IN_TWO_STEPS)
-COVARIANCES = ("hessian", "expected", "opg", "sandwich")
+COVARIANCES = ("hessian", "expected", "opg", "sandwich", "expected_sandwich")
 ONLY_SANDWICH = (
     "Estimates made in two steps maximise no one likelihood, so only their 'sandwich' covariance "
     "is right. Ask for that, or fit with objective='exact'."

@@ -25,6 +25,7 @@ _KINDS = {
     "expected": "expected information",
     "opg": "outer product of the scores",
     "sandwich": "sandwich (robust)",
+    "expected_sandwich": "sandwich of the expected information",
 }
 _METHODS = {"bfgs": "BFGS", "newton": "Newton"}
 

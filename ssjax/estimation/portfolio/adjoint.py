@@ -27,6 +27,7 @@ from ssjax.estimation.rules import step_limits
 from ssjax.estimation.search import Outcome
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.sample import Block, Sample
+from ssjax.models.abilities import HasCurvature
 from ssjax.models.base import Model
 from ssjax.models.volatility.vector_garch import VectorGARCH
 from ssjax.runtime.compilation import compiled
@@ -39,7 +40,9 @@ _advance, _first_progress = compiled(advance), compiled(first_progress)
 
 
 def is_large(model: Model) -> bool:
-    return isinstance(model, VectorGARCH) and len(table_of(model).free) > _MOST_FORWARD
+    return (
+        isinstance(model, VectorGARCH | HasCurvature) and len(table_of(model).free) > _MOST_FORWARD
+    )
 
 
 def tight(y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]) -> Block:
