@@ -3,6 +3,7 @@
 import json
 import os
 from argparse import Namespace
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -28,13 +29,13 @@ def is_streamed(arguments: Namespace) -> bool:
     return ids in map(str.lower, ParquetFolder(path).columns)
 
 
-def _column(folder: ParquetFolder, name: str | None, usual: list[str], flag: str) -> str:
+def _column(folder: ParquetFolder, name: str | None, usual: Iterable[str], flag: str) -> str:
     """The column that a flag names, whatever its letter case, or else the only usual one."""
     if name is not None:
         return pick_column(pd.DataFrame(0.0, [0], folder.columns), name, numeric=False)
-    if len(usual) != 1:
+    if len(found := list(usual)) != 1:
         raise InputError(f"The files have the columns {folder.columns[:20]}. Name one with {flag}.")
-    return usual[0]
+    return found[0]
 
 
 def _logged(column: str, frame: pd.DataFrame) -> pd.DataFrame:
@@ -55,16 +56,10 @@ def many_series(arguments: Namespace) -> tuple[FolderSource, dict[str, Any]]:
     time = _column(folder, arguments.date_column, dates, "--date-column")
     regressors = [_column(folder, name, [], "--exog") for name in arguments.exog]
     rest = [name for name in folder.columns if name not in (time, *regressors)]
-    if arguments.id_column is None and "unique_id" not in named:
-        ids = _column(folder, None, [x for x in rest if not folder.holds_numbers(x)], "--id-column")
-    else:
-        ids = _column(folder, arguments.id_column or "unique_id", [], "--id-column")
-    if arguments.column is None and "y" not in named:
-        values = _column(
-            folder, None, [x for x in rest if x != ids and folder.holds_numbers(x)], "--column"
-        )
-    else:
-        values = _column(folder, arguments.column or "y", [], "--column")
+    texts = (name for name in rest if not folder.holds_numbers(name))
+    ids = _column(folder, arguments.id_column or named.get("unique_id"), texts, "--id-column")
+    numbers = (name for name in rest if name != ids and folder.holds_numbers(name))
+    values = _column(folder, arguments.column or named.get("y"), numbers, "--column")
     if not folder.holds_numbers(values):
         raise InputError(f"Column {values!r} does not hold numbers. Name another with --column.")
     layout = {"id_column": ids, "date_column": time, "value_column": values}

@@ -13,6 +13,7 @@ from ssjax.api.fitting.many.batch import BatchFit, contents_of
 from ssjax.io.folders import write_piece, written_folder
 from ssjax.io.writer import atomic_write, write_csv
 from ssjax.series.calendars.dates import show
+from ssjax.series.panel import only_dates
 
 _LONGEST_LISTING = 20
 
@@ -114,7 +115,10 @@ def report_batch(batch: BatchFit, forecast: Any, arguments: Namespace, logged: b
     if arguments.csv:
         write_csv(forecast.to_frame(level), arguments.csv, index=False)
     if folder := getattr(arguments, "parquet", None):
-        _write_parquet(forecast.to_frame(level), folder)
+        frame = forecast.to_frame(level)
+        if frame[time := frame.columns[1]].dtype == object:
+            frame[time] = only_dates(frame[time]).infer_objects()
+        _write_parquet(frame, folder)
     if getattr(arguments, "params", None):
         estimates = batch.to_frame().rename_axis(contents_of(batch).panel.id_column)
         (_write_parquet if folder else write_csv)(estimates, arguments.params)

@@ -289,6 +289,13 @@ class Panel:
         return out
 
 
+def only_dates(labels: pd.Series) -> pd.Series:
+    """The next labels of a series with one date are row numbers. This leaves them empty, since a
+    column of Parquet or Dask has one type."""
+    is_date = [isinstance(each, pd.Timestamp | pd.Period | pd.Timedelta) for each in labels]
+    return labels.astype(object).where(is_date, pd.NaT)
+
+
 def id_hashes(ids: pd.Index) -> UInt64[np.ndarray, " ids"]:
     """A number for each id that is the same in any process, whatever type holds the id."""
     values = np.asarray(ids)

@@ -20,6 +20,7 @@ from ssjax.core.errors import InputError, held_notices
 from ssjax.runtime.compilation import job
 from ssjax.runtime.machine import cores
 from ssjax.series.frames import code_times, require_columns
+from ssjax.series.panel import only_dates
 from ssjax.series.types import FilePath
 
 PartedFrame: TypeAlias = Annotated[Any, "a Dask frame, or without Dask a StreamedFrame"]
@@ -87,13 +88,10 @@ def _each(verbs: Sequence[Callable], *arguments: Any) -> list[pd.DataFrame]:
 
 
 def _dates_as(column: pd.Series, kind: Any) -> pd.Series:
-    """The next dates of a series with one row are row numbers, and are left empty here."""
     if kind.kind in "iuf":
         return column.astype("Int64" if kind.kind != "f" and column.hasnans else kind)
-    if column.dtype == object or column.dtype.kind in "iu":
-        is_date = [isinstance(each, pd.Timestamp | pd.Period | pd.Timedelta) for each in column]
-        column = column.astype(object).where(is_date, pd.NaT)
-    return column.astype(kind)
+    is_mixed = column.dtype == object or column.dtype.kind in "iu"
+    return (only_dates(column) if is_mixed else column).astype(kind)
 
 
 def _conformed(

@@ -73,8 +73,8 @@ def _partition(like: pd.DataFrame, part: Noted) -> pd.DataFrame:
         with contextlib.suppress(ValueError):
             distributed.get_worker()
             say = partial(distributed.warn, category=SsjaxWarning)
-    for notice in _warnings([part]):
-        say(notice)
+    for notice in filter(None, [*part.notices, failures(part.counts)]):
+        say(f"In one part of the panel: {notice}")
     return like if part.value is None else part.value
 
 
