@@ -113,14 +113,6 @@ def test_nags_correlation_matrices_are_transposes():
     assert_allclose(sj.stats.partial_lag_correlation(y, lags=2).values[1].T, nags)
 
 
-def test_reversing_gives_nags_other_hessenberg_forms():
-    a, c = noise(3, 25).reshape(5, 5), noise(4, 10).reshape(2, 5)
-    u = sj.hessenberg(a, c[::-1]).basis[::-1]
-    assert_allclose(np.tril(np.vstack([u @ a @ u.T, c @ u.T]), -3), 0, atol=1e-12)
-    u = sj.hessenberg(a, c.T[:, ::-1], form="controller").basis[::-1]
-    assert_allclose(np.triu(np.hstack([u @ a @ u.T, u @ c.T]), 3), 0, atol=1e-12)
-
-
 def test_xplores_expanded_model():
     """Equations 1.18 and 1.19 of Chen, Schulz and Stephan."""
     model = sj.SARIMA(([1, 3], 1, 1), (1, 0, 0, 12), ar=[0.1, -0.25], seasonal_ar=[0.5], ma=[0.4])

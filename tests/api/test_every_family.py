@@ -37,17 +37,22 @@ def test_a_batch_of_transfer_functions_is_nonlinear_least_squares():
 
 
 def test_a_batch_of_vector_autoregressions_and_their_checks():
+    def whitened(point, y):
+        ar, cov = point[:4].reshape(2, 2), loops.unvech(point[4:], 2)
+        roots = np.linalg.cholesky([dense.stationary_cov(ar, cov), *[cov] * 119])
+        errors = np.linalg.solve(roots, np.vstack([y[:1], y[1:] - y[:-1] @ ar.T])[..., None])
+        log_dets = np.linalg.slogdet(roots)[1]
+        return errors[..., 0], -120 * dense.LOG_2PI - log_dets.sum() - 0.5 * (errors**2).sum()
+
     ys = lfilter([1], [1, -0.5], E, axis=1)
-    batch = sj.fit_many(sj.VARMAX(2, (1, 0, 0), mean=False), list(ys), objective="css")
-    for fit, y in zip(batch, ys, strict=True):
-        ar = np.linalg.lstsq(y[:-1], y[1:])[0].T
-        assert_allclose(fit.model.matrices["ar"][0], ar, 0, 1e-6)
-    # Hosking's statistic, which is the same for any mixture of the errors.
-    errors = y[1:] - y[:-1] @ ar.T
+    for fit, y in zip(sj.fit_many(sj.VARMAX(2, (1, 0, 0), mean=False), list(ys)), ys, strict=True):
+        assert_is_maximum(lambda at, y=y: whitened(at, y)[1], fit.params.to_numpy(), fit.loglike)
+    # Hosking's statistic.
+    errors = whitened(fit.params.to_numpy(), y)[0]
     white = np.linalg.qr(errors - errors.mean(axis=0))[0]
-    terms = [((white[k:].T @ white[:-k]) ** 2).sum() * 119**2 / (119 - k) for k in range(1, 5)]
+    terms = [((white[k:].T @ white[:-k]) ** 2).sum() * 120**2 / (120 - k) for k in range(1, 5)]
     found = fit.diagnose(lags=4).ljung_box
-    assert_allclose([found.stat, found.df], [sum(terms), 4 * 4 - 4], 1e-5)
+    assert_allclose([found.stat, found.df], [sum(terms), 4 * 4 - 4])
 
 
 def test_a_batch_of_simultaneous_equations_is_instrumental_variables():

@@ -61,7 +61,12 @@ def test_random_systems_in_any_units(algorithm):
             at = slice(y.size + 3 * date, y.size + 3 * date + 3)
             np.testing.assert_allclose(mean[date] / units, means[at], atol=1e-9)
             np.testing.assert_allclose(cov[date] / units / units[:, None], covs[at, at], atol=1e-9)
-            before, at = dense.condition(moments, y[:date]), slice(2 * date, 2 * date + 2)
+            before = dense.condition(moments, y[:date])
+            ahead = np.asarray(found.predicted_cov)[date] / units / units[:, None]
+            np.testing.assert_allclose(ahead, before[1][at, at], atol=1e-8)
+            learned = np.asarray(found.gain)[date] @ np.nan_to_num(found.innovations[date]) / units
+            np.testing.assert_allclose(before[0][at] + learned, means[at], atol=1e-8)
+            at = slice(2 * date, 2 * date + 2)
             errors = y[date] - before[0][at]
             np.testing.assert_allclose(np.asarray(found.innovations)[date], errors, atol=1e-8)
             spread = np.asarray(found.innovation_cov)[date]
@@ -143,7 +148,8 @@ def test_square_roots_survive_where_the_covariance_filter_fails():
         initial=sj.Initial(cov=np.eye(2)),
     )
     exact = rational_loglike(np.tile(observation, (4, 1)), delta**2, y.ravel())
-    assert not abs(sj.loglike(model, y, algorithm="kalman") - exact) < 0.1
+    with pytest.warns(sj.SsjaxWarning, match="lost most of its digits"):
+        assert not abs(sj.loglike(model, y, algorithm="kalman") - exact) < 0.1
     for algorithm in ("square_root", "information"):
         assert sj.loglike(model, y, algorithm=algorithm) == pytest.approx(exact, abs=1e-6)
 

@@ -61,7 +61,7 @@ def test_every_procedure_matches_dense_conditioning(case):
     model, (joint, y, variances) = sj.GARCH(mean=mean_model, **VALUES), by_conditioning(law)
     mean, cov = dense.condition(joint, y)
     assert_allclose(sj.volatility(model, Y).var, variances[:DATES])
-    assert_allclose([sj.loglike(model, Y), sj.filter(model, Y).loglike], dense.loglike(joint, y))
+    assert_allclose(sj.loglike(model, Y), dense.loglike(joint, y))
 
     found = sj.smooth(model, Y)
     assert_allclose(found.interpolated, mean[:DATES], 0, 1e-9)
@@ -79,6 +79,9 @@ def test_components_add_up_and_keep_their_names():
     parts, smoothed = sj.decompose(model, y), sj.smooth(model, y)
     assert_allclose(parts.trend + parts.irregular, smoothed.interpolated, 0, 1e-9)
     assert_allclose(parts.trend, smoothed.state_mean["level"], 0, 1e-9)
+    filtered = sj.filter(model, y)
+    assert_allclose(filtered.state_mean.iloc[-1], smoothed.state_mean.iloc[-1])
+    assert_allclose(filtered.loglike, sj.loglike(model, y))
     assert list(model.params) == ["irregular.sigma2", "omega", "alpha.L1", "beta.L1"]
 
 
