@@ -94,7 +94,8 @@ def filter(
     errors = linear.sample.y[: linear.rows] - innovations.mean
     errors = linear.by_series(namespace(errors).where(innovations.known, errors, np.nan))
     total = total if linear.loglike is None else linear.loglike
-    result = FilterResult(*map(linear.by_state, states.filtered), errors, innovations.cov, total)
+    mean, cov, diffuse = map(linear.by_state, states.filtered)
+    result = FilterResult(mean, cov, diffuse, errors, innovations.cov, total)
     mean, cov, diffuse = map(linear.by_state, states.predicted)
     return result.with_attributes(
         predicted_mean=mean, predicted_cov=cov, predicted_diffuse=diffuse, gain=states.gain

@@ -29,9 +29,8 @@ def subspace(y: Data, exog: Data | None = None, *, n_states: int | None = None) 
         n_states: by default the number with the least Schwarz criterion. A system with none has
             one state that stays at zero.
 
-    >>> from ssjax.api.subspace import subspace
     >>> y = sj.simulate(sj.SARIMA((1, 0, 1), ar=0.8, ma=0.3), 0, 2000)
-    >>> subspace(y).matrices["transition"].round(1)
+    >>> sj.subspace(y).matrices["transition"].round(1)
     array([[0.8]])
     """
     if is_traced(y, exog):

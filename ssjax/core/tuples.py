@@ -8,8 +8,6 @@ import jax
 class WithAttributes:
     """A base, listed before a named tuple, for one that has further attributes. All are leaves."""
 
-    _fields: tuple[str, ...]
-
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flattened, cls._unflattened)
 
@@ -27,5 +25,5 @@ class WithAttributes:
 
     @classmethod
     def _unflattened(cls, names: tuple[str, ...], parts: Any) -> Self:
-        count = len(cls._fields)
+        count = len(cls._fields)  # type: ignore[attr-defined]
         return cls(*parts[:count]).with_attributes(**dict(zip(names, parts[count:], strict=True)))

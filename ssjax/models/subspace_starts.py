@@ -55,7 +55,7 @@ def _point_of(model: LinearModel) -> Float[Array, " f"]:
 @compiled
 def _lowered(model: LinearModel, point: Float[Array, " f"]) -> tuple[_Matrices, tuple]:
     """The matrices' derivatives; and the matrices, the values and whether there is a start."""
-    exog = no_inputs(model)
+    exog = jnp.asarray(no_inputs(model))
 
     def lower(point: Array) -> tuple[_Matrices, tuple]:
         moved = _at(model, point)

@@ -9,7 +9,7 @@ from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
 from ssjax.report import Content, Report, Table
 from ssjax.series.types import Data, Values
-from ssjax.stats._input import as_covariances, as_pair, as_series, gives_covariances
+from ssjax.stats._input import as_covariances, as_pair, as_series
 from ssjax.stats._moments import (
     SINGULAR,
     Moments,
@@ -153,7 +153,7 @@ def pacf(
     >>> sj.stats.pacf(sj.datasets.load("nile"), lags=2).values.round(3)
     array([1.   , 0.498, 0.181])
     """
-    if gives_covariances(covariances, nobs, y):
+    if y is None or covariances is not None:
         given, nobs = as_covariances(covariances, nobs, [y], 1)
         given = up_to_lag(given, lags)
         r, variance, white = given / given[0], given[0], np.full(len(given) - 1, nobs**-0.5)

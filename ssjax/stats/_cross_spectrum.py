@@ -17,7 +17,6 @@ from ssjax.stats._input import (
     as_covariances,
     as_level,
     as_pair,
-    gives_covariances,
     require_choice,
 )
 from ssjax.stats._moments import normal_quantile
@@ -184,7 +183,7 @@ def cross_spectrum(
     """
     require_choice(window, "window", WINDOWS)
     given = None
-    if gives_covariances(covariances, nobs, x, y):
+    if x is None or y is None or covariances is not None:
         given, nobs = as_covariances(covariances, nobs, [x, y], 3)
         if given.shape[1] != 2:
             raise InputError(f"covariances are of {given.shape[1]} series. Give those of x and y.")

@@ -159,11 +159,6 @@ def as_covariances(
     return values, as_count(nobs, "nobs, the length of the sample,", len(values))
 
 
-def gives_covariances(covariances: Any, nobs: Any, *data: Any) -> bool:
-    """Whether a call is of the form that `as_covariances` checks."""
-    return covariances is not None or nobs is not None or any(each is None for each in data)
-
-
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
     """A whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

@@ -40,6 +40,12 @@ class InputCorrelation(Banded):
         )
 
 
+def _lagged(x: Float[np.ndarray, " time"], order: int) -> Float[np.ndarray, "rows order+2"]:
+    """A constant, the standardised input at lags 1 to `order`, and last its present value."""
+    table = sliding_window_view((x - np.mean(x)) / np.ptp(x), order + 1)[:, ::-1]
+    return np.column_stack([np.ones(len(table)), table[:, 1:], table[:, 0]])
+
+
 def prewhitened(inputs: Mapping[str, np.ndarray], rows: int) -> dict[str, np.ndarray]:
     """The errors of each input's autoregression, of the order that BIC picks, and zeros before.
 
@@ -53,16 +59,14 @@ def prewhitened(inputs: Mapping[str, np.ndarray], rows: int) -> dict[str, np.nda
             )
         if not np.ptp(x) > 0:
             continue
-        table = sliding_window_view((x - np.mean(x)) / np.ptp(x), most + 1)[:, ::-1]
-        design = np.column_stack([np.ones(len(table)), table[:, 1:]])
-        left = np.linalg.qr(np.column_stack([design, table[:, 0]]), mode="r")[:, -1] ** 2
+        table = _lagged(x, most)
+        left = np.asarray(np.linalg.qr(table, mode="r"))[:, -1] ** 2
         squares = np.cumsum(left[::-1])[::-1][1:]
         if len(squares) <= most or squares[-1] <= _NEGLIGIBLE**2 * len(table):
             continue
         order = int(np.argmin(len(table) * np.log(squares) + np.log(rows) * np.arange(most + 1)))
-        table = sliding_window_view((x - np.mean(x)) / np.ptp(x), order + 1)[:, ::-1]
-        design = np.column_stack([np.ones(len(table)), table[:, 1:]])
-        errors = table[:, 0] - design @ np.linalg.lstsq(design, table[:, 0])[0]
+        design, latest = np.split(_lagged(x, order), [-1], axis=1)
+        errors = (latest - design @ np.linalg.lstsq(design, latest)[0])[:, 0]
         white[name] = np.r_[np.zeros(order), errors]
     return white
 

@@ -20,7 +20,6 @@ from ssjax.stats._input import (
     as_count,
     as_covariances,
     as_matrix,
-    gives_covariances,
     require_length,
     require_varying,
 )
@@ -310,7 +309,7 @@ def multiple_pacf(
     >>> sj.stats.multiple_pacf(sj.datasets.load("nile"), lags=2).values.round(3)
     array([0.   , 0.248, 0.033])
     """
-    if gives_covariances(covariances, nobs, y):
+    if y is None or covariances is not None:
         given, nobs = as_covariances(covariances, nobs, [y], 3)
         given, scale = up_to_lag(given, lags), np.sqrt(np.diag(given[0]))
         r, names = given / np.outer(scale, scale), tuple(f"y{at + 1}" for at in range(len(scale)))

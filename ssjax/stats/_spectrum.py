@@ -15,7 +15,6 @@ from ssjax.stats._input import (
     as_covariances,
     as_level,
     as_series,
-    gives_covariances,
     require_choice,
 )
 from ssjax.stats._windows import WINDOWS, SpectralOptions, lagged_products, two_sided
@@ -118,7 +117,7 @@ def spectrum(
     18.5
     """
     require_choice(window, "window", WINDOWS)
-    if is_given := gives_covariances(covariances, nobs, y):
+    if y is None or covariances is not None:
         values, nobs = as_covariances(covariances, nobs, [y], 1)
     else:
         nobs = len(values := as_series(y))
@@ -132,7 +131,7 @@ def spectrum(
         taper=taper,
         divisions=divisions,
     )
-    if is_given:
+    if y is None:
         result = smoothed(two_sided(values, values), settings)
     else:
         values = settings.prepare(values, "y")

@@ -80,7 +80,7 @@ def _horizon(data: Float[np.ndarray, "time k"], width: int, fewest: int) -> int:
         _flat(windows[:, 1:]),
         windows[:, 0, :width],
     ]
-    left = np.linalg.qr(np.column_stack(table), mode="r")[1 + count - width :, -width:]
+    left = np.asarray(np.linalg.qr(np.column_stack(table), mode="r"))[1 + count - width :, -width:]
     scores = [
         len(windows) * np.linalg.slogdet(left[lags * count :].T @ left[lags * count :])[1]
         + 2 * lags * count * width

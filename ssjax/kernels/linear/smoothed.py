@@ -153,7 +153,7 @@ def _smooth(
         values = lax.cond(unvmap_any(loss > 1), by_roots, lambda: lax.stop_gradient(usual))
     else:
         values = by_roots()
-    usable = jnp.where(loss < as_loss(100 / epsilon()), 1.0, jnp.nan)
+    usable = jnp.where(loss < as_loss(jnp.asarray(100 / epsilon())), 1.0, jnp.nan)
     return jax.tree.map(lambda a, b: a + vanishing(usable * b), values, usual), jnp.zeros(())
 
 
@@ -161,7 +161,7 @@ def _shared(gives: Any, **classes: tuple[int, ...]) -> Callable[[Callable], Call
     """Share the covariance form. The other is seldom needed, and too slow on padded arrays."""
 
     def decorate(kernel: Callable) -> Callable:
-        shared = shared_in_levels((gives, ""), **classes)(kernel)
+        shared = shared_in_levels((gives, ""), False, **classes)(kernel)
 
         def call(*arguments: Any, form: str, **static: Any) -> Any:
             if form != "kalman":

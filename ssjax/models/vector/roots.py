@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -33,7 +34,9 @@ def absorbed(arrays: Mapping[str, Any], dependent: Sequence[int] | None) -> dict
     first, left = identity - mixing, simultaneity(arrays, dependent)
 
     def inverse(matrix: Any) -> Any:
-        return solve(matrix, identity)[0] if is_traced(matrix) else np.linalg.inv(matrix)
+        return (
+            solve(matrix, jnp.asarray(identity))[0] if is_traced(matrix) else np.linalg.inv(matrix)
+        )
 
     return arrays | {
         "contemporaneous": arrays["contemporaneous"] + left @ mixing,

@@ -78,7 +78,7 @@ def moments_of(
 def not_negative(spread: Spread) -> Spread:
     """A variance that is zero can round to just below it."""
     floors = [np.where(np.eye(len(each), dtype=bool), 0.0, -np.inf) for each in spread[1:]]
-    return tuple(map(jnp.maximum, spread, [0.0, *floors]))
+    return jnp.maximum(spread[0], 0.0), *map(jnp.maximum, spread[1:], floors)
 
 
 def estimated_columns(

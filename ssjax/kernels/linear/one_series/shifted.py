@@ -227,8 +227,8 @@ def shifted_moments(
         gaps = None
         if has_gaps:
             factors, is_own = read(state, item[1]), column < _OWN_COLUMNS
-            gaps = matmul(factors**2, 1.0 - is_own[:, None])[:, 0]
-            gaps = (gaps, *(gram_of(factors[at], ~is_own) for at in blocks))
+            var = matmul(factors**2, jnp.asarray(1.0 - is_own[:, None]))[:, 0]
+            gaps = (var, *(gram_of(factors[at], ~is_own) for at in blocks))
         return (moved, total + misfit**2), (own.T, gaps)
 
     (_, misfits), (values, gaps) = sweep(estimate, (first, jnp.zeros(count)), items, sample)

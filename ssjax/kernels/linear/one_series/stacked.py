@@ -74,7 +74,7 @@ def stacked_moments(
     start = (first, cov, jnp.zeros((count, count)), jnp.zeros(width), jnp.zeros(()))
     (_, _, gram, sizes, most), steps = sweep(advance, start, (y, sample.seen[:, 0], drift), sample)
     is_constant = (np.arange(count) > 0) & (np.arange(count) <= diffuse.shape[1])
-    mixing, widest = estimated_columns(gram, *steps[-2:], is_constant)
+    mixing, widest = estimated_columns(gram, steps[-2], steps[-1], is_constant)
     trusted = (as_loss((most * (row**2 @ sizes)) ** 2) <= 1) & (widest <= WIDEST * working)
 
     def read_stacked(columns: Array) -> Array:
