@@ -104,8 +104,8 @@ def _program(model: MarkovSwitching | Switching, sample: Sample) -> Regimes:
     if transitions is not None:
         is_real = jnp.arange(rows) < (rows if sample.length is None else sample.length)
         chain = (is_real[:, None, None] * transitions).sum(axis=0) / is_real.sum()
-    more = {"transitions": transitions, "state_mean": found.state, "signal": found.signal}
-    return replace(_with_spells(*found[:3], chain), **more)
+    usual = _with_spells(*found[:3], chain)
+    return replace(usual, transitions=transitions, state_mean=found.state, signal=found.signal)
 
 
 def _switching_model(model: Any) -> MarkovSwitching | Switching:

@@ -261,15 +261,6 @@ def news_of(model: Model, old: Observations, y: Data, exog: Data | None, steps: 
         changes = changes.set_index(["date", "series"])
     row, column = np.nonzero(~(had & has))
     targets = pd.MultiIndex.from_arrays([dates[row], names[column]], names=["date", "series"])
-    return News(
-        changes,
-        *(
-            pd.DataFrame(each[:, :width], dates, names, copy=True)
-            for each in (before, end.estimates)
-        ),
-        *(
-            pd.DataFrame(each[:, row, column], changes.index, targets)
-            for each in (weights, impacts)
-        ),
-        impacts[..., width:].copy(),
-    )
+    frames = [pd.DataFrame(e[:, :width], dates, names, copy=True) for e in (before, end.estimates)]
+    frames += [pd.DataFrame(e[:, row, column], changes.index, targets) for e in (weights, impacts)]
+    return News(changes, frames[0], frames[1], frames[2], frames[3], impacts[..., width:].copy())

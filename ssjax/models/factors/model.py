@@ -356,11 +356,11 @@ class DynamicFactor(
 
         for entry in self._loadings.entries:
             odd[entry.position] |= not is_plain(entry, anchored[entry.position])
-        is_odd = odd.reshape(self._loadings.shape).any(axis=0)
+        by_factor = odd.reshape(self._loadings.shape)
         return [
             at
             for at, ((own, _), ar) in enumerate(zip(layout.blocks, self._ar, strict=True))
-            if not is_odd[list(own)].any() and all(map(is_plain, ar.entries))
+            if not by_factor[:, list(own)].any() and all(map(is_plain, ar.entries))
         ]
 
     def relaxed(self) -> Self:
@@ -420,8 +420,8 @@ class DynamicFactor(
         for at in np.flatnonzero(estimated & (low == high)):
             return f"Series {at} is constant, so its likelihood has no maximum. Drop it."
         # Two series that differ only in their units have the same shares of their range.
-        shapes: dict[bytes, int] = {}
-        for at in np.flatnonzero(estimated & (counts > 20)).tolist():
+        shapes: dict[bytes, np.integer] = {}
+        for at in np.flatnonzero(estimated & (counts > 20)):
             shares = np.where(seen[:, at], (y[:, at] - low[at]) / (high[at] - low[at]), 0.5)
             key = np.round(np.abs(shares - 0.5), 9).tobytes()
             if (first := shapes.setdefault(key, at)) != at and len(set(shares)) > 2:

@@ -129,7 +129,7 @@ def _start(z: np.ndarray, seen: np.ndarray, layout: Layout, recipe: _Recipe) -> 
     for own, _ in layout.blocks:
         at = np.ix_(own, own)
         block, noise = _yule_walker(factors[None, :, own], cov[at][None], layout.order)
-        ar[:, *at], root[at] = block[0], np.linalg.cholesky(noise[0])
+        ar[:, at[0], at[1]], root[at] = block[0], np.linalg.cholesky(noise[0])
     values = Values(np.zeros(width), loadings, ar, error_ar[..., 0, 0], shocks[:, 0, 0])
     return values.in_basis(root)
 
@@ -209,7 +209,7 @@ def flat_moves(values: Values, rows: int, layout: Layout) -> list[Values]:
     shifts = loadings @ np.linalg.inv(identity - values.ar.sum(axis=0)) / rows**0.5
     shifts[list(layout.quarterly)] *= sum(layout.weights)
     moves = [nothing._replace(mean=shift) for shift in shifts.T]
-    within = (loads[:, :, None] <= loads[:, None]).all(axis=0)
+    within = np.asarray((loads[:, :, None] <= loads[:, None]).all(axis=0))
     for source, target in np.argwhere(within):
         mix = np.outer(identity[source], identity[target]) / rows**0.5
         if within[target, source]:

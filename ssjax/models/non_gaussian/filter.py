@@ -134,8 +134,8 @@ class Laplace(Filter, Simulates, Predicts):
     def forecast(self, process: Observed, sample: Sample, steps: int) -> Prediction:
         assert sample.length is not None
         signal = _signal_ahead(process.system, sample, process.padded(), steps=steps)
-        moments = process.ahead(sample.length, steps).moments(signal.mean, signal.cov)
-        return Prediction(*moments, signal.known)
+        mean, cov = process.ahead(sample.length, steps).moments(signal.mean, signal.cov)
+        return Prediction(mean, cov, signal.known)
 
     def predictive(
         self, process: Observed, sample: Sample, key: PRNGKeyArray, steps: int, paths: int

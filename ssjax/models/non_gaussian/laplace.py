@@ -129,6 +129,7 @@ def _mode_slopes(primals: tuple, tangents: tuple) -> tuple:
     So the mode moves as the end of one step does. Since the rule calls `_following`, its own
     derivatives are right too.
     """
+    structure: Any
     mode, (leaves, structure) = _following(*primals), jax.tree.flatten(primals[1])
     slopes = structure.flatten_up_to(tangents[1])
     moving = {at: each for at, each in enumerate(slopes) if not isinstance(each, SymbolicZero)}

@@ -354,7 +354,7 @@ def _checked_size(size: Any, name: str, width: int) -> float | tuple[str, ...]:
     if size is None:
         return 1.0
     if isinstance(size, int | float | np.number) and not is_traced(size):
-        if not 0 < size < np.inf or (name == "trials" and size % 1):
+        if not 0 < size < np.inf or (name == "trials" and float(size) % 1):
             raise InputError(
                 f"{name} is {size}. Give a positive{' whole' * (name == 'trials')} number."
             )

@@ -17,24 +17,26 @@ from ssjax.kernels.outputs import Innovations, Likelihood, Prediction
 from ssjax.kernels.regimes.hamilton import ergodic
 from ssjax.kernels.sample import ROW_CLASSES, Sample
 from ssjax.models.switching.forms import Form
-from ssjax.models.switching.kim import Belief, Regimes, Step, collapsed, run_kim, times
+from ssjax.models.switching.kim import Belief, Step, SwitchingSystem, collapsed, run_kim, times
 from ssjax.runtime.sharing import Padded, call_shared, is_sharing, require_compiling, size_class
 
 _AXES = ("t nn", "t n", "t nn", "t  n", "t  ", "t   ", " n", " nn", " nd")
 
 
-def _shared(kernel: Callable, gives: Any, regimes: Regimes, sample: Sample, **options: Any) -> Any:
+def _shared(
+    kernel: Callable, gives: Any, regimes: SwitchingSystem, sample: Sample, **options: Any
+) -> Any:
     """Idle states change nothing, so models with as many regimes and series share a kernel."""
     if not is_sharing():
         return kernel(regimes, sample)
     size, diffuse = regimes.form.diffuse.shape[1:]
     room = size_class(size, 2, 4, 8)
-    padded = Regimes(Padded(regimes.chain, "t  "), Form(*map(Padded, regimes.form, _AXES)))  # type: ignore[arg-type]
+    padded = SwitchingSystem(Padded(regimes.chain, "t  "), Form(*map(Padded, regimes.form, _AXES)))  # type: ignore[arg-type]
     sizes = {"t": ROW_CLASSES, "n": room, "d": room if diffuse else 0}
     return call_shared(kernel, (padded, sample.padded()), gives, sizes, **options)  # type: ignore[arg-type]
 
 
-def _likelihood(regimes: Regimes, sample: Sample) -> tuple[Array, Array, Array]:
+def _likelihood(regimes: SwitchingSystem, sample: Sample) -> tuple[Array, Array, Array]:
     """The terms, the logarithm of the least variance of any pair, and the values scored."""
 
     def keep(step: Step) -> tuple[Array, Array, Array]:
@@ -49,7 +51,7 @@ def _likelihood(regimes: Regimes, sample: Sample) -> tuple[Array, Array, Array]:
     return terms + jnp.where(is_valid, 0.0, jnp.nan), least, count
 
 
-def _predictions(regimes: Regimes, sample: Sample) -> tuple[Prediction, Array, Array]:
+def _predictions(regimes: SwitchingSystem, sample: Sample) -> tuple[Prediction, Array, Array]:
     """The moments of each date's mixture, the values that are scored, and the terms."""
 
     def keep(step: Step) -> tuple:
@@ -63,7 +65,7 @@ def _predictions(regimes: Regimes, sample: Sample) -> tuple[Prediction, Array, A
     return Prediction(mean, cov, pins.known), sample.seen & pins.known, terms
 
 
-def _final(regimes: Regimes, sample: Sample) -> Belief:
+def _final(regimes: SwitchingSystem, sample: Sample) -> Belief:
     return run_kim(regimes, sample, lambda _: None)[0]
 
 
@@ -78,22 +80,22 @@ def _normal(key: PRNGKeyArray, cov: Float[Array, "k n n"], regime: Int[Array, " 
 
 
 class Kim(Filter, Simulates, Predicts):
-    """Its process is `Regimes`."""
+    """Its process is `SwitchingSystem`."""
 
     has_diffuse_states: ClassVar[bool] = True
 
-    def likelihood(self, process: Regimes, sample: Sample) -> Likelihood:
+    def likelihood(self, process: SwitchingSystem, sample: Sample) -> Likelihood:
         gives = ("t", "t", "")
         terms, log_var, count = _shared(_likelihood, gives, process, sample, differentiated=True)
         return Likelihood(terms.sum(), jnp.zeros(()), count, None, log_var, terms)
 
-    def innovations(self, process: Regimes, sample: Sample) -> Innovations:
+    def innovations(self, process: SwitchingSystem, sample: Sample) -> Innovations:
         (mean, cov, known), used, terms = _shared(_predictions, "t", process, sample)
         inverse, pivots = jax.vmap(whitener)(cov, used)
         errors = times(inverse, used * (sample.filled - mean))
         return Innovations(mean, cov, known, errors, jnp.log(pivots), used, terms)
 
-    def forecast(self, process: Regimes, sample: Sample, steps: int) -> Prediction:
+    def forecast(self, process: SwitchingSystem, sample: Sample, steps: int) -> Prediction:
         """Collapsing keeps the mean and covariance, so the steps add no error to the filter's."""
         origin = sample.length
         assert origin is not None
@@ -101,7 +103,7 @@ class Kim(Filter, Simulates, Predicts):
         return Prediction(*(lax.dynamic_slice_in_dim(each, origin, steps) for each in every))
 
     def predictive(
-        self, process: Regimes, sample: Sample, key: PRNGKeyArray, steps: int, paths: int
+        self, process: SwitchingSystem, sample: Sample, key: PRNGKeyArray, steps: int, paths: int
     ) -> Mixture:
         """A normal law for each path of regimes. The paths share out the first pairs' chances."""
         require_compiling()
@@ -129,7 +131,7 @@ class Kim(Filter, Simulates, Predicts):
 
     def simulate(
         self,
-        process: Regimes,
+        process: SwitchingSystem,
         sample: Sample,
         key: PRNGKeyArray,
         steps: int,

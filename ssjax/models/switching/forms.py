@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.integration import in_levels
 from ssjax.core.matrices.linalg import block_diagonal, matmul, pad_rows, sandwich, solve
 from ssjax.core.matrices.lyapunov import solve_lyapunov
-from ssjax.core.precision import epsilon
+from ssjax.core.precision import AnyArray, epsilon
 from ssjax.core.system import Companion, System
 from ssjax.models.arguments import largest_lag
 from ssjax.models.arima.sarima import SARIMA
@@ -194,6 +194,8 @@ def _integrated(form: Form, difference: Sequence[tuple[float, ...]]) -> Form:
     degrees = np.array([len(each) - 1 for each in difference], int)
     if not (added := int(degrees.sum())):
         return form
+    moves: AnyArray
+    enters: AnyArray
     size, moves, enters = len(form.mean), np.eye(added, k=-1), np.zeros((added, len(degrees)))
     for series, first in enumerate(np.cumsum(degrees) - degrees):
         if degree := degrees[series]:
@@ -214,8 +216,8 @@ def _integrated(form: Form, difference: Sequence[tuple[float, ...]]) -> Form:
 
 
 def _is_arma(system: System) -> bool:
-    inputs = (system.state_input, system.obs_input)
-    is_timed = any(np.ndim(each) > 2 for each in inputs) or np.ndim(system.state_intercept) > 1
+    pushes = ((system.state_input, 2), (system.obs_input, 2), (system.state_intercept, 1))
+    is_timed = any(each is not None and each.ndim > axes for each, axes in pushes)
     has_own_start = any(each is not None for each in system.start)
     return system.observer_form and not (system.varies or is_timed or has_own_start)
 
@@ -256,14 +258,14 @@ def stacked_forms(models: Sequence[LinearModel], exog: Array, names: Sequence[st
     for pieces in found.values():
         if not isinstance(next(iter(pieces.values())), Form):
             lags = _Lags(*np.max([each[2] for each in pieces.values()], axis=0).tolist())
-            pieces = {regime: _arma_form(*each[:2], lags) for regime, each in pieces.items()}
+            pieces = {regime: _arma_form(each[0], each[1], lags) for regime, each in pieces.items()}
         first = next(iter(pieces.values()))
         seen = ("observation", "offset", "obs_cov")
         unseen = first._replace(**{name: jnp.zeros(getattr(first, name).shape) for name in seen})
         for regime, forms in enumerate(regimes):
             forms.append(pieces.get(regime, unseen))
     fields = zip(*map(_added, regimes), strict=True)
-    axes = Form(-3, -2, -3, -3, -2, -3, -2, -3, -3)  # type: ignore[arg-type]
+    axes = (-3, -2, -3, -3, -2, -3, -2, -3, -3)
     return Form(
         *(jnp.stack(jnp.broadcast_arrays(*f), a) for f, a in zip(fields, axes, strict=True))
     )
@@ -276,8 +278,8 @@ def _added(forms: list[Form]) -> Form:
         jnp.concatenate(each.drift, axis=1),
         block_diagonal(*each.state_cov),
         _beside(*each.observation),
-        sum(each.offset),
-        sum(each.obs_cov),
+        sum(each.offset[1:], each.offset[0]),
+        sum(each.obs_cov[1:], each.obs_cov[0]),
         jnp.concatenate(each.mean),
         block_diagonal(*each.cov),
         block_diagonal(*each.diffuse),

@@ -23,18 +23,18 @@ from ssjax.kernels.sample import Sample, sweep
 from ssjax.models.switching.forms import Form
 
 
-class Regimes(NamedTuple):
+class SwitchingSystem(NamedTuple):
     """`chain[..., i, j]` is the chance of arriving in regime `j` from `i`."""
 
     chain: Float[Array, "*time k k"]
     form: Form
 
-    def at(self, date: Array | int) -> "Regimes":
+    def at(self, date: Array | int) -> "SwitchingSystem":
         def dated(array: Array, axes: int) -> Array:
             return array[date] if array.ndim > axes else array
 
-        timed = map(dated, self.form[:6], (3, 2, 3, 3, 2, 3))
-        return Regimes(dated(self.chain, 2), Form(*timed, *self.form[6:]))
+        fields = map(dated, self.form, (3, 2, 3, 3, 2, 3, 2, 3, 3))
+        return SwitchingSystem(dated(self.chain, 2), Form(*fields))
 
 
 class Belief(NamedTuple):
@@ -64,7 +64,7 @@ def times(matrix: Float[Array, "... a b"], vector: Float[Array, "... b"]) -> Flo
     return (matrix * vector[..., None, :]).sum(axis=-1)
 
 
-def pins_of(regimes: Regimes, sample: Sample) -> Pins | None:
+def pins_of(regimes: SwitchingSystem, sample: Sample) -> Pins | None:
     first, dates, width = regimes.form.diffuse, jnp.arange(len(sample.y)), sample.y.shape[1]
     if not first.shape[-1]:
         return None
@@ -143,7 +143,7 @@ def _condition(joint: tuple, item: tuple) -> tuple[tuple, tuple]:
     return (mean + gain * error[..., None], cov), (density, log_var)
 
 
-def _step(regimes: Regimes, belief: Belief, item: tuple) -> Step:
+def _step(regimes: SwitchingSystem, belief: Belief, item: tuple) -> Step:
     date, *values = item
     (chain, now), size = regimes.at(date), belief.mean.shape[1]
     mean, cov = moved(now, belief.mean, belief.cov)
@@ -177,7 +177,7 @@ def _step(regimes: Regimes, belief: Belief, item: tuple) -> Step:
 
 
 def run_kim(
-    regimes: Regimes, sample: Sample, keep: Callable[[Step], Any]
+    regimes: SwitchingSystem, sample: Sample, keep: Callable[[Step], Any]
 ) -> tuple[Belief, Any, Pins | None]:
     """The belief after the last row, and what `keep` takes from each date.
 
@@ -205,7 +205,7 @@ class Smoothed(NamedTuple):
     signal: Float[Array, "time m"]
 
 
-def _sizes(regimes: Regimes, beliefs: Belief) -> Float[Array, " n"]:
+def _sizes(regimes: SwitchingSystem, beliefs: Belief) -> Float[Array, " n"]:
     """A standard deviation in the units of each state, even of one that the data give exactly."""
     now = lax.stop_gradient(regimes.at(0).form)
 
@@ -218,7 +218,7 @@ def _sizes(regimes: Regimes, beliefs: Belief) -> Float[Array, " n"]:
     return jnp.sqrt(jnp.where(variances > 0, variances, 1.0))
 
 
-def kim_smoother(regimes: Regimes, sample: Sample) -> Smoothed:
+def kim_smoother(regimes: SwitchingSystem, sample: Sample) -> Smoothed:
     """The sample's loops must not stop early.
 
     Given the next regime, a regime's chance here uses the data up to the next date, one more than

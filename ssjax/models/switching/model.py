@@ -59,7 +59,7 @@ from ssjax.models.queries import (
 from ssjax.models.regimes.chain import Chain
 from ssjax.models.switching.filter import Kim
 from ssjax.models.switching.forms import stacked_forms
-from ssjax.models.switching.kim import Regimes
+from ssjax.models.switching.kim import SwitchingSystem
 from ssjax.models.switching.starts import partitions, regime_starts
 from ssjax.runtime.compilation import compiled
 
@@ -207,13 +207,13 @@ class Switching(
     def _columns(self, names: tuple[str, ...] | None) -> np.ndarray:
         return columns_of(names, self._inputs)
 
-    def process(self, exog: Float[Array, "time r"]) -> Regimes:
+    def process(self, exog: Float[Array, "time r"]) -> SwitchingSystem:
         exog, chain = jnp.asarray(exog), jnp.asarray(self.transition)
         if self._drivers:
             logs = (self._gamma.value * exog[:, None, None, self._columns(self._drivers)]).sum(-1)
             odds = chain * jnp.exp(logs - jax.lax.stop_gradient(logs.max(axis=-1, keepdims=True)))
             chain = odds / odds.sum(axis=-1, keepdims=True)
-        return Regimes(chain, stacked_forms(self._models, exog, self._inputs))
+        return SwitchingSystem(chain, stacked_forms(self._models, exog, self._inputs))
 
     def filter_for(self, holes: int | None) -> Filter:
         return Kim()
@@ -287,7 +287,7 @@ class Switching(
                 continue
             matrix, effects = self._chain.from_values(row[chain]), np.zeros(self._gamma.shape)
             effects[moves] = row[gamma].reshape(moves.sum(), len(self._drivers))
-            row[chain] = self._chain.to_values(matrix[np.ix_(order, order)])
+            row[chain] = self._chain.to_values(np.asarray(matrix)[np.ix_(order, order)])
             row[gamma] = effects[np.ix_(order, order)][moves].ravel()
             row[gamma.stop :] = each[order].ravel()
         return twins
