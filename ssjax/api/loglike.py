@@ -26,11 +26,10 @@ from ssjax.core.precision import is_traced, warn_if_single
 from ssjax.estimation.driver import too_few
 from ssjax.estimation.likelihood import (
     ALGORITHMS,
-    at_run_time,
     choose_filter,
     concrete_loglike,
+    embedded_filter,
     loglike_program,
-    traced_filters,
 )
 from ssjax.estimation.prediction import forecast_program, simulated
 from ssjax.kernels.sample import Block, Sample
@@ -78,7 +77,7 @@ def loglike(
         model, sample, _ = traced_sample(model, y, exog)
         if len(sample.y) * model.n_series < fewest_observations(model):
             raise InputError(too_few(fewest_observations(model), sample.y.size))
-        chosen = at_run_time(*traced_filters(model, sample, algorithm, conditional))
+        chosen = embedded_filter(model, sample, algorithm, conditional)
         return loglike_program(model, sample, filter=chosen)[0]
     model, data = bind(model, y, exog)
     if (count := (~np.isnan(data.y)).sum()) < fewest_observations(model):

@@ -8,9 +8,9 @@ from ssjax.core.errors import InputError
 from ssjax.core.parameters import parameters_of
 from ssjax.core.precision import is_traced
 from ssjax.kernels.filter import FastFilter, Filter
+from ssjax.kernels.linear.embedded.automatic import Automatic
 from ssjax.kernels.linear.filters import (
     NAMED_FILTERS,
-    Automatic,
     Chandrasekhar,
     ConditionalSquares,
     InformationFilter,
@@ -80,6 +80,14 @@ def traced_filters(
 def at_run_time(general: Filter, fast: FastFilter | None) -> Filter:
     """One filter that stands for such a pair."""
     return Automatic() if isinstance(fast, Chandrasekhar) else general
+
+
+def embedded_filter(model: Model, sample: Sample, algorithm: str, conditional: bool) -> Filter:
+    """The filter for a likelihood that a caller may differentiate."""
+    general, fast = traced_filters(model, sample, algorithm, conditional)
+    if algorithm == "auto" and general == Kalman():
+        return Automatic(scored=True, has_holes=not isinstance(fast, Chandrasekhar))
+    return general
 
 
 def stored_filter(model: Model, name: str, holes: int) -> Filter:

@@ -18,7 +18,7 @@ from ssjax.runtime.sharing import Padded, require_compiling
 
 # Reverse mode keeps what each step needs. Past this many carried numbers in all, it keeps every
 # sqrt(T)-th carry and recomputes the rest.
-_MOST_STORED = 4_000_000
+MOST_STORED = 4_000_000
 
 # The rows of a shared kernel. Loops stop at the end of the data, so generous padding costs little.
 ROW_CLASSES = (1056, 4128, 16416)
@@ -122,7 +122,7 @@ def sweep(step: Callable, carry: Any, items: Any, sample: Sample) -> tuple[Any, 
     if length is not None and sample.early_exit:
         return sweep_until(step, carry, items, length)
     carried = sum(jnp.size(leaf) for leaf in jax.tree.leaves(carry))
-    if rows * carried > _MOST_STORED:
+    if rows * carried > MOST_STORED:
         return _sweep_in_blocks(step, carry, items, rows, rows if length is None else length)
     if length is None:
         return lax.scan(step, carry, items)

@@ -8,7 +8,8 @@ import pytest
 import ssjax as sj
 from ssjax.core.parameters import values_of
 from ssjax.estimation.rules import canonical
-from ssjax.kernels.linear.filters import Automatic, Chandrasekhar, Kalman
+from ssjax.kernels.linear.embedded.automatic import Automatic
+from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
 from tests.reference import A, noise
 
 ARMA = sj.SARIMA((1, 0, 1))

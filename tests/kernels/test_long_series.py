@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import ssjax as sj
 from ssjax.estimation.information import Information
-from ssjax.kernels.linear import steady
+from ssjax.kernels.linear.embedded import steady
 from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
 from ssjax.kernels.sample import Block, Sample
 from tests.reference import noise

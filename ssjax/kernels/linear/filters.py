@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -16,7 +15,6 @@ from ssjax.core.integration import in_levels
 from ssjax.core.precision import usual_promotion
 from ssjax.core.system import System
 from ssjax.kernels.filter import FastFilter, Filter, Simulates
-from ssjax.kernels.linear import steady
 from ssjax.kernels.linear.conditional import conditional_innovations
 from ssjax.kernels.linear.conditioning import conditioning_limit
 from ssjax.kernels.linear.fast import degrees, fast_conditioning, fast_innovations, fast_likelihood
@@ -37,7 +35,7 @@ from ssjax.kernels.linear.recursion import (
 from ssjax.kernels.linear.scalar import is_scalar_form, scalar_likelihood
 from ssjax.kernels.linear.square_root import condensed_square_root_filter, square_root_filter
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, gaussian_likelihood
-from ssjax.kernels.sample import Sample, data_end, holes_of
+from ssjax.kernels.sample import Sample, data_end
 from ssjax.runtime.sharing import is_sharing, require_compiling
 
 
@@ -97,7 +95,8 @@ class Kalman(StateFilter):
         return kalman_states(system, sample, keep_cov=keep_cov)
 
 
-def _fast_form(system: System, sample: Sample) -> System | None:
+def fast_form(system: System, sample: Sample) -> System | None:
+    """The stationary form, if there is one and differencing leaves it some rows."""
     form = system.stationary_form()
     return form if form is not None and len(sample.y) > max(degrees(form)) else None
 
@@ -106,19 +105,19 @@ class Chandrasekhar(FastFilter, LinearFilter):
     """The fast path, on the system's stationary form. Without one it is the general filter."""
 
     def likelihood(self, process: System, sample: Sample) -> Likelihood:
-        if (form := _fast_form(process, sample)) is None:
+        if (form := fast_form(process, sample)) is None:
             return Kalman().likelihood(process, sample)
         return fast_likelihood(form, sample, self.holes)
 
     def innovations(self, process: System, sample: Sample) -> Innovations:
-        form = _fast_form(process, sample)
+        form = fast_form(process, sample)
         if form is None or self.holes or len(set(degrees(form))) > 1:
             return kalman_innovations(process, sample)
         return fast_innovations(form, sample)
 
     def forecast(self, process: System, sample: Sample, steps: int) -> Prediction:
         """With no value missing, not even at the end. Where digits are lost, the mean is NaN."""
-        form = _fast_form(process, sample)
+        form = fast_form(process, sample)
         if form is None or self.holes or len(set(degrees(form))) > 1:
             return super().forecast(process, sample, steps)
         if is_sharing() and in_levels(process, sample.exog).n_states <= MOST_DENSE:
@@ -129,7 +128,7 @@ class Chandrasekhar(FastFilter, LinearFilter):
         return ahead._replace(mean=jnp.where(is_sound, ahead.mean, jnp.nan))
 
     def rounding(self, process: System, sample: Sample) -> Float[Array, ""]:
-        if (form := _fast_form(process, sample)) is None:
+        if (form := fast_form(process, sample)) is None:
             return jnp.zeros(())
         return fast_conditioning(form, sample) / conditioning_limit()
 
@@ -143,7 +142,7 @@ class ScalarKalman(FastFilter, LinearFilter):
     name: ClassVar[str] = "kalman"
 
     def _form(self, system: System, sample: Sample) -> System | None:
-        form = _fast_form(system, sample)
+        form = fast_form(system, sample)
         return (
             form
             if form and is_scalar_form(form) and sample.early_exit and not is_sharing()
@@ -162,35 +161,6 @@ class ScalarKalman(FastFilter, LinearFilter):
         if self._form(process, sample) is None:
             return jnp.zeros(())
         return Chandrasekhar().rounding(process, sample)
-
-
-def _branch(likelihood: Callable, which: int, checkpoint: bool = True) -> Callable:
-    """A checkpoint keeps reverse mode from filling the stores of a branch that is not taken."""
-
-    def branch(systems: tuple[System, System], sample: Sample) -> tuple[Array, ...]:
-        return tuple(likelihood(systems[which], sample)[:3])
-
-    return jax.checkpoint(branch) if checkpoint else branch
-
-
-class Automatic(LinearFilter):
-    """The fastest filter that is accurate, chosen while the program runs, for traced arguments."""
-
-    def likelihood(self, process: System, sample: Sample) -> Likelihood:
-        if (form := _fast_form(process, sample)) is None:
-            return Kalman().likelihood(process, sample)
-        probed = lax.stop_gradient((form, sample))
-        allowed = ~holes_of(sample).any() & (fast_conditioning(*probed) <= conditioning_limit())
-        branches = [_branch(fast_likelihood, 1), _branch(Kalman().likelihood, 0)]
-        index: Array = jnp.where(allowed, 0, 1)
-        if steady.suits(form, sample):
-            branches.insert(0, _branch(steady.steady_likelihood, 1, checkpoint=False))
-            index = jnp.where(allowed & steady.forgets(*probed), 0, index + 1)
-        # One choice for a whole `vmap` batch, or every branch would run for every member.
-        return Likelihood(*lax.switch(unvmap_max(index), branches, (process, form), sample))
-
-    def innovations(self, process: System, sample: Sample) -> Innovations:
-        return kalman_innovations(process, sample)
 
 
 class ConditionalSquares(LinearFilter):

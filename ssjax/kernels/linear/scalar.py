@@ -5,11 +5,14 @@ pass over it. Each diffuse constant is eliminated by the observation that pins i
 rest of the sample is filtered without them.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.integration import in_levels
 from ssjax.core.matrices.linalg import matmul, pad_rows, shift_up
@@ -51,9 +54,38 @@ def _stationary_cov(form: System) -> Float[Array, "n n"]:
     return cov
 
 
+class Levels(NamedTuple):
+    """A system in levels, and its data net of all known terms, from the first that is seen."""
+
+    system: System
+    y: Float[Array, " time"]
+    seen: Bool[Array, " time"]
+    length: Int[Array, ""]
+
+
+def levels_of(form: System, sample: Sample) -> Levels:
+    system = in_levels(form.replace(start=Start(cov=_stationary_cov(form))), sample.exog)
+    # The process looks the same from any origin, and a long wait for it would cost digits.
+    first, offset = jnp.argmax(sample.seen[:, 0]), system.obs_offset(sample.exog)
+    later = np.arange(len(sample.y)) + first
+    rows = jnp.minimum(later, len(later) - 1)
+    y = (sample.filled if offset is None else sample.filled - offset)[rows, 0]
+    return Levels(system, y, sample.seen[rows, 0] & (later < len(later)), data_end(sample) - first)
+
+
+def eliminated(
+    effects: Float[Array, "d n"], is_pinned: Bool[Array, " d"], move: Callable
+) -> tuple[Array, Array]:
+    """The constants' effects on the next state, and the gain by which this date pins one down."""
+    loadings, effects = effects[:, 0], jax.vmap(move)(effects)
+    pivot = jnp.where(is_pinned.any(), jnp.where(is_pinned, loadings, 0.0).sum(), 1.0)
+    gain = jnp.where(is_pinned[:, None], effects, 0.0).sum(axis=0) / pivot
+    return effects - loadings[:, None] * gain, gain
+
+
 def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
     """The exact likelihood, given the values that pin the differences down. Forward mode only."""
-    system = in_levels(form.replace(start=Start(cov=_stationary_cov(form))), sample.exog)
+    system, y, seen, length = levels_of(form, sample)
     (mean, cov, diffuse), dates = system.start, np.arange(len(sample.y))
     assert mean is not None and cov is not None and diffuse is not None
     assert isinstance(system.transition, Companion)
@@ -70,12 +102,6 @@ def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
     noise, cross = padded(shifting.state_cov), padded(shifting.cross_cov[:, 0])
     direct = system.obs_cov[0, 0]
     drift = 0.0 if system.state_intercept is None else padded(system.state_intercept)
-
-    # The process looks the same from any origin, and a long wait for it would cost digits.
-    first, offset = jnp.argmax(sample.seen[:, 0]), system.obs_offset(sample.exog)
-    later = jnp.minimum(dates + first, len(dates) - 1)
-    seen = sample.seen[later, 0] & (dates + first < len(dates))
-    y = (sample.filled if offset is None else sample.filled - offset)[later, 0]
 
     def moved(state: Array) -> Array:
         return shift_up(state) + feedback * state[0]
@@ -102,22 +128,17 @@ def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
         pinning = pinning_of(form.difference[0], seen)  # type: ignore[index]
 
         def early_step(carry: tuple, item: tuple) -> tuple:
-            effects, is_pinned = carry[1], item[2] == pinning.row
-            loadings = effects[:, 0]
-            effects = jax.vmap(moved)(effects)
-            pivot = jnp.where(is_pinned.any(), jnp.where(is_pinned, loadings, 0.0).sum(), 1.0)
-            gain = jnp.where(is_pinned[:, None], effects, 0.0).sum(axis=0) / pivot
+            is_pinned = item[2] == pinning.row
+            effects, gain = eliminated(carry[1], is_pinned, moved)
             state, outputs = step(carry[0], item[:2], (is_pinned.any(), gain))
-            return (state, effects - loadings[:, None] * gain), outputs
+            return (state, effects), outputs
 
         start = (carry, pad_rows(diffuse, size).T)
         date, (carry, _), outputs = sweep_while(
             early_step, start, (y, seen, jnp.asarray(dates)), pinning.row.max() + 1
         )
         resume, used = (date, outputs), seen & (dates[:, None] != pinning.row).all(axis=1)
-    errors, variances = sweep_while(
-        step, carry, (y, seen), data_end(sample) - first, resume=resume
-    )[2]
+    errors, variances = sweep_while(step, carry, (y, seen), length, resume=resume)[2]
     variances = jnp.where(used, variances, 1.0)
     errors = jnp.where(used, errors, 0.0) * reciprocal_root(variances)
     return gaussian_likelihood(errors[:, None], log(variances)[:, None], used.sum())

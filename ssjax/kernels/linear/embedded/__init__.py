@@ -1,0 +1,1 @@
+"""Likelihoods for a caller's own program, which differentiates them in reverse mode."""
