@@ -1,5 +1,7 @@
 """The backward pass that gives a caller's gradient, against derivatives of the dense algebra."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,10 @@ from tests.models.processes import added, arima
 from tests.reference import noise
 
 DATES, WIDTH = 6, 7
+# For derivatives by a complex step, which NumPy's `slogdet` would lose.
+COMPLEX = SimpleNamespace(
+    linalg=SimpleNamespace(solve=np.linalg.solve, slogdet=lambda x: (1, np.log(np.linalg.det(x))))
+)
 
 
 @pytest.fixture(autouse=True)
@@ -80,10 +86,9 @@ def test_components_with_gaps_and_variances_at_zero():
 
         def expected(at, y=y):
             cov = sum(each * part.cov for each, part in zip(at, parts, strict=True))
-            return dense.loglike(moments._replace(cov=cov), y)
+            return dense.loglike(moments._replace(cov=cov), y, xp=COMPLEX)
 
         value, gradient = program(variances, y)
         assert value == pytest.approx(expected(variances), rel=1e-9)
-        nudges = 2e-4 * np.array([-2, -1, 1, 2])[:, None, None] * np.eye(3)
-        nudged = np.apply_along_axis(expected, 2, variances + nudges)
-        np.testing.assert_allclose(gradient, [1, -8, 8, -1] @ nudged / 24e-4, rtol=1e-7)
+        slopes = [1e30 * expected(variances + 1e-30j * each).imag for each in np.eye(3)]
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-8)
