@@ -1,7 +1,9 @@
 """The walk through ARMA orders for one series (Hyndman and Khandakar 2008)."""
 
+import functools
 import math
-from collections.abc import Generator, Iterator
+import operator
+from collections.abc import Generator
 from typing import NamedTuple
 
 # Candidates whose criteria differ by less than this are tied, so rounding cannot choose.
@@ -38,10 +40,10 @@ def first_orders(largest: Order) -> list[Order]:
     return list(dict.fromkeys(Order(*map(min, each, largest)) for each in usual))
 
 
-def _neighbours(order: Order) -> Iterator[Order]:
-    for move in _MOVES:
-        yield Order(*(n + change for n, change in zip(order, (*move, 0), strict=True)))
-    yield order._replace(mean=1 - order.mean)
+@functools.lru_cache(maxsize=4096)
+def _neighbours(order: Order, scope: Scope) -> list[Order]:
+    moved = (Order(*map(operator.add, order, (*move, 0))) for move in _MOVES)
+    return list(filter(scope.allows, [*moved, order._replace(mean=1 - order.mean)]))
 
 
 def walk(scope: Scope) -> Generator[tuple[Order, Order | None], float, Order | None]:
@@ -57,7 +59,7 @@ def walk(scope: Scope) -> Generator[tuple[Order, Order | None], float, Order | N
         if (criterion := (yield order, None)) < lowest - _TIE:
             best, lowest = order, criterion
     while best is not None and len(tried) < _MOST_CANDIDATES:
-        order = next((o for o in _neighbours(best) if o not in tried and scope.allows(o)), None)  # type: ignore[assignment]
+        order = next((o for o in _neighbours(best, scope) if o not in tried), None)  # type: ignore[assignment]
         if order is None:
             break
         tried.add(order)

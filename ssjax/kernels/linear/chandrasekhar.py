@@ -5,17 +5,19 @@ filter carries that factor and never the covariance: O(n) work a step on a compa
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from ssjax.core.matrices.linalg import matmul, pad_rows, sandwich, symmetric, whitener
 from ssjax.core.matrices.lyapunov import causal_numerator
-from ssjax.core.precision import epsilon
+from ssjax.core.precision import epsilon, usual_promotion
 from ssjax.core.system import Companion, System
 from ssjax.kernels.sample import Sample, sweep, sweep_while
 
@@ -50,16 +52,38 @@ def first_gains(system: System) -> Gains:
     return Gains(cov, linked, linked, cov if system.n_series > 1 else None)
 
 
+def _lagged(ma: Float[Array, "n q"], sign: int) -> Float[Array, "lags n q"]:
+    """Entry `[h, j]` is coefficient `j + sign * h`."""
+    lags = np.arange(len(ma))
+    return pad_rows(ma, 2 * len(ma))[(lags + sign * lags[:, None]) % (2 * len(ma))]
+
+
+@jax.custom_jvp
+def _autocovariances(ma: Float[Array, "n q"], cov: Float[Array, "q q"]) -> Float[Array, " n"]:
+    return (_lagged(ma, 1) * matmul(ma, cov)).sum(axis=(1, 2))
+
+
+@partial(_autocovariances.defjvp, symbolic_zeros=True)
+@usual_promotion()
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """One matrix serves every direction, where each would otherwise need its own of lags."""
+    (ma, cov), (ma_slope, cov_slope), slope = primals, tangents, jnp.zeros(len(primals[0]))
+    if not isinstance(ma_slope, SymbolicZero):
+        both = _lagged(matmul(ma, cov), 1) + _lagged(matmul(ma, cov.T), -1)
+        slope += matmul(ma_slope.reshape(1, -1), both.reshape(len(ma), -1).T)[0]
+    if not isinstance(cov_slope, SymbolicZero):
+        slope += (matmul(_lagged(ma, 1).mT, ma) * cov_slope.T).sum(axis=(1, 2))
+    return _autocovariances(ma, cov), slope
+
+
 def scalar_polynomials(system: System) -> tuple[Float[Array, " p"], Float[Array, " n"]]:
     """One series' autoregressive polynomial, and the autocovariances of its moving average."""
     assert isinstance(system.transition, Companion)
-    size, feedback, later = system.n_states + 1, system.transition.feedback, system.state_noise
+    feedback, later = system.transition.feedback, system.state_noise
     if len(feedback):
         later = later - matmul(system.transition.column(), system.obs_noise)
     ma = jnp.concatenate([system.obs_noise, later])
-    weighted, padded = matmul(ma, system.noise_cov), pad_rows(ma, 2 * size)
-    ma_cov = (padded[jnp.arange(size)[:, None] + jnp.arange(size)] * weighted).sum(axis=(1, 2))
-    return jnp.concatenate([jnp.ones(1), -feedback[:, 0]]), ma_cov
+    return jnp.concatenate([jnp.ones(1), -feedback[:, 0]]), _autocovariances(ma, system.noise_cov)
 
 
 def _scalar_moments(system: System) -> tuple[Array, Array]:
@@ -124,8 +148,8 @@ def _in_whole_registers(system: System, gains: Gains) -> tuple[System, Gains]:
     )
 
 
-def _without_feedback(system: System, gains: Gains) -> tuple[System, Gains]:
-    """The same recursion with a pure shift, for a filter that feeds back the data themselves.
+def _without_feedback(system: System, gains: Gains) -> tuple[System, Gains, Array | None]:
+    """The same recursion with a pure shift, and the column by which the data are fed back.
 
     The autoregression then reaches the gains only through their first values.
     """
@@ -133,10 +157,12 @@ def _without_feedback(system: System, gains: Gains) -> tuple[System, Gains]:
     if not (
         system.observer_form and isinstance(transition, Companion) and len(transition.feedback)
     ):
-        return system, gains
+        return system, gains, None
+    column = transition.column()
     return (
         system.replace(transition=Companion(transition.feedback[:0], transition.size)),
-        gains._replace(linked=gains.linked - matmul(transition.column(), gains.cov)),
+        gains._replace(linked=gains.linked - matmul(column, gains.cov)),
+        column,
     )
 
 
@@ -172,14 +198,11 @@ def filter_columns(
 ) -> Run:
     """Filter columns of data that share their gains."""
     size = system.n_states
-    whole, gains = _in_whole_registers(system, gains)
-    system, gains = _without_feedback(whole, gains)
+    system, gains, feedback = _without_feedback(*_in_whole_registers(system, gains))
 
     def moved(state: Array, data: Array) -> Array:
-        if system is whole:
-            return system.transition @ state
-        assert isinstance(whole.transition, Companion)
-        return system.transition @ state + matmul(whole.transition.column(), data)
+        shifted = system.transition @ state
+        return shifted if feedback is None else shifted + matmul(feedback, data)
 
     def advance(carry: tuple, data: Array) -> tuple:
         state, now = carry
