@@ -1,7 +1,6 @@
 """Parquet to Parquet forecasts on two Dask workers, one of which is killed on the way."""
 
 import argparse
-import logging
 import os
 import signal
 import tempfile
@@ -100,14 +99,11 @@ def _forecast(source, target, **options):
 
 def _on_cluster(root, count):
     """Seconds, CPU seconds, the peak megabytes of the client and of each worker, and the kills."""
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=WORKERS, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    from ssjax.cli.cluster import local_cluster
+
+    with local_cluster(WORKERS, {}) as cluster, Client(cluster) as client:
         _forecast(root / "few", root / "warm", client=client)
         spent = {pid: _cpu_seconds(pid) for pid in client.run(os.getpid).values()}
         victim, peaks, used, over = min(spent), {}, {}, threading.Event()
@@ -116,7 +112,7 @@ def _on_cluster(root, count):
             peaks[pid], used[pid] = _peak_megabytes(pid), _cpu_seconds(pid) - spent.get(pid, 0)
 
         def kill_a_third_of_the_way():
-            while not over.wait(0.05):
+            while not over.wait(0.2):
                 written = (root / "out").glob(".drafts-*/*.parquet")
                 # A forecast takes about 32 bytes: four floats.
                 if 3 * sum(path.stat().st_size for path in written) >= 32 * STEPS * count:

@@ -11,6 +11,24 @@ from ssjax.core.errors import InputError
 _SECONDS_TO_CONNECT = 15
 
 
+def local_cluster(workers: int, environment: dict[str, str]) -> Any:
+    """Processes of one thread each, on loopback and with no dashboard."""
+    import dask
+    import distributed
+
+    # Dask's setting has each large array mapped afresh, which costs a third more time.
+    with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
+        return distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.ERROR,
+            env=environment,
+        )
+
+
 @contextlib.contextmanager
 def client_of(arguments: Namespace) -> Iterator[Any]:
     """The client that the flags ask for, or None. A cluster of its own is closed afterwards."""
@@ -24,17 +42,8 @@ def client_of(arguments: Namespace) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         address: Any = arguments.scheduler
         if address is None:
-            address = stack.enter_context(
-                distributed.LocalCluster(
-                    n_workers=arguments.workers,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                    silence_logs=logging.ERROR,
-                    env={"SSJAX_CACHE_DIR": "off"} if arguments.no_cache else {},
-                )
-            )
+            settings = {"SSJAX_CACHE_DIR": "off"} if arguments.no_cache else {}
+            address = stack.enter_context(local_cluster(arguments.workers, settings))
         try:
             client = stack.enter_context(distributed.Client(address, timeout=_SECONDS_TO_CONNECT))
         except (OSError, ValueError) as error:

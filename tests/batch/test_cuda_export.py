@@ -19,11 +19,8 @@ from ssjax.estimation.information import information_each
 from ssjax.estimation.likelihood import guarded_likelihood, innovations_program
 from ssjax.estimation.options import Options
 from ssjax.estimation.prediction import forecast_block, simulated
-from ssjax.estimation.search import search_each
+from ssjax.estimation.search import race_each, search_each
 from ssjax.kernels.sample import Block, Sample
-from ssjax.models.non_gaussian.model import NonGaussian
-from ssjax.models.switching.model import Switching
-from ssjax.models.volatility.garch import APARCH
 from ssjax.runtime.collector import collector_paused
 
 KEY = jax.random.key(0)
@@ -56,11 +53,11 @@ FAMILIES = {
     "garch": (sj.GARCH(), VOLATILITY),
     "gjr": (sj.GJR(dist="t"), VOLATILITY),
     "egarch": (sj.EGARCH(dist="ged"), VOLATILITY),
-    "aparch": (APARCH(dist="skewt"), VOLATILITY),
+    "aparch": (sj.APARCH(dist="skewt"), VOLATILITY),
     "dcc": (sj.VectorGARCH(2, form="dcc"), VOLATILITY),
     "markov": (sj.MarkovSwitching(2), REGIMES),
-    "switching": (Switching([AR, AR]), REGIMES),
-    "counts": (NonGaussian(AR, "poisson"), ()),
+    "switching": (sj.Switching([AR, AR]), REGIMES),
+    "counts": (sj.NonGaussian(AR, "poisson"), ()),
 }
 
 
@@ -143,8 +140,10 @@ def test_every_program_of_a_batch(family, monkeypatch):
 
     monkeypatch.setattr(devices.Sharded, "__call__", instead_of_running)
     with devices.on_devices((jax.devices()[0],)):
-        search_each(model, values, block, None, Options().limits, filter=filter)
-        static = {"filter": filter, "objective": "exact"}
+        static, limits = {"filter": filter, "objective": "exact"}, Options().limits
+        search_each(model, values, block, None, limits, **static)
+        starts = np.stack([values, values], axis=1)
+        race_each(model, values, block, starts, limits, **static, trace_rows=0, linear=())
         information_each(model, values, block, None, None, **static, kind="hessian")
         score_each(model, values, block, None, None, **static)
         one_step_each(model, values, block, None, None, filter=filter)
@@ -152,4 +151,4 @@ def test_every_program_of_a_batch(family, monkeypatch):
         paths_each(model, values, block, np.zeros((2, 2), np.uint32), KEY, steps=2, paths=2)
         if verbs is LINEAR:
             components_each(model, values, block, None, shares_of(model, None))
-    assert len(done) >= 6 + (verbs is LINEAR)
+    assert len(done) >= 7 + (verbs is LINEAR)
