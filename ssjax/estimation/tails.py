@@ -33,7 +33,7 @@ from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel, outline_of
 from ssjax.runtime.compilation import compiled, job
 
-_USUAL_PATHS = 200_000
+_USUAL_PATHS = 100_000
 # How many simulated paths the tail should hold, and the fewest that say anything of it.
 _USUAL_IN_TAIL, _FEWEST_IN_TAIL = 20, 5
 

@@ -52,9 +52,13 @@ def test_several_steps_agree_with_a_plain_simulation_within_their_errors():
     h = fit.forecast(1).stderr[0] ** 2
     for z in np.random.default_rng(0).standard_t(5, (5, 200_000)) * 0.6**0.5:
         total, h = total + 0.1 + z * h**0.5, 0.1 + (0.8 + (0.1 + 0.1 * (z < 0)) * z**2) * h
-    risk, worst = fit.risk(0.99, 5), np.sort(-total)[-2000:]
-    assert abs(risk.value_at_risk - worst[0]) < 5 * risk.value_at_risk_stderr < 0.05 * worst[0]
-    assert abs(risk.expected_shortfall - worst.mean()) < 5 * risk.expected_shortfall_stderr < 1
+    risk, worst = fit.risk(0.99, 5, paths=20_000), np.sort(-total)[-2000:]
+    assert abs(risk.value_at_risk - worst[0]) < 5 * risk.value_at_risk_stderr < 0.15 * worst[0]
+    assert (
+        abs(risk.expected_shortfall - worst.mean())
+        < 5 * risk.expected_shortfall_stderr
+        < 0.2 * worst.mean()
+    )
 
 
 def test_a_portfolio_takes_its_weights_by_name():

@@ -11,7 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssjax.core.matrices.linalg import shift_up
 from ssjax.kernels.volatility.recursions import Recursion
 from ssjax.kernels.volatility.shapes import Shape
-from ssjax.runtime.sharing import Padded, call_shared, is_sharing, key_data
+from ssjax.runtime.sharing import Padded, call_shared, is_sharing, key_data, require_compiling
+
+# A shared kernel is not optimised, and would take longer over more paths than a compile does.
+_MOST_SHARED = 25_000
 
 
 class Drawn(NamedTuple):
@@ -74,6 +77,8 @@ def draw_errors(
     paths: int,
 ) -> Drawn:
     """A step's draws do not depend on how many steps follow it."""
+    if paths > _MOST_SHARED:
+        require_compiling()
     if not is_sharing():
         return _draw(recursion, constants, pending, shape, key, paths)
     (data, kind), sizes = key_data(key), {"h": (16,), "l": (1, 4, 16)}

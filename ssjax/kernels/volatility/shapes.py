@@ -15,8 +15,9 @@ from ssjax.kernels.logarithms import log1p, raised
 from ssjax.kernels.outputs import LOG_2PI
 
 _SHIFT = 16
-# A round of Marsaglia and Tsang's (2000) method fails at most once in twenty times.
-_GAMMA_ROUNDS = 7
+# A round of Marsaglia and Tsang's (2000) method fails at most once in twenty times. The few
+# draws in a million that fail them all keep a central value.
+_GAMMA_ROUNDS = 4
 
 
 class Shape(Law):

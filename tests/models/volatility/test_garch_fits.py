@@ -61,12 +61,11 @@ def test_hamiltons_gaussian_arch(rate):
     np.testing.assert_allclose(
         fit.params, [0.252281, 0.948581, 0.027347, 0.955453, 0.298590], atol=2e-6
     )
-    hessian, expected, opg = (fit.covariance(k).to_numpy() for k in ("hessian", "expected", "opg"))
     for cov, stderr in [
-        (hessian, [0.022984, 0.003615, 0.003659, 0.127007, 0.069174]),
+        (fit.covariance("hessian"), [0.022984, 0.003615, 0.003659, 0.127007, 0.069174]),
         (fit.covariance(), [0.039078, 0.008677, 0.005311, 0.170791, 0.082490]),
         (
-            expected @ np.linalg.inv(opg) @ expected,
+            fit.covariance("expected_sandwich"),
             [0.051483, 0.010916, 0.005179, 0.164415, 0.08545],
         ),
     ]:
