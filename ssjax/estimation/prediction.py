@@ -80,7 +80,8 @@ def simulated(
             "A simulated path exploded, or reached a variance that is not positive (definite). "
             "Check the model's roots and variance parameters, or ask for fewer steps."
         )
-    return drawn
+    # A fused program's result is read-only.
+    return drawn if is_traced(drawn) else np.require(drawn, requirements="W")  # type: ignore[return-value]
 
 
 @compiled

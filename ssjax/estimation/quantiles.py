@@ -131,7 +131,7 @@ def quantile(
         above = np.where(is_low, np.where(was_low > 0, 0.5, 1.0) * above, value)
         found, was_low = np.where(is_open, high if law.is_whole else trial, found), is_low - 0.5
         is_open &= law.is_whole | (np.abs(value) > 1e-12)
-    return np.where(is_lost, np.nan, found)
+    return np.where(is_lost, np.nan, found + 0.0)  # the sum has no negative zero
 
 
 def quantile_stderr(

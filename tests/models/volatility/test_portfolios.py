@@ -195,6 +195,8 @@ def test_the_joint_fit_climbs_from_two_steps_to_a_loops_maximum(two_steps):
     y = returns(3, ROWS)
     fit = sj.fit(sj.VectorGARCH(3, form="dcc"), y, trace=True)
     assert fit.converged and fit.loglike > two_steps.loglike
+    rescaled = sj.fit(sj.VectorGARCH(3, form="dcc"), y * [1e-4, 1e4, 1])
+    assert rescaled.loglike == pytest.approx(fit.loglike, abs=1e-6)
     assert fit.trace["loglike"].iloc[0] == pytest.approx(two_steps.loglike, abs=0.1)
     scores = jacobian(terms, fit.params.to_numpy(), 1e-6)
     assert fit.loglike == pytest.approx(terms(fit.params.to_numpy()).sum(), abs=1e-7)

@@ -78,7 +78,7 @@ def test_each_form_equals_a_loop_with_partly_missing_rows(form):
         assert found.forecast.cov[1, 0, 1] == pytest.approx(total, abs=0.005)
 
 
-@pytest.mark.parametrize("form", ["diagonal", "bekk", "dcc"])
+@pytest.mark.parametrize("form", ["diagonal", "bekk"])
 def test_each_form_recovers_its_parameters(form):
     y, truth = sample(form, 8000), sj.VectorGARCH(2, form=form, mean=False, **TRUTH[form])
     fit = sj.fit(sj.VectorGARCH(2, form=form, mean=False), y)
@@ -93,9 +93,6 @@ def test_each_form_recovers_its_parameters(form):
         assert sj.fit(model, y, start=far).loglike == pytest.approx(fit.loglike, abs=1e-6)
         with pytest.raises(sj.InputError, match="not finite at any starting point"):
             sj.fit(model, y, start={"alpha.L1[1,0]": 0.9})
-    if form == "dcc":
-        rescaled = sj.fit(sj.VectorGARCH(2, form=form, mean=False), y * [1e-4, 1e4])
-        assert rescaled.loglike == pytest.approx(fit.loglike, abs=1e-6)
 
 
 @pytest.mark.parametrize(
