@@ -93,7 +93,7 @@ def test_the_fit_is_statsmodels_model_at_a_maximum_that_it_does_not_pass(fit):
     assert (fit.model.loadings[0] > 0).all()
 
 
-def test_news_is_statsmodels(fit):
+def test_news_and_forecasts_are_statsmodels(fit):
     later = PANEL.reindex(PANEL.index.append(PANEL.index[-1:] + 1))
     later.iloc[-2, [2, 5]], later.iloc[-1, 0], later.iloc[-4, 1] = [0.3, 2.0], -1.0, 1.5
     news, date = fit.news(later[-6:], steps=2), later.index[-1] + 2
@@ -106,6 +106,8 @@ def test_news_is_statsmodels(fit):
     assert_allclose(news.impacts[date].iloc[0], peer.revision_impacts.loc[date], atol=1e-9)
     assert_allclose(news.before.loc[date], peer.prev_impacted_forecasts.loc[date], atol=1e-9)
     assert_allclose(news.after.loc[date], peer.post_impacted_forecasts.loc[date], atol=1e-9)
+    ours, theirs = fit.forecast(3), old.get_forecast(3)
+    assert_allclose([ours.mean, ours.stderr], [theirs.predicted_mean, theirs.se_mean], atol=1e-9)
 
 
 def test_twins_are_turned_to_the_stated_restrictions():

@@ -151,6 +151,8 @@ def test_a_fit_of_counts_has_the_dense_maximum_curvature_and_forecast():
     forecast = fit.forecast(1, {"n": [3]})
     assert_allclose(forecast.mean, rates @ weights)
     assert_allclose(np.ravel(forecast.interval(0.9)), np.searchsorted(chances, [0.05, 0.95]))
+    paths = fit.simulate(0, 1, {"n": [3]}, paths=20_000)
+    assert_allclose((paths <= np.arange(60)[:, None]).mean(axis=1), chances, atol=0.012)
 
 
 def test_importance_sampling_agrees_with_quadrature():
@@ -166,6 +168,8 @@ def test_importance_sampling_agrees_with_quadrature():
     assert abs(found.laplace - logsumexp(forward)) > 4 * found.stderr
     assert_allclose(found.signal[-1], np.exp(forward - logsumexp(forward)) @ grid, atol=0.08)
     assert found.mode[-1] - found.signal[-1] > 0.2
+    corrected = sj.NonGaussian(sj.LocalLevel(sigma2=2.0), "poisson", exposure="n", draws=4000)
+    assert_allclose(sj.loglike(corrected, y, sizes), found.loglike, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

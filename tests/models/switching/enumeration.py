@@ -3,6 +3,7 @@
 `python -m tests.models.switching.enumeration` measures the errors that docs/switching.md reports.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -65,13 +66,14 @@ def enumerated(moments, y, chains=CHAIN):
     paths = np.array(list(itertools.product(range(2), repeat=len(y))))
     logs = np.log(first[paths[:, 0]] / first.sum())
     logs += np.log(chains[np.arange(1, len(y)), paths[:, :-1], paths[:, 1:]]).sum(axis=1)
-    logs += [dense.loglike(moments(path), y) for path in paths]
+    pins = dense.pinning_rows(moments(tuple(paths[0])).design[~np.isnan(y.ravel())])
+    logs += [dense.loglike(moments(tuple(path)), y, pins) for path in paths]
     return logsumexp(logs), paths, np.exp(logs - logsumexp(logs))
 
 
 def errors(models, moments, rows, samples):
     """The errors of the log-likelihood and of the smoothed chances, on samples from the model."""
-    model = sj.Switching(models, transition=CHAIN)
+    model, moments = sj.Switching(models, transition=CHAIN), functools.cache(moments)
     for y in sj.simulate(model, 0, rows, paths=samples).T:
         found, (loglike, paths, chances) = sj.regimes(model, y), enumerated(moments, y)
         yield abs(found.loglike - loglike), np.abs(found.smoothed[:, 1] - chances @ paths).max()

@@ -91,6 +91,10 @@ def test_a_switching_mean_is_fitted_and_forecast_as_by_hamiltons_filter():
     chances, forecast = chances / chances.sum(), sj.forecast(model, y, 1)
     assert_allclose(forecast.mean, chances @ means)
     assert_allclose(chances @ norm.cdf(forecast.quantile(0.1), means, std), 0.1)
+    paths = sj.simulate(model, 0, 2, paths=20_000)
+    spread = 10 / 49 * np.ptp(means) ** 2  # of the mean, under the long-run chances 5/7 and 2/7
+    assert_allclose(paths.mean(axis=1), np.array([5, 2]) @ means / 7, rtol=0.005)
+    assert_allclose(np.cov(paths)[0], [std**2 + spread, 0.65 * spread], rtol=0.08)
 
 
 def test_regimes_are_numbered_by_their_means_unless_told_apart():
