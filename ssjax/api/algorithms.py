@@ -56,7 +56,8 @@ def algorithm_for(model: Model, data: Observations, algorithm: str) -> str:
         return algorithm  # its own filter watches its rounding, at far less than this check's cost
     block = Block.of(data.y, data.exog)
     check_dates(model, block.y.shape[1])
-    if _loss(model, block.sample()) <= 1:
+    # The parallel filter starts each date from a covariance of its own, and loses two more digits.
+    if _loss(model, block.sample()) <= (0.01 if algorithm == Parallel.name else 1):
         return algorithm
     if algorithm == "auto":
         return SquareRoot.name

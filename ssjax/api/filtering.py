@@ -13,7 +13,7 @@ from ssjax.api.linear_sample import LinearSample
 from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError
 from ssjax.core.precision import AnyArray, as_leaf, is_traced, namespace, warn_if_single
-from ssjax.core.tuples import WithAttributes
+from ssjax.core.tuples import WithAttributes, with_attributes
 from ssjax.estimation.likelihood import ALGORITHMS, choose_filter, explain_refusal
 from ssjax.kernels.linear.filters import StateFilter
 from ssjax.kernels.linear.recursion import Filtered
@@ -97,8 +97,8 @@ def filter(
     mean, cov, diffuse = map(linear.by_state, states.filtered)
     result = FilterResult(mean, cov, diffuse, errors, innovations.cov, total)
     mean, cov, diffuse = map(linear.by_state, states.predicted)
-    return result.with_attributes(
-        predicted_mean=mean, predicted_cov=cov, predicted_diffuse=diffuse, gain=states.gain
+    return with_attributes(
+        result, predicted_mean=mean, predicted_cov=cov, predicted_diffuse=diffuse, gain=states.gain
     )
 
 

@@ -13,6 +13,7 @@ from ssjax.core.errors import InputError, warn
 from ssjax.core.integration import in_levels
 from ssjax.core.limits import SPARE_NUMBERS, check_numbers
 from ssjax.core.precision import is_traced, warn_if_single
+from ssjax.core.tuples import with_attributes
 from ssjax.kernels.linear.smoothed import (
     Covs,
     Reading,
@@ -57,7 +58,7 @@ def _moments(
     # A constant loading is given one row, so that it is cropped as the other arrays are.
     loading = in_levels(system, sample.exog).state_noise
     loading = loading if loading.ndim == 3 else loading[None]
-    return moments.with_attributes(state_loading=loading), loss
+    return with_attributes(moments, state_loading=loading), loss
 
 
 @compiled
@@ -133,9 +134,8 @@ def smoothed(linear: LinearSample, full_cov: bool, algorithm: str = "auto") -> S
     if len(loading := attributes["state_loading"]) == 1:
         attributes["state_loading"] = loading[0]
     pairs = zip(Smoothed._fields, items, strict=False)
-    return Smoothed(*[_labeller(linear, name)(each) for name, each in pairs]).with_attributes(
-        **attributes
-    )
+    labelled = Smoothed(*[_labeller(linear, name)(each) for name, each in pairs])
+    return with_attributes(labelled, **attributes)
 
 
 def simulate_smoothed(

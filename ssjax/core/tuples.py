@@ -1,29 +1,33 @@
 """Named tuples that have gained fields. A tuple can be unpacked, so it cannot gain items."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import jax
+
+Result = TypeVar("Result", bound=tuple)
+
+
+def with_attributes(result: Result, **values: Any) -> Result:
+    """A copy with these attributes set."""
+    copy = tuple.__new__(type(result), result)
+    vars(copy).update(sorted((vars(result) | values).items()))
+    return copy
 
 
 class WithAttributes:
     """A base, listed before a named tuple, for one that has further attributes. All are leaves."""
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node(cls, cls._flattened, cls._unflattened)
+        def flattened(result: Any) -> tuple[tuple, tuple[str, ...]]:
+            return (*result, *vars(result).values()), tuple(vars(result))
 
-    def with_attributes(self, **values: Any) -> Self:
-        """A copy with these attributes set."""
-        copy = tuple.__new__(type(self), self)  # type: ignore[type-var, arg-type]
-        vars(copy).update(sorted((vars(self) | values).items()))
-        return copy
+        def unflattened(names: tuple[str, ...], parts: Any) -> Any:
+            count, kind = len(parts) - len(names), cast(Any, cls)
+            return with_attributes(
+                kind(*parts[:count]), **dict(zip(names, parts[count:], strict=True))
+            )
+
+        jax.tree_util.register_pytree_node(cls, flattened, unflattened)
 
     def _replace(self, **items: Any) -> Self:
-        return super()._replace(**items).with_attributes(**vars(self))  # type: ignore[misc]
-
-    def _flattened(self) -> tuple[tuple, tuple[str, ...]]:
-        return (*self, *vars(self).values()), tuple(vars(self))  # type: ignore[misc]
-
-    @classmethod
-    def _unflattened(cls, names: tuple[str, ...], parts: Any) -> Self:
-        count = len(cls._fields)  # type: ignore[attr-defined]
-        return cls(*parts[:count]).with_attributes(**dict(zip(names, parts[count:], strict=True)))
+        return with_attributes(super()._replace(**items), **vars(self))  # type: ignore[misc]

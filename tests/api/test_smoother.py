@@ -80,7 +80,7 @@ def test_recomputing_in_blocks_changes_nothing(monkeypatch):
     monkeypatch.setattr(smoother, "_MOST_STORED", 0)
     arrays, model, y, exog = random_case(3, 1)
     with jax.enable_x64(True):
-        found = jax.jit(lambda y: sj.smooth(model, y, exog, full_cov=False))(y)
+        found = jax.jit(lambda y: sj.smooth(model, y, exog, full_cov=False, algorithm="kalman"))(y)
     assert_matches_dense(jax.tree.map(np.asarray, found), arrays, 1, y, exog)
 
 

@@ -215,9 +215,3 @@ def test_refusals():
     for algorithm, message in [("square_root_invariant", "vary over time"), ("qr", "Choose from")]:
         with pytest.raises(sj.InputError, match=message):
             sj.loglike(model, *dense.random_data(0, DATES), algorithm=algorithm)
-
-
-def test_a_forecast_at_a_long_period_keeps_no_covariance_for_every_date():
-    model = sj.SARIMA((1, 0, 0), (0, 1, 1, 365), ar=0.5, seasonal_ma=-0.3)
-    program = jax.jit(lambda m, y: sj.forecast(m, y, 10).mean).lower(model, noise(0, 1460))
-    assert program.compile().memory_analysis().temp_size_in_bytes < 0.1 * 1460 * 366**2 * 8

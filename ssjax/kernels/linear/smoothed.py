@@ -16,7 +16,7 @@ from ssjax.core.matrices.linalg import matmul, sandwich, square_root
 from ssjax.core.matrices.orthogonal import vanishing
 from ssjax.core.precision import AnyArray, epsilon
 from ssjax.core.system import BlockDiagonal, Dense, Start, System
-from ssjax.core.tuples import WithAttributes
+from ssjax.core.tuples import WithAttributes, with_attributes
 from ssjax.kernels.linear.accuracy import as_loss
 from ssjax.kernels.linear.kalman import Problem, prepare
 from ssjax.kernels.linear.one_series.choice import planned_moments
@@ -173,18 +173,14 @@ def _shared(gives: Any, **classes: tuple[int, ...]) -> Callable[[Callable], Call
     return decorate
 
 
-_AXES = (
-    Smoothed._make(["t"] * len(Smoothed._fields))
-    ._replace(
-        **dict.fromkeys(["state_mean", "state_diffuse"], "tn"),
-        **dict.fromkeys(["state_disturbance", "state_disturbance_var"], "tn"),
-        **{"state_cov": "tnn", "noise": "tq", "noise_var": "tq"},
-    )
-    .with_attributes(noise_cov="tqq", obs_disturbance_cov="t")
+_AXES = Smoothed._make(["t"] * len(Smoothed._fields))._replace(
+    **dict.fromkeys(["state_mean", "state_diffuse"], "tn"),
+    **dict.fromkeys(["state_disturbance", "state_disturbance_var"], "tn"),
+    **{"state_cov": "tnn", "noise": "tq", "noise_var": "tq"},
 )
 
 
-@_shared(_AXES)
+@_shared(with_attributes(_AXES, noise_cov="tqq", obs_disturbance_cov="t"))
 def moments_and_loss(
     system: System, sample: Sample, latent: Reading | None, *, covs: Covs, form: str
 ) -> tuple[Smoothed, Float[Array, ""]]:
@@ -223,7 +219,7 @@ def moments_and_loss(
         disaggregated = _masked(rest[0][0] + latent.offset, rest[0][1], latent.unknown(problem))
     pairs = (signal, whole, *disturbances, noise, disaggregated)
     moments = Smoothed(*state, flags[:, :size], *(part for pair in pairs for part in pair))  # type: ignore[call-arg]
-    return moments.with_attributes(noise_cov=more[0], obs_disturbance_cov=more[1]), loss
+    return with_attributes(moments, noise_cov=more[0], obs_disturbance_cov=more[1]), loss
 
 
 def smoothed_moments(
