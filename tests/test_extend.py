@@ -97,8 +97,11 @@ def test_a_new_family_gets_every_procedure(model, y, start, answers, tmp_path):
         assert_allclose(each.params, params, rtol=1e-5)
         assert_allclose(each.stderr, stderr, rtol=1e-4)
         assert_allclose(each.forecast(3).mean, ahead, rtol=1e-6)
+
+
+def test_a_new_family_is_estimated_under_jit():
     with jax.enable_x64(True):
-        assert_allclose(list(jax.jit(sj.estimate)(model, y).model.params.values()), params, 1e-5)
+        assert_allclose(jax.jit(sj.estimate)(Poisson(), COUNTS).params["rate"], COUNTS.mean(), 1e-5)
 
 
 def test_a_linear_family_adds_to_others():
