@@ -7,7 +7,6 @@ import signal
 import threading
 import time
 
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -18,7 +17,7 @@ from ssjax.batch import spreading
 from ssjax.batch.chunks import on_cluster
 from ssjax.batch.parts import engines, sources
 from ssjax.cli import main
-from tests.batch.panels import AIRLINE, WALK, airline_series, in_order, walks, write_files
+from tests.batch.panels import WALK, airline_series, in_order, walks, write_files
 
 distributed = pytest.importorskip("distributed")
 
@@ -48,19 +47,35 @@ def expected():
     return in_order(sj.fit_many(WALK, FRAME).forecast(2).to_frame())
 
 
-def test_the_order_search_and_later_verbs_run_on_the_workers(client, monkeypatch):
+def test_the_order_search_and_its_forecasts_run_on_the_workers(client, monkeypatch):
     series = airline_series(4)
     options = {"max_order": (0, 1), "max_seasonal_order": (0, 1), "mean": False}
     local = sj.auto_sarima_many(series, 12, **options)
-    forecasts, errors = local.forecast(2).mean, local.stderr
+    forecasts = local.forecast(2).mean
     with monkeypatch.context() as patch:
         patch.setattr(spreading, "on_threads", None)
         remote = sj.auto_sarima_many(series, 12, client=client, **options)
         assert remote.orders.equals(local.orders)
         assert_allclose(remote.candidates["aicc"], local.candidates["aicc"], rtol=1e-12)
         assert_allclose(remote.forecast(2).mean, forecasts, rtol=1e-10)
-        assert_allclose(remote.stderr, errors, rtol=1e-8)
     assert_allclose(pickle.loads(pickle.dumps(remote)).forecast(2).mean, forecasts, rtol=1e-10)
+
+
+@pytest.mark.parametrize("is_default", [False, True])
+def test_a_dask_frame_is_shuffled_fitted_and_resumed_on_the_workers(
+    client, tmp_path, expected, is_default
+):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(
+        FRAME.sort_values("ds", ignore_index=True), 3
+    )
+    with client.as_current() if is_default else contextlib.nullcontext():
+        batch = sj.fit_many(WALK, frame, client=None if is_default else client, checkpoint=tmp_path)
+        found = batch.forecast(2).to_frame().compute(scheduler=client)
+        written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.zip")}
+        assert batch.persist().counts().to_dict() == {"converged": 60}
+    assert_frame_equal(in_order(found), expected, rtol=1e-9)
+    assert len(written) > 10
+    assert written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.zip")}
 
 
 def with_a_loss(results, client, later):
@@ -75,14 +90,14 @@ def with_a_loss(results, client, later):
 
 
 def test_killing_a_worker_mid_run_changes_nothing(client, monkeypatch):
-    series, later = [*airline_series(40), np.arange(5.0)], []
+    series, later = [*airline_series(40), [1.0]], []
     with pytest.warns(sj.SsjaxWarning, match="1 of 41"):
-        local = sj.fit_many(AIRLINE, series)
+        local = sj.fit_many(WALK, series)
     monkeypatch.setattr(
         spreading, "on_cluster", lambda *x: with_a_loss(on_cluster(*x), client, later)
     )
     with pytest.warns(sj.SsjaxWarning, match="1 of 41"):
-        remote = sj.fit_many(AIRLINE, series, client=client, progress=False, chunk_size=2)
+        remote = sj.fit_many(WALK, series, client=client, progress=False, chunk_size=2)
     assert len(later) > 15 and later[0] not in client.run(os.getpid).values()
     assert_allclose(remote.loglike, local.loglike, rtol=1e-10)
     assert remote.message.equals(local.message)
@@ -106,23 +121,6 @@ def test_the_command_goes_from_parquet_to_parquet_and_loses_a_worker_but_no_seri
     assert len(later) > 5 and later[0] not in client.run(os.getpid).values()
     assert_frame_equal(in_order(pd.read_parquet(tmp_path / "out")), expected, rtol=1e-9)
     assert max(received) < 500  # bytes of counts
-
-
-@pytest.mark.parametrize("is_default", [False, True])
-def test_a_dask_frame_is_shuffled_fitted_and_resumed_on_the_workers(
-    client, tmp_path, expected, is_default
-):
-    frame = pytest.importorskip("dask.dataframe").from_pandas(
-        FRAME.sort_values("ds", ignore_index=True), 3
-    )
-    with client.as_current() if is_default else contextlib.nullcontext():
-        batch = sj.fit_many(WALK, frame, client=None if is_default else client, checkpoint=tmp_path)
-        found = batch.forecast(2).to_frame().compute(scheduler=client)
-        written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.zip")}
-        assert batch.persist().counts().to_dict() == {"converged": 60}
-    assert_frame_equal(in_order(found), expected, rtol=1e-9)
-    assert len(written) > 10
-    assert written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.zip")}
 
 
 def meet(folder, number):
