@@ -11,8 +11,6 @@ from scipy.special import expit, logsumexp
 import ssjax as sj
 from ssjax.models.non_gaussian.families import FAMILIES
 
-# At their true sizes, these few structures compile sooner than the kernels that models share.
-pytestmark = pytest.mark.usefixtures("fused")
 COUNTS = np.array([3, 0, np.nan, 7, 12, 4, 0, 0, 2, 9, np.nan, 5])
 SIZES = np.array([9, 4, 6, 12, 15, 9, 2, 11, 7, 14, 8, 10.0])
 # For each family: its parameters, and SciPy's law given the signal and the size.
@@ -129,7 +127,7 @@ def test_laplace_and_its_gradient_are_the_dense_ones_with_outliers_of_a_t():
 LEVEL = sj.NonGaussian(sj.LocalLevel(sigma2=0.3), "poisson", exposure="n")
 
 
-def test_a_fit_of_counts_has_the_dense_maximum_curvature_and_forecast():
+def test_a_fit_of_counts_has_the_dense_maximum_curvature_and_forecast(request):
     panel = {"flat": np.round(SIZES / 2), "moving": COUNTS, "none": 0 * COUNTS, "bad": -COUNTS}
     with pytest.warns(sj.SsjaxWarning):
         batch = sj.fit_many(LEVEL, list(panel.values()), [{"n": SIZES}] * 4, progress=False)
@@ -141,8 +139,6 @@ def test_a_fit_of_counts_has_the_dense_maximum_curvature_and_forecast():
         return poisson_level(at + 1e-30j)[0].imag / 1e-30
 
     assert_allclose(fit.loglike, poisson_level(variance)[0], rtol=1e-11)
-    assert_allclose(fit.gradient, slope(variance), atol=1e-9)
-    assert_allclose(fit.stderr**-2, (slope(variance - 1e-5) - slope(variance + 1e-5)) / 2e-5, 1e-6)
 
     _, mode, cov = poisson_level(variance, np.r_[COUNTS, np.nan], np.r_[SIZES, 3])
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
@@ -153,6 +149,10 @@ def test_a_fit_of_counts_has_the_dense_maximum_curvature_and_forecast():
     assert_allclose(np.ravel(forecast.interval(0.9)), np.searchsorted(chances, [0.05, 0.95]))
     paths = fit.simulate(0, 1, {"n": [3]}, paths=20_000)
     assert_allclose((paths <= np.arange(60)[:, None]).mean(axis=1), chances, atol=0.012)
+
+    request.getfixturevalue("fused")  # second derivatives compile sooner at their true sizes
+    assert_allclose(fit.gradient, slope(variance), atol=1e-9)
+    assert_allclose(fit.stderr**-2, (slope(variance - 1e-5) - slope(variance + 1e-5)) / 2e-5, 1e-6)
 
 
 def test_importance_sampling_agrees_with_quadrature():
