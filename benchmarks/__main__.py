@@ -132,11 +132,10 @@ def _run_script(name):
 
 
 def _run_scaling():
-    print("\nScaling of the airline model\n  series  points  period  warm       memory")
-    for count, length, period, found in scaling_rows():
-        print(
-            f"  {count:6}  {length:6}  {period:6}  {_time(found.warm):9}  {found.megabytes:.0f} MB"
-        )
+    print("\nScaling of the airline model\n  series  points  period  inputs  warm       memory")
+    for *shape, found in scaling_rows():
+        sizes = "".join(f"  {size:6}" for size in shape)
+        print(f"{sizes}  {_time(found.warm):9}  {found.megabytes:.0f} MB")
 
 
 def main():

@@ -23,8 +23,8 @@ def _one(model, y):
     return {"params": fit.params, "loglike": [fit.loglike], "converged": [fit.converged]}
 
 
-def _many(model, panel):
-    batch = sj.fit_many(model, panel, progress=False)
+def _many(model, panel, exog=None):
+    batch = sj.fit_many(model, panel, exog, progress=False)
     return {"params": batch.params, "loglike": batch.loglike, "converged": batch.converged}
 
 
@@ -33,7 +33,7 @@ def airline_many(panel):
 
 
 def airline_by_period(given):
-    return _many(airline_model(given[0]), given[1])
+    return _many(airline_model(given[0]), *given[1:])
 
 
 def airline_one(panel):

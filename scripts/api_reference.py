@@ -48,7 +48,7 @@ TOPICS = [
     ("Factors and news", "factors.md", "DynamicFactor"),
     ("Counts, shares and heavy tails", "non-gaussian.md", "NonGaussian importance_sample"),
     ("Likelihood and errors", "likelihood.md", "loglike InputError SsjaxWarning"),
-    ("Filters", "filters.md", "filter hessenberg"),
+    ("Filters", "filters.md", "filter filter_step hessenberg"),
     ("Forecasting", "forecasting.md", "forecast simulate Forecast"),
     (
         "Signal extraction",
@@ -56,6 +56,7 @@ TOPICS = [
         "smooth simulate_smoothed outliers decompose HodrickPrescott aggregate",
     ),
     ("Estimation", "estimation.md", "fit preliminary auto_sarima Fit"),
+    ("Subspace estimation", "subspace.md", "subspace"),
     ("Batches", "batches.md", "fit_many auto_sarima_many BatchFit"),
     ("Panels and backtests", "panels.md", "fit_pooled backtest"),
     ("Inside larger programs", "embedding.md", "estimate"),

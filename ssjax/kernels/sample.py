@@ -1,6 +1,7 @@
 """The data as kernels see them, and the one loop over time."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -75,6 +76,12 @@ def padded_length(rows: int) -> int:
     return (1 << max(rows - 33, 127).bit_length()) + 32
 
 
+@functools.cache
+def _structure(early_exit: bool) -> Any:
+    """That of a padded sample. Equinox's constructor would take a tenth of a short smoothing."""
+    return jax.tree.structure(Sample(0, 0, 0, early_exit))  # type: ignore[arg-type]
+
+
 class Block(NamedTuple):
     """Concrete series padded to one bucket: `y` with NaN, `exog` with zeros."""
 
@@ -99,7 +106,7 @@ class Block(NamedTuple):
 
     def sample(self, position: int = 0, early_exit: bool = True) -> Sample:
         y, exog, length = self.take(position)
-        return Sample(y, exog, np.asarray(length), early_exit)  # type: ignore[arg-type]
+        return _structure(early_exit).unflatten((y, exog, np.asarray(length)))
 
     def each(self) -> Iterator[tuple[Float[np.ndarray, "time m"], Float[np.ndarray, "time r"]]]:
         """`y` and `exog` of each series, without their padding."""

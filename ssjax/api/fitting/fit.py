@@ -11,7 +11,12 @@ from jaxtyping import Bool, Float
 
 from ssjax.api.algorithms import by_algorithm, loses_digits
 from ssjax.api.binding import Key, ModelLike, as_key, bind, checked_steps, labelled, path_count
-from ssjax.api.decompose import Decomposition, Periods, decompose_program, decomposed, shares_of
+from ssjax.api.decompose import (
+    Decomposition,
+    Periods,
+    component_moments,
+    decomposed,
+)
 from ssjax.api.fitting.news import News, news_of
 from ssjax.api.fitting.record import (
     Criteria,
@@ -225,8 +230,9 @@ class Fit(Criteria, KeepsData):
         """The covariance of the free parameters as reported, by automatic differentiation.
 
         With `H` minus the Hessian and `G` the sum of outer products of each date's score, the
-        kinds are "hessian" (`inv(H)`), "expected" (`inv(E[H])`), "opg" (`inv(G)`) and "sandwich"
-        (`inv(H) G inv(H)`). A parameter on a boundary is held there and gets NaN.
+        kinds are "hessian" (`inv(H)`), "expected" (`inv(E[H])`), "opg" (`inv(G)`), "sandwich"
+        (`inv(H) G inv(H)`) and "expected_sandwich" (the same with `E[H]`). A parameter on a
+        boundary is held there and gets NaN.
         """
         kind = self._kind(kind, "kind")
         if problem := self._singularity(kind):
@@ -556,8 +562,8 @@ def fit(
             likelihood with the mean and regression coefficients integrated out). A `VectorGARCH`
             of many series also has "two_step" and "composite".
         algorithm: the filter; see `loglike`.
-        covariance: the kind behind `stderr`: "hessian", "expected", "opg" or "sandwich". By
-            default "hessian", and "sandwich" for volatility models.
+        covariance: the kind behind `stderr`: see `Fit.covariance`. By default "hessian", and
+            "sandwich" for volatility models.
         start: values by name that replace the preliminary estimates, or a list of such starts.
         max_starts: the most starts to try. Models prone to several optima have several.
         tolerance: the search has converged when $\sqrt{g' H^{-1} g}$ is below this, where $g$ and
@@ -612,7 +618,7 @@ def likely_next(model: Model, data: Observations, options: Options) -> list[Call
 
     def decomposition() -> object:
         bound = LinearSample.concrete("decompose", model, data)
-        return bound.run(decompose_program, shares_of(bound.model, None))
+        return component_moments(bound, None)
 
     is_structural = type(model) is Sum and len(data.y) <= ROW_CLASSES[0]
     return [curvature, decomposition, forecast] if is_structural else [curvature, forecast]
