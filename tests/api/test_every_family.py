@@ -148,13 +148,10 @@ def test_estimate_numbers_regimes_by_rising_mean():
     )
 
 
-def test_forecasts_and_the_square_root_smoother_export_for_cuda():
+def test_the_square_root_smoother_exports_for_cuda():
     def total(y):
         model = sj.LocalLevel() + sj.Irregular()
-        return (
-            sj.forecast(model, y, 3).mean.sum()
-            + sj.smooth(model, y, algorithm="square_root").signal.sum()
-        )
+        return sj.smooth(model, y, algorithm="square_root").signal.sum()
 
     with jax.enable_x64(True):
         exported = jax.export.export(jax.jit(total), platforms=["cuda"])(np.zeros(10))

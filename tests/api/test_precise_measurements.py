@@ -71,6 +71,16 @@ def test_a_fit_and_its_update_change_too():
     assert_allclose(fit.update(y[6:]).loglike, exact(model, y)[2], 0, 1e-6)
 
 
+def test_a_fit_can_be_updated_and_forecast_by_a_named_filter():
+    model, y = problem(4)
+    mean, _, loglike = exact(model, y)
+    fit = sj.fit(model, y[:6])
+    updated = fit.update(y[6:], algorithm="square_root")
+    assert_allclose(updated.loglike, loglike)
+    for each in (updated.forecast(1), fit.update(y[6:]).forecast(1, algorithm="square_root")):
+        assert_allclose(each.mean[0], model.matrices["observation"] @ mean)
+
+
 def test_a_covariance_form_that_is_named_is_kept_with_a_warning():
     model, y = problem(20)
     for procedure in (sj.loglike, sj.smooth):
