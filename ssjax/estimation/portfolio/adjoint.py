@@ -6,7 +6,7 @@ Those passes run one after another, and so need no more memory than one.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from ssjax.core.coordinates import Coordinates
 from ssjax.core.parameters import table_of, values_of, with_values
+from ssjax.core.precision import placed
 from ssjax.core.status import Status
 from ssjax.estimation.inversion import by_free_values
 from ssjax.estimation.likelihood import guarded_likelihood
@@ -109,58 +110,73 @@ def _coordinates(model: Model) -> Float[Array, " f"]:
     return Coordinates(table_of(model)).unconstrain(jnp.asarray(values_of(model)))
 
 
-def _loss(free: Array, model: Model, sample: Sample, filter: Filter) -> tuple[Array, Array]:
-    likelihood = guarded_likelihood(with_values(model, _at(model, free)), sample, filter)
+def _loss(values: Array, model: Model, sample: Sample, filter: Filter) -> tuple[Array, Array]:
+    likelihood = guarded_likelihood(with_values(model, values), sample, filter)
     return 0.5 * likelihood.squares - likelihood.rest, likelihood.count
 
 
+class _Evaluation(NamedTuple):
+    """A point whose information is still to be filled in, and the map from it to the values."""
+
+    point: Point
+    values: Float[np.ndarray, " k"]
+    jacobian: Float[np.ndarray, "f f"]
+    map_curvature: Float[np.ndarray, " f"]
+
+
 @compiled
-def _evaluate(free: Array, model: Model, sample: Sample, *, filter: Filter) -> tuple[Array, ...]:
-    """Beside the loss: the values, and the first two derivatives of the map to them."""
+def _evaluate(free: Array, model: Model, sample: Sample, *, filter: Filter) -> _Evaluation:
     require_compiling()  # shared kernels have no reverse mode
-    (loss, count), gradient = jax.value_and_grad(_loss, has_aux=True)(free, model, sample, filter)
-    table = table_of(model)
-    jacobian = jax.jacfwd(lambda point: _at(model, point)[table.free])(free)
-    return loss, count, gradient, _at(model, free), jacobian, Coordinates(table).map_curvature(free)
+    table, values = table_of(model), _at(model, free)
+    (loss, count), slopes = jax.value_and_grad(_loss, has_aux=True)(values, model, sample, filter)
+    jacobian = jax.jacfwd(lambda point: _at(model, point))(free)
+    gradient, bends = (
+        (slopes[:, None] * jacobian).sum(axis=0),
+        Coordinates(table).map_curvature(free),
+    )
+    boundary = jnp.where(gradient == 0, 0.0, gradient * bends)
+    for at, rows, columns in table.covariances:
+        if table.jointly_mapped[at].all():
+            # Every element of a Cholesky factor enters its row's variance as a square. If the
+            # covariance loses rank by two or more, that is all the curvature that some have.
+            own = 2 * slopes[at[rows == columns][rows]]
+            boundary = placed(boundary, np.searchsorted(table.free, at), own)
+    details = Details(jnp.ones(()), count, jnp.zeros((), bool))
+    point = Point(free, loss, gradient, jnp.zeros(()), boundary, details)
+    return _Evaluation(point, values, jacobian[table.free], bends)  # type: ignore[arg-type]
 
 
 @compiled
 def _hessian(free: Array, model: Model, sample: Sample, *, filter: Filter) -> Array:
-    return _linear_slopes(jax.grad(lambda x: _loss(x, model, sample, filter)[0]), free)[1]
+    gradient = jax.grad(lambda point: _loss(_at(model, point), model, sample, filter)[0])
+    return _linear_slopes(gradient, free)[1]
 
 
 def _climb(model: Model, sample: Sample, filter: Filter, options: Options) -> Outcome:
-    table, free = table_of(model), _coordinates(model)
-    state, limit = _first_progress(free), step_limits(table, table.free)
+    table, start = table_of(model), _coordinates(model)
+    state, limit, size = _first_progress(start), step_limits(table, table.free), len(start)
     trace = np.zeros((options.iterations + 1 if options.trace else 0, len(table.names) + 2))
-    products, informed_at = np.zeros((len(free),) * 2), np.inf
-    values, bends = values_of(model), np.zeros(len(free))
+    products, informed_at = np.zeros((size, size)), np.inf
+    values, bends = values_of(model), np.zeros(size)
     while state.search.status == Status.RUNNING.value:
-        old, hessian = state.search.point, None
-        free = old.free + state.step
-        loss, count, gradient, *maps = _evaluate(free, model, sample, filter=filter)
+        old, taken, hessian = state.search.point, state.search.iterations, None
+        trial = _evaluate(old.free + state.step, model, sample, filter=filter)
+        loss = trial.point.value
         # The estimates have moved by many standard errors, or the search is beginning anew.
-        is_stale = loss < informed_at - 2 * len(free) or (state.is_fresh and loss < informed_at - 1)
+        is_stale = loss < informed_at - (1 if state.is_fresh else 2 * size)
         if is_stale and loss < old.value:
-            products, informed_at = (
-                score_products(with_values(model, maps[0]), sample, filter),
-                loss,
-            )
-        information = maps[1].T @ products @ maps[1]
+            products = score_products(with_values(model, trial.values), sample, filter)
+            informed_at = loss
+        information = trial.jacobian.T @ products @ trial.jacobian
         if loss < old.value - 1 and not is_stale:
             # After such a gain `advance` starts again from the information, which has not changed.
             information = state.curvature
         if options.method == "newton":
-            hessian = _hessian(free, model, sample, filter=filter)
-        boundary: Any = np.where(gradient == 0, 0.0, gradient * maps[2])
-        details = Details(np.ones(()), count, np.zeros((), bool))  # type: ignore[arg-type]
-        new, taken = (
-            Point(free, loss, gradient, information, boundary, details),
-            state.search.iterations,
-        )  # type: ignore[arg-type]
+            hessian = _hessian(trial.point.free, model, sample, filter=filter)
+        new = trial.point._replace(information=information)
         state = _advance(state, new, hessian, options.limits, limit)
         if state.search.iterations > taken:
-            values, _, bends = maps
+            values, bends = trial.values, trial.map_curvature
             if options.trace:
                 trace[state.search.iterations] = [-loss, state.search.scaled_gradient, *values]
     point, status, iterations, evaluations, scaled_gradient = state.search

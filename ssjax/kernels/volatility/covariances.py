@@ -7,7 +7,6 @@ and a gradient in reverse mode costs about as much as two more likelihoods.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +15,23 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from ssjax.core.matrices.linalg import matmul
+from ssjax.core.matrices.linalg import delay, matmul
 from ssjax.core.precision import usual_promotion
 from ssjax.kernels.logarithms import log
-from ssjax.kernels.volatility.recursions import Correlated, Dependence, Vech, unvech, vech
+from ssjax.kernels.volatility.recursions import (
+    Correlated,
+    Dependence,
+    Vech,
+    unvech,
+    vech,
+    vech_indices,
+)
 from ssjax.kernels.volatility.shapes import Spherical
 
 # Past this many series, LAPACK on one date at a time is faster.
-_MOST_SIDE_BY_SIDE = 48
+MOST_SIDE_BY_SIDE = 48
 # A few series need more stretches to keep the processor busy, and many need fewer to fit its cache.
-_STRETCHES = {12: 32, _MOST_SIDE_BY_SIDE: 16}
+_STRETCHES = {12: 32, MOST_SIDE_BY_SIDE: 16}
 # Past this many numbers in all the covariances, reverse mode computes them again.
 _MOST_STORED = 8_000_000
 
@@ -71,7 +77,7 @@ def _swept(cov: Float[Array, "m m lanes"], x: Float[Array, "m lanes"]) -> tuple[
 
 def _solved(cov: Array, x: Array) -> tuple[Array, Array, Array, Array]:
     """The inverse, the inverse times `x`, that times `x` again, and the log-determinant."""
-    if len(cov) <= _MOST_SIDE_BY_SIDE:
+    if len(cov) <= MOST_SIDE_BY_SIDE:
         inverse, solution, pivots = _swept(cov, x)
         return inverse, solution, (solution * x).sum(axis=0), log(pivots).sum(axis=0)
     factor = lax.linalg.cholesky(cov[..., 0], symmetrize_input=False)
@@ -85,7 +91,7 @@ def _solved(cov: Array, x: Array) -> tuple[Array, Array, Array, Array]:
 
 def _inner(left: Float[Array, "m m lanes"], right: Float[Array, "m m lanes"]) -> Array:
     """Summed a row at a time, since XLA does not vectorise a reduction over leading axes."""
-    if not 6 < len(left) <= _MOST_SIDE_BY_SIDE:
+    if not 6 < len(left) <= MOST_SIDE_BY_SIDE:
         return (left * right).sum(axis=(0, 1))
     rows = lax.scan(lambda total, row: (total + row[0] * row[1], None), 0 * right[0], (left, right))
     return rows[0].sum(axis=0)
@@ -109,50 +115,34 @@ def _log_density_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return value - 0.5 * log_det, by_shape + by_cov + 2 * (pull * tangents[2]).sum(axis=0)
 
 
-class _Motion(NamedTuple):
-    """`H' = news(e) + carried(H, beta)`, where `beta` acts on each element or on them all."""
-
-    first: Float[Array, "m m"]
-    news: Callable[[Float[Array, "m lanes"]], Float[Array, "m m lanes"]]
-    beta: Float[Array, "m m"] | Float[Array, "m*m m*m"]
-    is_dense: bool = False
-
-    def carried(self, cov: Float[Array, "m m lanes"], dates: int = 1) -> Array:
-        if not self.is_dense:
-            return jnp.asarray(self.beta**dates)[..., None] * cov
-        return _applied(jnp.linalg.matrix_power(self.beta, dates), cov)
-
-
-def _applied(operator: Array, cov: Float[Array, "m m lanes"]) -> Float[Array, "m m lanes"]:
-    return matmul(operator, cov.reshape(len(operator), -1)).reshape(cov.shape)
-
-
-def _terms(motion: _Motion, density: Callable, errors: Float[Array, "time m"]) -> Array:
-    """`density(H, e)` at each date."""
-    dates, size = len(errors), len(motion.first)
+def _terms(
+    first: Float[Array, "m m"],
+    news: Callable[[Array], Float[Array, "m m lanes"]],
+    beta: Float[Array, "#m #m 1"],
+    density: Callable[[Array, Array], Float[Array, " lanes"]],
+    errors: Float[Array, "time columns"],
+) -> Float[Array, " time"]:
+    """`density(H, e)` at each date, where `H' = news(e) + beta * H` from the `first`."""
+    dates, size = len(errors), len(first)
     lanes = next((count for most, count in _STRETCHES.items() if size <= most), 1)
-    errors = jnp.pad(errors, ((0, -dates % lanes), (0, 0))).reshape(lanes, -1, errors.shape[1])
-    errors, starts = errors.transpose(1, 2, 0), motion.first[..., None]
+    rows = jnp.pad(errors, ((0, -dates % lanes), (0, 0))).reshape(lanes, -1, errors.shape[1])
+    rows, starts = rows.transpose(1, 2, 0), first[..., None]
 
-    # A dense map is a matrix product, which is far quicker on all dates at once than in a loop.
-    items = errors, jax.vmap(motion.news)(errors) if motion.is_dense else None
+    def advance(cov: Array, row: Array) -> tuple[Array, None]:
+        return news(row) + beta * cov, None
 
-    def advance(cov: Array, item: tuple) -> tuple[Array, None]:
-        return (item[1] if motion.is_dense else motion.news(item[0])) + motion.carried(cov), None
+    def link(start: Array, end: Array) -> tuple[Array, Array]:
+        return end[..., None] + beta ** len(rows) * start, start[..., 0]
 
-    def scored(cov: Array, item: tuple) -> tuple[Array, Array]:
-        return advance(cov, item)[0], density(cov, item[0])
+    def scored(cov: Array, row: Array) -> tuple[Array, Array]:
+        return advance(cov, row)[0], density(cov, row)
 
     if lanes > 1:
-        ends = lax.scan(advance, jnp.zeros((size, size, lanes)), items)[0]
-
-        def link(start: Array, end: Array) -> tuple[Array, Array]:
-            return end[..., None] + motion.carried(start, len(errors)), start[..., 0]
-
+        ends = lax.scan(advance, jnp.zeros((size, size, lanes)), rows)[0]
         starts = jnp.moveaxis(lax.scan(link, starts, jnp.moveaxis(ends, -1, 0))[1], 0, -1)
     if dates * size**2 > _MOST_STORED:
         scored = jax.checkpoint(scored, prevent_cse=False)  # type: ignore[assignment]
-    return lax.scan(scored, starts, items)[1].T.ravel()[:dates]
+    return lax.scan(scored, starts, rows)[1].T.ravel()[:dates]
 
 
 def _totalled(terms: Array, shape: Spherical, size: int, used: Array) -> Float[Array, " time"]:
@@ -172,8 +162,8 @@ def correlation_terms(
         diagonal = q.reshape(size**2, -1)[:: size + 1]
         return _log_density(shape, q, z * jnp.sqrt(diagonal)) + 0.5 * log(diagonal).sum(axis=0)
 
-    motion = _Motion(dependence.correlation, news, dependence.beta)
-    return _totalled(_terms(motion, density, z), shape, size, used)
+    terms = _terms(dependence.correlation, news, dependence.beta.reshape(1, 1, 1), density, z)
+    return _totalled(terms, shape, size, used)
 
 
 def margin_variances(
@@ -189,10 +179,29 @@ def margin_variances(
     return lax.scan(advance, list(pending), errors)[1]
 
 
-def _on_all_elements(operator: Float[Array, "k k"], size: int) -> Float[Array, "m*m m*m"]:
-    """What acts on a whole symmetric matrix as `operator` does on its `vech`."""
-    source = unvech(np.arange(len(operator))).ravel()
-    return operator[source][:, source] * np.where(np.eye(size).ravel(), 1.0, 0.5)
+def _accumulated(news: Float[Array, "time k"], beta: Float[Array, "k k"]) -> Float[Array, "time k"]:
+    """`x[t] = news[t] + x[t - 1] @ beta`, in a few large products instead of many small ones.
+
+    The last dates of each run of four follow the same recursion with `beta^4`, and give the rest.
+    """
+    if (dates := len(news)) == 1:
+        return news
+    runs = jnp.pad(news, ((0, -dates % 4), (0, 0))).reshape(-1, 4, len(beta))
+    powers, within = [beta], [runs[:, 0]]
+    for at in range(1, 4):
+        powers.append(matmul(powers[-1], beta))
+        within.append(runs[:, at] + matmul(within[-1], beta))
+    before = delay(_accumulated(within[-1], powers[-1]), 1)
+    whole = jnp.concatenate(within, axis=1) + matmul(before, jnp.concatenate(powers, axis=1))
+    return whole.reshape(-1, len(beta))[:dates]
+
+
+def _dense_levels(
+    recursion: Vech, first: Float[Array, "m m"], errors: Float[Array, "time m"]
+) -> Float[Array, "k time"]:
+    (alpha,), (beta,), (rows, columns) = recursion.alpha, recursion.beta, vech_indices(len(first))
+    news = recursion.constant + matmul(errors[:-1, rows] * errors[:-1, columns], alpha.T)
+    return _accumulated(jnp.concatenate([vech(first)[None], news]), beta.T).T
 
 
 def vech_terms(
@@ -202,27 +211,27 @@ def vech_terms(
     errors: Float[Array, "time m"],
     used: Bool[Array, " time"],
 ) -> Float[Array, " time"]:
-    """The log-density of each date's errors, where the first has the covariance `first`."""
+    """The log-density of each date's errors, where the first has the covariance `first`.
+
+    If the coefficients are whole matrices, there are at most `MOST_SIDE_BY_SIDE` series.
+    """
     size, (alpha,), (beta,) = len(first), recursion.alpha, recursion.beta
     # The sweep needs variances near one, so the series are put in their own units.
     counts = jnp.maximum(used.sum(), 1)
     scale = lax.stop_gradient(jnp.sqrt(jnp.diag(first) + (errors**2).sum(axis=0) / counts))
-    units = scale[:, None] * scale
-    constant = (unvech(recursion.constant) / units)[..., None]
-    if is_dense := alpha.ndim == 2:
-        ratios = vech(units) / vech(units)[:, None]
-        alpha, beta = (_on_all_elements(each * ratios, size) for each in (alpha, beta))
-    else:
-        alpha, beta = unvech(alpha), unvech(beta)
+    units, rows = (scale[:, None] * scale)[..., None], jnp.column_stack([errors / scale, used])
 
-    def news(error: Array) -> Array:
-        products = error[:, None] * error
-        return constant + (_applied(alpha, products) if is_dense else alpha[..., None] * products)
+    def news(row: Array) -> Array:
+        return constant + weights * (row[:-1, None] * row[:-1])
 
     def density(cov: Array, row: Array) -> Array:
         # After the data a covariance has no bearing on the likelihood, and may be anything.
         return _log_density(shape, jnp.where(row[-1] > 0, cov, np.eye(size)[..., None]), row[:-1])
 
-    motion = _Motion(first / units, lambda row: news(row[:-1]), beta, is_dense)
-    terms = _terms(motion, density, jnp.column_stack([errors / scale, used]))
+    if alpha.ndim == 2:
+        covs = _dense_levels(recursion, first, errors)[unvech(np.arange(len(alpha)))]
+        terms = density(covs / units, rows.T)
+    else:
+        constant, weights = unvech(recursion.constant)[..., None] / units, unvech(alpha)[..., None]
+        terms = _terms(first / units[..., 0], news, unvech(beta)[..., None], density, rows)
     return _totalled(terms - jnp.log(scale).sum(), shape, size, used)

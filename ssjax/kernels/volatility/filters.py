@@ -28,7 +28,12 @@ from ssjax.kernels.outputs import (
 )
 from ssjax.kernels.sample import Sample, data_end
 from ssjax.kernels.volatility import joint
-from ssjax.kernels.volatility.covariances import correlation_terms, margin_variances, vech_terms
+from ssjax.kernels.volatility.covariances import (
+    MOST_SIDE_BY_SIDE,
+    correlation_terms,
+    margin_variances,
+    vech_terms,
+)
 from ssjax.kernels.volatility.first_order import first_order_likelihood
 from ssjax.kernels.volatility.pairs import pair_terms
 from ssjax.kernels.volatility.paths import Drawn, draw_errors
@@ -323,7 +328,7 @@ class KnownErrors(FastFilter, VolatilityFilter):
             z, log_var = standardised_margins(process, sample)
             terms = correlation_terms(recursion.dependence, _spherical(process), z, used)
             return likelihood_of_terms(terms - 0.5 * log_var.sum(axis=1), width * used.sum())
-        if isinstance(recursion, Vech) and len(recursion.beta) == 1:
+        if isinstance(recursion, Vech) and len(recursion.beta) == 1 and width <= MOST_SIDE_BY_SIDE:
             errors, before = joint.plain_residuals(system, sample)[0], process.presample(sample)
             first = recursion.cov(recursion.constant + joint.presample_impact(recursion, before)[0])
             terms = vech_terms(recursion, _spherical(process), first, errors, used)
