@@ -31,6 +31,7 @@ from ssjax.models.queries import check_dates, count_states, unwrapped
 from ssjax.models.volatility.base import VolatilityModel
 from ssjax.models.volatility.mean import GivenVariances
 from ssjax.runtime.compilation import compiled
+from ssjax.series.numbered import numbered
 from ssjax.series.observations import Observations
 from ssjax.series.types import Labelled
 
@@ -49,17 +50,6 @@ def _check_family(model: Model, procedure: str) -> None:
         linear_model(model, procedure)
 
 
-class NamedFrame(pd.DataFrame):
-    """States or noises by name. `frame[0]` is the first of them too."""
-
-    def __getitem__(self, key: Any) -> Any:
-        keys = key if isinstance(key, list) else [key]
-        positions = [each for each in keys if type(each) in (int, np.int64) and each not in self]
-        if keys and len(positions) == len(keys) and 0 <= min(keys) <= max(keys) < self.shape[1]:
-            return self.iloc[:, key]
-        return super().__getitem__(key)
-
-
 @compiled
 def _given_variances(model: VolatilityModel, sample: Sample) -> tuple[Array, Array | None, Array]:
     """The errors' covariances, what they add to the mean, and the log-likelihood.
@@ -75,7 +65,7 @@ def _given_variances(model: VolatilityModel, sample: Sample) -> tuple[Array, Arr
 
 @once_a_node
 def _labels(model: LinearModel) -> tuple[pd.Index, pd.Index]:
-    states, noises = map(pd.Index, names_of(model, *sizes_in_levels(model)))
+    states, noises = map(numbered, names_of(model, *sizes_in_levels(model)))
     return states, noises
 
 
@@ -177,8 +167,7 @@ class LinearSample(NamedTuple):
         """Values by date. A stack of matrices stays an array."""
         if self.data is None or not self._is_labelled or values.ndim > 2:
             return values
-        kind = pd.DataFrame if columns is None or columns.dtype.kind == "i" else NamedFrame
-        return kind(values, self.data.timeline.index, columns, copy=True)
+        return pd.DataFrame(values, self.data.timeline.index, columns, copy=True)
 
     def by_state(self, values: Any) -> Labelled:
         return self.by_date(values, _labels(self.model)[0].view()) if self._is_labelled else values

@@ -58,6 +58,8 @@ def hoisted(function: Callable[..., Result], *example: Any) -> Callable[..., Res
     def rest(*arguments: Any) -> Result:
         given = dict(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
         values = _evaluate(inside, known | given)
-        return jax.tree.structure(shapes).unflatten([_read(values, x) for x in jaxpr.outvars])
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), [_read(values, x) for x in jaxpr.outvars]
+        )
 
     return rest

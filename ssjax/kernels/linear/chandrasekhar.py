@@ -106,7 +106,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     root, pivots = _whitener(*primals)
     change = sandwich(root, symmetric(*tangents))
     lower = np.tri(len(root)) - 0.5 * np.eye(len(root))
-    return (root, pivots), (-matmul(lower * change, root), pivots * jnp.diag(change))
+    return (root, pivots), (-matmul(change * lower, root), pivots * jnp.diag(change))
 
 
 class Weights(NamedTuple):
@@ -226,7 +226,7 @@ def filter_columns(
 
 def _filter_until_settled(
     system: System, advance: Callable, moved: Callable, first: tuple, columns: Array, length: Array
-) -> tuple[tuple, tuple]:
+) -> tuple[tuple, Dates]:
     """Stop moving the gains once their changes, and so those of their derivatives, are rounding.
 
     The changes have to stay negligible, beside the largest so far, for as many dates as there are

@@ -112,7 +112,7 @@ def forward(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Dates, Fl
 
     first = jnp.concatenate([terms.first_cov, terms.first], axis=1)
     items = (jnp.arange(len(terms.y)), terms.y, setting.seen, terms.drift, setting.forced)
-    dates = lax.scan(advance, first, items)[1]
+    dates: Dates = lax.scan(advance, first, items)[1]
     roots = jnp.diagonal(dates.weighted[..., -width:], axis1=1, axis2=2)
     value, mixing = -2 * jnp.log(jnp.where(setting.seen, roots, 1.0)).sum(), jnp.ones((1, 1))
     errors = dates.weighted[..., size:-width].reshape(-1, count)
@@ -170,7 +170,8 @@ def backward(terms: Terms, setting: Setting, dates: Dates, mixing: Array) -> Adj
     zeros = [None if matrix.ndim == 3 else jnp.zeros_like(matrix) for matrix in terms[:2]]
     items = (jnp.arange(len(errors)), dates.state, jnp.concatenate([gains, scaled, excess], axis=2))
     last = (jnp.zeros((size, size + count)), zeros)
-    (first, totals), (each, means, states) = lax.scan(retreat, last, items, reverse=True)
+    scanned: tuple = lax.scan(retreat, last, items, reverse=True)
+    (first, totals), (each, means, states) = scanned
     rows, noise = (new if total is None else total for total, new in zip(totals, each, strict=True))
     drift = None if terms.drift is None else means[:, :size]
     start = product(first[:, size:], mixing.T), 0.5 * first[:, :size]
