@@ -241,10 +241,13 @@ def _with_premium(
     process: Heteroscedastic, sample: Sample, path: joint.Path, steps: int
 ) -> Prediction:
     """The forecasts of it all. Past the first step, the premium's part is a mean over paths."""
-    plain, paths = _moments(process, sample, path, steps), FORECAST_PATHS if steps > 1 else 1
+    plain = _moments(process, sample, path, steps)
     if process.recursion.premium is None:
         return plain
-    values, drawn = _paths(process, sample, path, jax.random.key(0), steps, paths)
+    if steps == 1:
+        variance = process.future_covariances(sample, path, 1)[:, 0]
+        return plain._replace(mean=plain.mean + process.recursion.premium.of(variance))
+    values, drawn = _paths(process, sample, path, jax.random.key(0), steps, FORECAST_PATHS)
     premium = jnp.asarray(process.premium_of(drawn))
     # A date's own error is uncorrelated with its premium, and would only add noise.
     rest, change = values - premium - drawn.errors, premium - premium.mean(axis=1, keepdims=True)
