@@ -58,7 +58,7 @@ _ARCH_WEIGHTS = [(0.4, 0.0), (0.9, 0.0)]
 # The evidence of clustering, in standard errors, past which the likelihood has one peak.
 _CLEAR = 6.0
 # A crash is a square this many times the mean one, and at least this share of them all.
-_CRASH, _CRASH_SHARE = 40.0, 0.05
+_CRASH, _CRASH_SHARE = 80.0, 0.1
 _REACTING, _IGNORING = (0.9, 0.02), (0.001, 0.9985)
 _WINDOW = 16
 _LONGEST_LAG = 1_000
