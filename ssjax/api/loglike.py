@@ -34,7 +34,13 @@ from ssjax.estimation.likelihood import (
 from ssjax.estimation.prediction import forecast_program, simulated
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.custom import as_model
-from ssjax.models.queries import check_sample, check_values, count_holes, fewest_observations
+from ssjax.models.queries import (
+    check_dates,
+    check_sample,
+    check_values,
+    count_holes,
+    fewest_observations,
+)
 from ssjax.series.types import Data
 
 
@@ -108,6 +114,7 @@ def forecast(
     """
     if not is_traced(model, y, exog, future_exog):
         model, data = bind(model, y, exog)
+        check_dates(model, len(data.y) + checked_steps(steps))  # before any pass of the filter
         algorithm = algorithm_for(model, data, algorithm)
         return forecast_from(by_algorithm(model, algorithm), data, steps, future_exog)
     model, sample, is_vector = traced_sample(model, y, exog)

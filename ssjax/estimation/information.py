@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ssjax.batch.blocks import over_series
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_numbers
-from ssjax.core.matrices.linalg import matmul, whitener
+from ssjax.core.matrices.linalg import each_date, matmul, whitener
 from ssjax.core.parameters import table_of, with_values
 from ssjax.estimation.inversion import Uncertainty, by_free_values, invert_information
 from ssjax.estimation.likelihood import guarded_likelihood, innovations_program
@@ -23,7 +23,6 @@ from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.propagation import expected_gram
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Block, Sample
-from ssjax.kernels.volatility.joint import each_date
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel
 from ssjax.runtime.compilation import compiled
@@ -185,7 +184,11 @@ class Information:
             return np.zeros(0), np.zeros((0, 0))
         if self._steps is not None:
             return self._steps.gradient(), np.zeros((0, 0))
-        if self._second_order is None and adjoint.is_large(self.model):
+        if (
+            self._second_order is None
+            and self.objective == "exact"
+            and adjoint.is_large(self.model)
+        ):
             self._second_order = adjoint.curvature(self.model, self._reversible, filter=self.filter)
         if self._second_order is None:
             sample = self.block.sample()

@@ -24,7 +24,8 @@ def reverse_search(model: Model, options: Options) -> Callable[..., Outcome] | N
     """The search of a model that has too many parameters for a forward pass with each."""
     if is_wide(model, options):
         return search_wide
-    return adjoint.search if adjoint.is_large(model) and not options.uses_optax else None
+    is_exact = options.objective == "exact" and not options.uses_optax
+    return adjoint.search if is_exact and adjoint.is_large(model) else None
 
 
 def search_from(

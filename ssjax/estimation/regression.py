@@ -16,6 +16,7 @@ from ssjax.core.matrices.linalg import solve_definite
 from ssjax.core.node import once_a_node
 from ssjax.core.parameters import Parameter, is_parameter, table_of, values_of, with_values
 from ssjax.models.base import Model
+from ssjax.models.linear import LinearModel
 from ssjax.models.queries import spectral_form_of
 
 
@@ -23,7 +24,9 @@ from ssjax.models.queries import spectral_form_of
 def linear_positions(model: Model) -> tuple[int, ...]:
     """The free, unbounded coefficients that a model states to multiply regressors of its series."""
     table = table_of(model)
-    if not table.with_role("regression") or (form := spectral_form_of(model)) is None:
+    if not (isinstance(model, LinearModel) and table.with_role("regression")):
+        return ()
+    if (form := spectral_form_of(model)) is None:
         return ()
     terms = form.terms(np.zeros((1, len(model.input_names or ()))), np.asarray(values_of(model)))
     stated = {term.position for term in terms if not term.varying}

@@ -1,5 +1,9 @@
 """Small linear algebra as plain arithmetic, so that loops around it compile as one kernel."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -8,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.precision import epsilon
 
-_LARGEST_UNROLLED = 6
+LARGEST_UNROLLED = 6
 _LARGEST_LOOPED = 64
 
 
@@ -73,7 +77,7 @@ def whitener(
     identity = np.eye(size)
     if seen is not None:
         cov = jnp.where(seen[:, None] & seen[None, :], cov, identity)
-    if size > _LARGEST_UNROLLED:
+    if size > LARGEST_UNROLLED:
         factor = jnp.linalg.cholesky(cov)
         inverse, pivots = solve_triangular(factor, identity, lower=True), jnp.diag(factor) ** 2
     elif size == 1:
@@ -100,6 +104,13 @@ def looped_whitener(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return table - jnp.where(positions > index, row[:size, None], 0.0) * row, row[size:]
 
     return lax.scan(eliminate, jnp.concatenate([cov, jnp.eye(size)], axis=1), jnp.arange(size))[1]
+
+
+def each_date(function: Callable, covs: Float[Array, "time m m"], *others: Array) -> Any:
+    """`vmap`, unless that would batch LAPACK calls, two of which can deadlock XLA's threads."""
+    if covs.shape[-1] <= LARGEST_UNROLLED:
+        return jax.vmap(function)(covs, *others)
+    return lax.map(lambda row: function(*row), (covs, *others))
 
 
 def solve(

@@ -15,7 +15,15 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from ssjax.core.matrices.linalg import matmul, pad_rows, sandwich, symmetric, whitener
+from ssjax.core.matrices.linalg import (
+    LARGEST_UNROLLED,
+    looped_whitener,
+    matmul,
+    pad_rows,
+    sandwich,
+    symmetric,
+    whitener,
+)
 from ssjax.core.matrices.lyapunov import causal_numerator
 from ssjax.core.precision import epsilon, usual_promotion
 from ssjax.core.system import Companion, System
@@ -97,7 +105,11 @@ def _scalar_moments(system: System) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _whitener(cov: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
-    return whitener(cov)
+    if len(cov) <= LARGEST_UNROLLED:
+        return whitener(cov)
+    # Two batched calls of LAPACK can deadlock XLA's threads.
+    root = looped_whitener(cov)
+    return root, jnp.diag(root) ** -2
 
 
 @_whitener.defjvp

@@ -9,13 +9,20 @@ other noise, that is the error itself.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ssjax.core.matrices.linalg import block_diagonal, delay, matmul, shift_up, whitener
+from ssjax.core.matrices.linalg import (
+    LARGEST_UNROLLED,
+    block_diagonal,
+    delay,
+    each_date,
+    matmul,
+    shift_up,
+    whitener,
+)
 from ssjax.core.system import System, observer_system
 from ssjax.kernels.linear.fast import degrees
 from ssjax.kernels.linear.kalman import filter_step, kalman_likelihood, prepare
@@ -28,8 +35,6 @@ from ssjax.runtime.sharing import Padded, call_shared, is_sharing, require_compi
 
 # The weights of the "backcast" rule, which are those of the arch package.
 _DECAY, _BACKCAST_DATES = 0.94, 75
-# Up to this size `whitener` is plain arithmetic.
-_LARGEST_BATCHED = 6
 
 
 class Path(NamedTuple):
@@ -138,13 +143,6 @@ def complete_levels(
         return (variance, *earlier[:-1]), variance
 
     return sweep(advance, (jnp.zeros(()),) * memory, constants, sample)[1]
-
-
-def each_date(function: Callable, covs: Float[Array, "time m m"], *others: Array) -> Any:
-    """`vmap`, unless that would batch LAPACK calls, two of which can deadlock XLA's threads."""
-    if covs.shape[-1] <= _LARGEST_BATCHED:
-        return jax.vmap(function)(covs, *others)
-    return lax.map(lambda row: function(*row), (covs, *others))
 
 
 def _added(premium: Premium | None, noise: Float[Array, "*time m m"]) -> Array | float:
@@ -294,7 +292,7 @@ def run_jointly(
     is partly missing. The recursion waits for the first date that says something of an error, so
     rows that are empty or used up by differences change nothing.
     """
-    if len(before) > _LARGEST_BATCHED:
+    if len(before) > LARGEST_UNROLLED:
         require_compiling()  # a shared kernel would keep every date's matrices, and their slopes
     if not is_static(system := system_with(jnp.eye(len(before)))):
         system = system_with(recursion.cov(_opening(recursion, constants, before, sample)[0]))

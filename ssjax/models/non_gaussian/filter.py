@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.core.matrices.linalg import matmul, sandwich, solve_definite, whitener
+from ssjax.core.matrices.linalg import each_date, matmul, sandwich, solve_definite, whitener
 from ssjax.core.system import System
 from ssjax.kernels.filter import Filter, Simulates
 from ssjax.kernels.laws import Mixture, Predicts
@@ -125,7 +125,7 @@ class Laplace(Filter, Simulates, Predicts):
         both = known[..., None] & known[:, None]
         mean, cov = process.family.moments(known * signal.mean, both * signal.cov)
         used = sample.seen & known & (process.family.size > 0)
-        inverse, pivots = jax.vmap(whitener)(cov, used)
+        inverse, pivots = each_date(whitener, cov, used)
         errors = (inverse * (used * (sample.filled - mean))[:, None]).sum(axis=-1)
         terms = self.likelihood(process, sample).terms
         assert terms is not None

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ssjax.core.matrices.linalg import sandwich, square_root, whitener
+from ssjax.core.matrices.linalg import each_date, sandwich, square_root, whitener
 from ssjax.core.precision import epsilon
 from ssjax.kernels.filter import Filter, Simulates
 from ssjax.kernels.laws import Mixture, Predicts, Scaled
@@ -91,7 +91,7 @@ class Kim(Filter, Simulates, Predicts):
 
     def innovations(self, process: SwitchingSystem, sample: Sample) -> Innovations:
         (mean, cov, known), used, terms = _shared(_predictions, "t", process, sample)
-        inverse, pivots = jax.vmap(whitener)(cov, used)
+        inverse, pivots = each_date(whitener, cov, used)
         errors = times(inverse, used * (sample.filled - mean))
         return Innovations(mean, cov, known, errors, jnp.log(pivots), used, terms)
 
