@@ -1,5 +1,6 @@
 """What the tests and the examples in docstrings share."""
 
+import gc
 import math
 import os
 import tempfile
@@ -17,6 +18,10 @@ if "SSJAX_CACHE_DIR" not in os.environ:
     os.environ["SSJAX_CACHE_DIR"] = _cache.name
 # Most of a test's time is compiling. The notebooks and the benchmarks run fully optimised code.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Without bytecode, each process that a test starts would spend seconds on importing ssjax.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# Tracing leaves millions of objects alive, which the collector would walk again and again.
+gc.set_threshold(200_000, 20, 100)
 # No core is spare here. SSJAX_TESTS_FUSED=1 runs every test on fused programs instead.
 compilation.policy.uses = math.inf
 if os.environ.get("SSJAX_TESTS_FUSED"):

@@ -81,7 +81,7 @@ def draw_errors(
         require_compiling()
     if not is_sharing():
         return _draw(recursion, constants, pending, shape, key, paths)
-    (data, kind), sizes = key_data(key), {"h": (16,), "l": (1, 4, 16)}
+    (data, kind), sizes = key_data(key), {"h": (16,), "l": (2, 4, 16)}
     padded = Padded(constants, "h".ljust(constants.ndim)), Padded(pending, "l".ljust(pending.ndim))
     arguments = data, recursion.padded(), *padded, shape
     return call_shared(_draw_shared, arguments, "h", sizes, kind=kind, paths=paths)

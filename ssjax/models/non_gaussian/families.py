@@ -223,9 +223,10 @@ class Binomial(Family):
         spread = _diagonal((chances - chance[..., None]) ** 2 @ WEIGHTS)
         if (width := mean.shape[1]) > 1:
             # Mehler's formula: a power of the correlation for each Hermite coefficient.
-            terms = chances @ (_HERMITE * WEIGHTS).T
+            terms = chances @ (_hermite() * WEIGHTS).T
             powers = jnp.cumprod(
-                jnp.repeat((cov / std[..., None] / std[:, None])[..., None], len(_HERMITE), -1), -1
+                jnp.repeat((cov / std[..., None] / std[:, None])[..., None], len(_hermite()), -1),
+                -1,
             )
             between = (terms[:, None] * terms[:, :, None] * powers).sum(axis=-1)
             spread = jnp.where(np.eye(width, dtype=bool), spread, between)
@@ -239,10 +240,10 @@ class Binomial(Family):
         return jax.random.binomial(key, self.size[:, None], jax.nn.sigmoid(signal))
 
 
-# The orthonormal Hermite polynomials of degrees 1 to 16, at the nodes.
-_HERMITE = (
-    np.polynomial.hermite_e.hermevander(NODES, 16)[:, 1:] / np.sqrt(np.cumprod(np.arange(1.0, 17)))
-).T
+def _hermite() -> Float[np.ndarray, "degrees nodes"]:
+    """The orthonormal Hermite polynomials of degrees 1 to 16, at the nodes."""
+    sizes = np.sqrt(np.cumprod(np.arange(1.0, 17)))
+    return (np.polynomial.hermite_e.hermevander(NODES, 16)[:, 1:] / sizes).T
 
 
 class _Student(Law):
