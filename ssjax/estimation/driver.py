@@ -223,7 +223,7 @@ def _check_room(model: Model, block: Block, options: Options) -> None:
     """The search carries the derivative of each error, and of the states' covariance."""
     table, states = table_of(model), count_states(model)
     slopes = len(table.free) * (len(table.free) + block.y[0].size + states**2)
-    if reverse_search(model, options) is None:
+    if options.objective not in IN_TWO_STEPS and reverse_search(model, options) is None:
         check_numbers(slopes, "The derivatives", "Lower the orders, or fix some parameters.")
     # A program has room for the traces of 32 series, however few it is given.
     trace = (

@@ -220,3 +220,10 @@ def test_what_cannot_be_estimated_is_refused_at_once(model, objective, message):
     y[50, 0] = np.nan
     with pytest.raises(sj.InputError, match=message):
         sj.fit(model, y, objective=objective)
+
+
+def test_a_hundred_series_are_not_refused_for_derivatives_that_no_step_takes():
+    y = returns(100, ROWS)
+    fit = sj.fit(sj.VectorGARCH(100, form="dcc"), y, objective="composite")
+    assert fit.converged
+    assert_allclose(fit.model.matrices["dcc"], values_for("dcc", 100)["dcc"], atol=0.03)
