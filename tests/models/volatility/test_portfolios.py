@@ -222,8 +222,8 @@ def test_what_cannot_be_estimated_is_refused_at_once(model, objective, message):
         sj.fit(model, y, objective=objective)
 
 
-def test_a_hundred_series_are_not_refused_for_derivatives_that_no_step_takes():
-    y = returns(100, ROWS)
-    fit = sj.fit(sj.VectorGARCH(100, form="dcc"), y, objective="composite")
-    assert fit.converged
-    assert_allclose(fit.model.matrices["dcc"], values_for("dcc", 100)["dcc"], atol=0.03)
+def test_two_steps_need_no_room_for_the_joint_derivatives(two_steps, monkeypatch):
+    # Enough for a margin's 4 parameters on 2,080 padded rows, and not for all 17 on three series.
+    monkeypatch.setattr("ssjax.core.limits.MOST_NUMBERS", 50_000)
+    model, y = sj.VectorGARCH(3, form="dcc"), returns(3, ROWS)
+    assert_allclose(sj.fit(model, y, objective="two_step").params, two_steps.params, 1e-4)
