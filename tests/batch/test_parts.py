@@ -14,6 +14,7 @@ from ssjax.batch.parts import sources
 from ssjax.batch.parts.engines import Streaming
 from ssjax.batch.parts.layout import gather
 from ssjax.cli import main
+from ssjax.runtime import background
 from tests.batch.panels import WALK, in_order, walks, write_files
 
 pytest.importorskip("pyarrow")
@@ -218,13 +219,19 @@ def test_memory_goes_with_the_parts_and_not_the_panel(tmp_path, order):
     frame = walks(100, 1000, "D").sort_values(order, kind="stable")
     source = sources.source_of(write_files(frame, tmp_path, 2), "unique_id")
     engine, columns = Streaming(1), sources.Columns("unique_id", "ds", ("y",))
-    tracemalloc.start()
-    try:
-        rows = sum(map(len, engine.results(gather(engine, source, columns)[1].parts)))
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert rows == len(frame) and peak < frame.memory_usage(index=False).sum() / 2
+
+    def peak():
+        tracemalloc.start()
+        try:
+            parts = gather(engine, source, columns)[1].parts
+            assert sum(map(len, engine.results(parts))) == len(frame)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    # The whole process is traced, so one pass may also see a table of the interpreter's grow.
+    background.finish()
+    assert min(peak(), peak()) < frame.memory_usage(index=False).sum() / 2
 
 
 def test_one_thread_is_this_one(folder, monkeypatch):
