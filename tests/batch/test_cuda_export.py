@@ -3,6 +3,7 @@
 import os
 from functools import partial
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -13,18 +14,29 @@ from ssjax.api.fitting.many.components import components_each
 from ssjax.api.fitting.many.errors import one_step_each
 from ssjax.api.fitting.many.forecasts import paths_each
 from ssjax.api.fitting.many.updates import score_each
+from ssjax.api.fitting.news import _responses
 from ssjax.batch import devices
 from ssjax.core.parameters import values_of, with_values
 from ssjax.estimation.information import information_each
 from ssjax.estimation.likelihood import guarded_likelihood, innovations_program
 from ssjax.estimation.options import Options
 from ssjax.estimation.prediction import forecast_block, simulated
+from ssjax.estimation.predictive import _mixture, seed_of
 from ssjax.estimation.search import race_each, search_each
 from ssjax.kernels.sample import Block, Sample
 from ssjax.runtime.collector import collector_paused
 
 KEY = jax.random.key(0)
 AR = sj.SARIMA((1, 0, 0), mean=False)
+WALKS = np.random.default_rng(0).normal(size=(40, 2)).cumsum(axis=0)
+
+
+class Decay(eqx.Module):
+    rate: jax.Array
+
+    def lower(self):
+        return sj.SARIMA((1, 0, 0), mean=False, ar=jax.numpy.tanh(self.rate)[None])
+
 
 # The verbs of one series that only some families have.
 LINEAR = (
@@ -35,6 +47,7 @@ LINEAR = (
 )
 VOLATILITY = (lambda model, y, exog: sj.volatility(model, y, 2, exog, key=KEY, paths=4),)
 REGIMES = (sj.regimes,)
+SAMPLED = (partial(sj.importance_sample, draws=4, key=KEY),)
 
 # A new family joins with one line.
 FAMILIES = {
@@ -49,15 +62,19 @@ FAMILIES = {
     "transfer": (sj.TransferFunction(sj.Input("x", denominator=1)), LINEAR),
     "aggregate": (sj.aggregate(AR, 2), LINEAR),
     "varmax": (sj.VARMAX(2, (1, 0, 0), mean=False), LINEAR),
+    "simultaneous": (sj.SimultaneousEquations(2, (1, 0, 0), constant=False), LINEAR),
+    "error correction": (sj.ErrorCorrection(sj.stats.johansen(WALKS, lags=0).estimate(1)), LINEAR),
+    "custom": (sj.Custom(Decay(np.zeros(()))), LINEAR),
     "factors": (sj.DynamicFactor(2), LINEAR),
     "garch": (sj.GARCH(), VOLATILITY),
     "gjr": (sj.GJR(dist="t"), VOLATILITY),
+    "agarch": (sj.AGARCH(kind=2), VOLATILITY),
     "egarch": (sj.EGARCH(dist="ged"), VOLATILITY),
     "aparch": (sj.APARCH(dist="skewt"), VOLATILITY),
     "dcc": (sj.VectorGARCH(2, form="dcc"), VOLATILITY),
     "markov": (sj.MarkovSwitching(2), REGIMES),
     "switching": (sj.Switching([AR, AR]), REGIMES),
-    "counts": (sj.NonGaussian(AR, "poisson"), ()),
+    "counts": (sj.NonGaussian(AR, "poisson"), SAMPLED),
 }
 
 
@@ -117,6 +134,8 @@ def test_every_verb_of_one_series(family):
             sj.forecast(model, y, 2, inputs, None if inputs is None else inputs[:2]).stderr,
             simulated(model, sample, KEY, 2, 2, onward=True),
             shares and decompose_program(model, sample, shares),
+            # The law that the host takes quantiles and risk from.
+            None if verbs is LINEAR else _mixture(model, sample, seed_of(None), steps=2, paths=2),
             [verb(model, y, inputs) for verb in verbs],
         ]
 
@@ -124,6 +143,12 @@ def test_every_verb_of_one_series(family):
     width = model.n_series
     assert (slope.shape, innovations.mean.shape) == ((), (8, width))
     assert (stderr.shape, paths.shape) == ((2, width), (2, 2, width))
+
+
+def test_the_weights_of_news():
+    model, sample = FAMILIES["factors"][0], Sample(np.ones((8, 2)), np.ones((8, 0)), np.array(6))
+    estimates, weights = exported(_responses, model, sample, np.arange(3))
+    assert weights.shape == (3, *estimates.shape)
 
 
 @pytest.mark.parametrize("family", FAMILIES if os.environ.get("SSJAX_TESTS_EXPORT") else ["sarima"])
