@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Collection
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.core.constraints import Constraint, Interval
-from ssjax.core.parameters import ParameterTable
+from ssjax.core.parameters import ParameterTable, table_of, values_of
 
 
 class Coordinates:
@@ -59,3 +60,8 @@ class Coordinates:
     def map_curvature(self, free: Float[Array, " f"]) -> Float[Array, " f"]:
         """See `Constraint.map_curvature`."""
         return self._by_run(lambda each, part: each.map_curvature(part), free)
+
+
+def values_at(model: Any, free: Float[Array, " f"]) -> Float[Array, " k"]:
+    """The model's values, with the free ones at these coordinates."""
+    return Coordinates(table_of(model)).constrain(free, jnp.asarray(values_of(model)))

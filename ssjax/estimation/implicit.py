@@ -17,9 +17,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from ssjax.core.coordinates import Coordinates
+from ssjax.core.coordinates import Coordinates, values_at
 from ssjax.core.matrices.linalg import solve_definite, symmetric
-from ssjax.core.parameters import table_of, values_of, with_values
+from ssjax.core.parameters import table_of, with_values
 from ssjax.core.precision import epsilon, usual_promotion
 from ssjax.core.status import Status
 from ssjax.estimation.likelihood import at_run_time, guarded_likelihood
@@ -36,10 +36,6 @@ class _Optimum(NamedTuple):
     loglike: Float[Array, ""]
     converged: Bool[Array, ""]
     on_boundary: Bool[Array, " k"]
-
-
-def _values_at(model: Model, free: Float[Array, " f"]) -> Float[Array, " k"]:
-    return Coordinates(table_of(model)).constrain(free, jnp.asarray(values_of(model)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -89,7 +85,7 @@ def _optimum_jvp(structure: Any, options: TracedOptions, primals: tuple, tangent
     def loglike(free: Array, arguments: list[Array]) -> Array:
         given = dict(zip(moved, arguments, strict=True))
         model, sample = structure.unflatten([given.get(*each) for each in enumerate(leaves)])
-        model = with_values(model, _values_at(model, free))
+        model = with_values(model, values_at(model, free))
         return guarded_likelihood(model, sample, at_run_time(options.general, options.fast)).loglike
 
     def with_gradient(free: Array, arguments: list[Array]) -> tuple[Array, Array]:
@@ -120,5 +116,5 @@ def maximise(
     """The fitted model, its log-likelihood and whether the search converged."""
     leaves, structure = jax.tree.flatten((model, sample))
     optimum = _optimum(structure, options, [jnp.asarray(leaf) for leaf in leaves])
-    values = onto_bounds(table_of(model), _values_at(model, optimum.free), optimum.on_boundary)
+    values = onto_bounds(table_of(model), values_at(model, optimum.free), optimum.on_boundary)
     return with_values(model, values), optimum.loglike, optimum.converged

@@ -28,6 +28,7 @@ from ssjax.kernels.filter import Filter
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.abilities import Curvature, HasCurvature, HasRotations
 from ssjax.models.base import Model
+from ssjax.models.queries import point_of
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.sharing import require_compiling
 
@@ -63,11 +64,6 @@ class _Point(NamedTuple):
     def boundary_curvature(self) -> Float[np.ndarray, " f"]:
         """See `objective.Point`."""
         return np.where(self.gradient == 0, 0.0, self.gradient * self.map_curvature)
-
-
-@compiled
-def _coordinates(model: Model) -> Float[Array, " f"]:
-    return Coordinates(table_of(model)).unconstrain(jnp.asarray(values_of(model)))
 
 
 @compiled
@@ -183,7 +179,7 @@ def _climb(
         evaluations += 1
         return _Point(*_evaluate(model, free, sample, filter=filter, objective=options.objective))
 
-    point, history = evaluate(_coordinates(model)), collections.deque(maxlen=_MEMORY)  # type: ignore[var-annotated]
+    point, history = evaluate(point_of(model)), collections.deque(maxlen=_MEMORY)  # type: ignore[var-annotated]
     trace = np.zeros((options.iterations + 1 if options.trace else 0, len(table.names) + 2))
     status, iterations, length = Status.NOT_FINITE, 0, np.inf
     held, guessed_at = np.zeros(len(point.free), bool), np.inf

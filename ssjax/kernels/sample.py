@@ -168,7 +168,7 @@ def sweep_while(
     rows = len(jax.tree.leaves(items)[0])
 
     def row(date: Any) -> Any:
-        return jax.tree.map(lambda item: _row(item, date), items)
+        return jax.tree.map(lambda item: row_at(item, date), items)
 
     step = jax.jit(step, inline=True)  # so that finding the outputs' shapes does not trace it twice
     if resume is None:
@@ -186,7 +186,7 @@ def sweep_while(
     return lax.while_loop(lambda state: (state[0] < end) & holds(state[1]), advance, start)
 
 
-def _row(rows: Array, date: Array) -> Array:
+def row_at(rows: Array, date: Array) -> Array:
     return lax.dynamic_index_in_dim(rows, date, keepdims=False, allow_negative_indices=False)
 
 

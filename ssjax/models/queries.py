@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ssjax.core.coordinates import Coordinates
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
 from ssjax.core.limits import check_numbers
@@ -35,6 +36,7 @@ from ssjax.models.abilities import (
 from ssjax.models.base import Model, Wrapper
 from ssjax.models.linear import LinearModel, outline_of
 from ssjax.models.starts.spectra import SpectralForm
+from ssjax.runtime.compilation import compiled
 
 Family = TypeVar("Family", bound=Model)
 
@@ -179,3 +181,9 @@ def _reach_the_states(model: LinearModel) -> Bool[Array, " inputs"]:
     probes = jax.vmap(motion)(1.0 + jnp.eye(count + 1, count, -1))
     changed = [(each[1:] != each[0]).any(axis=tuple(range(1, each.ndim))) for each in probes]
     return jnp.stack(changed).any(axis=0)
+
+
+@compiled
+def point_of(model: Model) -> Float[Array, " f"]:
+    """The search's coordinates of the model's own values."""
+    return Coordinates(table_of(model)).unconstrain(jnp.asarray(values_of(model)))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ssjax.core.coordinates import Coordinates
+from ssjax.core.coordinates import values_at
 from ssjax.core.errors import InputError
 from ssjax.core.integration import in_levels
 from ssjax.core.matrices.subspace import identify
@@ -22,7 +22,7 @@ from ssjax.kernels.filter import Filter
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.linear import LinearModel, no_inputs, outline_of
 from ssjax.models.names import sizes_in_levels
-from ssjax.models.queries import count_holes
+from ssjax.models.queries import count_holes, point_of
 from ssjax.runtime.compilation import compiled
 
 # Past these sizes the match would take longer than the search that it is meant to shorten.
@@ -43,13 +43,7 @@ class _Matrices(NamedTuple):
 
 
 def _at(model: LinearModel, point: Float[Array, " f"]) -> LinearModel:
-    values = Coordinates(table_of(model)).constrain(point, jnp.asarray(values_of(model)))
-    return with_values(model, values)
-
-
-@compiled
-def _point_of(model: LinearModel) -> Float[Array, " f"]:
-    return Coordinates(table_of(model)).unconstrain(jnp.asarray(values_of(model)))
+    return with_values(model, values_at(model, point))
 
 
 @compiled
@@ -200,7 +194,7 @@ def _start(model: LinearModel, block: Block, rough: np.ndarray, n_states: int) -
     (y, exog), table = next(block.each()), table_of(model)
     target = _Target.of(y, exog, n_states)
     rough = np.where(table.fixed, values_of(model), rough[:, table.source])
-    points = (_point_of(with_values(model, each)) for each in rough if np.isfinite(each).all())
+    points = (point_of(with_values(model, each)) for each in rough if np.isfinite(each).all())
     if not (tried := [each for point in points if (each := _match(model, point, target))]):
         return None
     best = _nearest(model, min(tried, key=lambda each: each.distance), target, len(y))

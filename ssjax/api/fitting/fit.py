@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from ssjax.api.algorithms import by_algorithm, loses_digits
 from ssjax.api.binding import Key, ModelLike, as_key, bind, checked_steps, labelled, path_count
@@ -528,11 +528,6 @@ def record_of(fit: Fit) -> Record:
 def scored_values(fit: Fit) -> Bool[np.ndarray, "time series"]:
     """Which observations are in the likelihood."""
     return np.asarray(fit._innovations.used)
-
-
-def quiet_stderr(fit: Fit) -> Float[np.ndarray, " k"]:
-    """`Fit.stderr`, with no warning of those that are missing."""
-    return fit._stderr_from(fit._uncertainty(fit.covariance_kind).cov)
 
 
 def fit(

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssjax.core.coordinates import Coordinates
+from ssjax.core.coordinates import Coordinates, values_at
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.precision import placed
 from ssjax.core.status import Status
@@ -30,6 +30,7 @@ from ssjax.kernels.filter import Filter
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.abilities import HasCurvature
 from ssjax.models.base import Model
+from ssjax.models.queries import point_of
 from ssjax.models.volatility.vector_garch import VectorGARCH
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.sharing import require_compiling
@@ -101,15 +102,6 @@ def score_products(model: Model, sample: Sample, filter: Filter) -> Float[np.nda
     return scores @ scores.T
 
 
-def _at(model: Model, free: Float[Array, " f"]) -> Float[Array, " k"]:
-    return Coordinates(table_of(model)).constrain(free, jnp.asarray(values_of(model)))
-
-
-@compiled
-def _coordinates(model: Model) -> Float[Array, " f"]:
-    return Coordinates(table_of(model)).unconstrain(jnp.asarray(values_of(model)))
-
-
 def _loss(values: Array, model: Model, sample: Sample, filter: Filter) -> tuple[Array, Array]:
     likelihood = guarded_likelihood(with_values(model, values), sample, filter)
     return 0.5 * likelihood.squares - likelihood.rest, likelihood.count
@@ -127,9 +119,9 @@ class _Evaluation(NamedTuple):
 @compiled
 def _evaluate(free: Array, model: Model, sample: Sample, *, filter: Filter) -> _Evaluation:
     require_compiling()  # shared kernels have no reverse mode
-    table, values = table_of(model), _at(model, free)
+    table, values = table_of(model), values_at(model, free)
     (loss, count), slopes = jax.value_and_grad(_loss, has_aux=True)(values, model, sample, filter)
-    jacobian = jax.jacfwd(lambda point: _at(model, point))(free)
+    jacobian = jax.jacfwd(lambda point: values_at(model, point))(free)
     gradient, bends = (
         (slopes[:, None] * jacobian).sum(axis=0),
         Coordinates(table).map_curvature(free),
@@ -148,12 +140,12 @@ def _evaluate(free: Array, model: Model, sample: Sample, *, filter: Filter) -> _
 
 @compiled
 def _hessian(free: Array, model: Model, sample: Sample, *, filter: Filter) -> Array:
-    gradient = jax.grad(lambda point: _loss(_at(model, point), model, sample, filter)[0])
+    gradient = jax.grad(lambda point: _loss(values_at(model, point), model, sample, filter)[0])
     return _linear_slopes(gradient, free)[1]
 
 
 def _climb(model: Model, sample: Sample, filter: Filter, options: Options) -> Outcome:
-    table, start = table_of(model), _coordinates(model)
+    table, start = table_of(model), point_of(model)
     state, limit, size = _first_progress(start), step_limits(table, table.free), len(start)
     trace = np.zeros((options.iterations + 1 if options.trace else 0, len(table.names) + 2))
     products, informed_at = np.zeros((size, size)), np.inf

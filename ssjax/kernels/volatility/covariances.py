@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.matrices.linalg import delay, matmul
 from ssjax.core.precision import usual_promotion
 from ssjax.kernels.logarithms import log
+from ssjax.kernels.sample import row_at
 from ssjax.kernels.volatility.recursions import (
     Correlated,
     Dependence,
@@ -36,10 +37,6 @@ _STRETCHES = {12: 32, MOST_SIDE_BY_SIDE: 16}
 _MOST_STORED = 8_000_000
 
 
-def _row(rows: Array, at: Array) -> Array:
-    return lax.dynamic_index_in_dim(rows, at, keepdims=False, allow_negative_indices=False)
-
-
 def _swept(cov: Float[Array, "m m lanes"], x: Float[Array, "m lanes"]) -> tuple[Array, ...]:
     """The inverse, the inverse times `x`, and the pivots, by the sweep operator.
 
@@ -54,13 +51,16 @@ def _swept(cov: Float[Array, "m m lanes"], x: Float[Array, "m lanes"]) -> tuple[
         product = jnp.ones(x.shape[1])
         for offset in range(block):
             at, is_live = jnp.minimum(first + offset, size - 1), first + offset < size
-            row = _row(table, at)
+            row = row_at(table, at)
             for earlier, scaled in updates:
-                row = row - _row(earlier, at) * scaled
-            pivot = jnp.where(is_live, _row(row, at), 1.0)
+                row = row - row_at(earlier, at) * scaled
+            pivot = jnp.where(is_live, row_at(row, at), 1.0)
             row = jnp.where(is_live, row - (index == at), 0.0)
             updates.append((row, row / pivot))
-            x, product = x - _row(x, at) * updates[-1][1], product * jnp.where(pivot > 0, pivot, 0)
+            x, product = (
+                x - row_at(x, at) * updates[-1][1],
+                product * jnp.where(pivot > 0, pivot, 0),
+            )
         return updates, x, product
 
     # The next rows are found at the end of a step, or XLA would find them again for each element.

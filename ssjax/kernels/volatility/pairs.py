@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ssjax.core.matrices.orthogonal import vanishing
 from ssjax.kernels.logarithms import log
 from ssjax.kernels.volatility.recursions import Dependence
 from ssjax.kernels.volatility.shapes import Spherical, Student
@@ -19,15 +20,6 @@ from ssjax.kernels.volatility.shapes import Spherical, Student
 _GROUP = 20
 # One logarithm serves the product of this many dates' determinants.
 _POOLED = 16
-
-
-@jax.custom_jvp
-def _slope_alone(values: Array) -> Array:
-    """Zeros with the derivatives of `values`, which then need not be computed."""
-    return jnp.zeros_like(values)
-
-
-_slope_alone.defjvps(lambda slope, *_: slope)
 
 
 class _Group(NamedTuple):
@@ -79,7 +71,7 @@ def _tile_terms(
     def run(q: Array, rows: tuple) -> tuple[Array, Array]:
         zeros = jnp.zeros_like(q)
         q, det, squares, slopes = lax.scan(pooled, (q, zeros + 1, zeros, zeros), rows)[0]
-        return q, scored(det, squares, rows[2]) + _slope_alone(slopes)
+        return q, scored(det, squares, rows[2]) + vanishing(slopes)
 
     if by_date:
         return lax.scan(one_date, counted * start, items)[1]

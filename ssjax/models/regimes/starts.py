@@ -56,7 +56,7 @@ def _lags(
     return np.where(dates >= 0, values[..., np.maximum(dates, 0)], 0.0)
 
 
-def _local_mean(values: np.ndarray, width: int) -> np.ndarray:
+def local_mean(values: np.ndarray, width: int) -> np.ndarray:
     window = np.ones(min(width, len(values)))
     return np.convolve(values, window, "same") / np.convolve(np.ones(len(values)), window, "same")
 
@@ -89,7 +89,7 @@ def _cuts(values: np.ndarray, *shares: np.ndarray) -> list[np.ndarray]:
 def _blind_sorts(regimes: int, dates: int) -> list[np.ndarray]:
     """By eras, and at random."""
     noises = np.random.default_rng(0).standard_normal((_RANDOM_SORTS, dates))
-    signals = [np.arange(dates), *(_local_mean(noise, 9) for noise in noises)]
+    signals = [np.arange(dates), *(local_mean(noise, 9) for noise in noises)]
     return [_cuts(signal, np.arange(1, regimes) / regimes)[0] for signal in signals]
 
 
@@ -98,7 +98,7 @@ def _sorts(signals: list[np.ndarray], regimes: int, dates: int) -> Iterator[np.n
     even = np.arange(1, regimes) / regimes
     for signal in signals:
         yield from _cuts(signal, even, even**2.5, 1 - even[::-1] ** 2.5)
-        yield from _cuts(_local_mean(signal, 7), even)
+        yield from _cuts(local_mean(signal, 7), even)
         # Equal ranges instead of equal counts find a regime that is rare but far away.
         yield np.searchsorted(signal.min() + even * np.ptp(signal), signal)
     yield from _blind_sorts(regimes, dates)

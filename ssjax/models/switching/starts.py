@@ -9,11 +9,7 @@ from ssjax.core.parameters import table_of, values_of
 from ssjax.kernels.sample import Block
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import starts_of
-
-
-def _averaged(values: Float[np.ndarray, " time"], span: int) -> Float[np.ndarray, " time"]:
-    window = np.ones(min(span, len(values)))
-    return np.convolve(values, window, "same") / np.convolve(np.ones(len(values)), window, "same")
+from ssjax.models.regimes.starts import local_mean
 
 
 def _standardised(values: Float[np.ndarray, "time m"]) -> Float[np.ndarray, "time m"]:
@@ -32,10 +28,12 @@ def partitions(
     z = _standardised(np.diff(y, axis=0, prepend=np.nan) if trends else y)
     before = np.pad(z, ((1, 0), (0, 0)))[:-1]
     surprise = z - before * (z * before).mean(axis=0)
-    level, noise = _averaged(z.mean(axis=1), 3), _averaged((surprise**2).mean(axis=1), 9)
-    memory = _averaged((z * before).mean(axis=1), 21) / (_averaged((z**2).mean(axis=1), 21) + 1e-3)
+    level, noise = local_mean(z.mean(axis=1), 3), local_mean((surprise**2).mean(axis=1), 9)
+    memory = local_mean((z * before).mean(axis=1), 21) / (
+        local_mean((z**2).mean(axis=1), 21) + 1e-3
+    )
     scores = [(level, 1), (noise, 1), (memory, 1), (level, 2.3), (level, 0.43), (noise, 2.3)]
-    scores += [(_averaged(z[:, 0] * x, 9), 1) for x in _standardised(exog).T[:2]]
+    scores += [(local_mean(z[:, 0] * x, 9), 1) for x in _standardised(exog).T[:2]]
     for score, power in [*scores, (np.arange(len(y)), 1)]:
         # A power other than one makes the first or the last regime rare.
         ranks = (np.argsort(np.argsort(score, kind="stable")) + 0.5) / len(y)
