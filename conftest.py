@@ -1,6 +1,7 @@
 """What the tests and the examples in docstrings share."""
 
 import gc
+import importlib.util
 import math
 import os
 import tempfile
@@ -26,6 +27,13 @@ gc.set_threshold(200_000, 20, 100)
 compilation.policy.uses = math.inf
 if os.environ.get("SSJAX_TESTS_FUSED"):
     compilation.policy.series = 0
+
+# An adapter cannot be imported without its framework. Its tests skip themselves.
+collect_ignore = [
+    f"ssjax/adapters/{name}.py"
+    for name in ("sktime", "statsforecast")
+    if importlib.util.find_spec(name) is None
+]
 
 
 @pytest.fixture(autouse=True)

@@ -35,6 +35,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from difflib import unified_diff
+from importlib.util import find_spec
 from itertools import repeat
 from pathlib import Path
 
@@ -44,6 +45,8 @@ from PIL import Image
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "docs" / "figures"
 MARKS = {"warns", "raises", "varies", "skip", "run"}
+# Packages that the `dev` extra leaves out. Unless it is named, such a page is run only with them.
+NEEDS = {"adapters.md": ("sktime", "statsforecast")}
 
 FENCE = re.compile(
     r"^(?:<!-- example: (?P<marks>[^\n]*?) -->\n+)?"
@@ -374,6 +377,14 @@ def report(page: Path, write: bool) -> bool:
     return not faults
 
 
+def every_page() -> Iterator[Path]:
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
+        if absent := [name for name in NEEDS.get(page.name, ()) if not find_spec(name)]:
+            print(f"skip   {page.name}, which needs {' and '.join(absent)}", flush=True)
+        else:
+            yield page
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -382,8 +393,7 @@ def main() -> int:
     parser.add_argument("--write", action="store_true", help="store the outputs in the pages")
     parser.add_argument("--jobs", type=int, default=2, help="how many pages to run at a time")
     arguments = parser.parse_args()
-    pages = [page.resolve() for page in arguments.pages]
-    pages = pages or [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    pages = [page.resolve() for page in arguments.pages] or list(every_page())
     if missing := [str(page) for page in pages if not page.is_file()]:
         parser.error(f"there is no page {', '.join(missing)}")
     context = multiprocessing.get_context("spawn")
