@@ -13,6 +13,7 @@ with _collector_paused():
     from ssjax.api.filtering import filter, filter_step
     from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
     from ssjax.api.fitting.backtest import backtest
+    from ssjax.api.fitting.comparison import compare
     from ssjax.api.fitting.estimate import estimate
     from ssjax.api.fitting.fit import Fit, fit, preliminary
     from ssjax.api.fitting.fit_many import BatchFit, fit_many
@@ -97,6 +98,7 @@ __all__ = [
     "auto_sarima",
     "auto_sarima_many",
     "backtest",
+    "compare",
     "datasets",
     "decompose",
     "estimate",

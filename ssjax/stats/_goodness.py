@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssjax.core.criteria import information_criteria
 from ssjax.report import Content, Report
 from ssjax.series.types import Data
 from ssjax.stats._input import as_count, as_pair, require_length, require_varying
@@ -11,7 +12,7 @@ from ssjax.stats._input import as_count, as_pair, require_length, require_varyin
 
 @dataclass(frozen=True, eq=False)
 class Goodness(Report):
-    """The result of `goodness_of_fit`. `aic` and `bic` are divided by `nobs`."""
+    """The result of `goodness_of_fit`. The four criteria are divided by `nobs`."""
 
     sum_of_squares: float
     variance: float
@@ -20,6 +21,8 @@ class Goodness(Report):
     aic: float
     bic: float
     nobs: int
+    aicc: float
+    hqic: float
 
     def _content(self) -> Content:
         facts = {
@@ -29,7 +32,9 @@ class Goodness(Report):
             "R squared": self.r_squared,
             "Adjusted R squared": self.adjusted_r_squared,
             "AIC, an observation": self.aic,
+            "AICc, an observation": self.aicc,
             "BIC, an observation": self.bic,
+            "HQIC, an observation": self.hqic,
         }
         return Content("Goodness of fit", facts)
 
@@ -52,12 +57,12 @@ def goodness_of_fit(residuals: Data, y: Data, *, n_estimated: int = 0) -> Goodne
     squares = float(errors @ errors)
     unexplained = squares / float(count * values.var())
     deviance = 1 + float(np.log(2 * np.pi * squares / count)) if squares else -np.inf
+    criteria = information_criteria(-0.5 * count * deviance, spent, count)
     return Goodness(
         sum_of_squares=squares,
         variance=squares / (count - spent),
         r_squared=1 - unexplained,
         adjusted_r_squared=1 - unexplained * (count - 1) / (count - spent),
-        aic=deviance + 2 * spent / count,
-        bic=deviance + spent * float(np.log(count)) / count,
         nobs=count,
+        **{name: float(value) / count for name, value in criteria.items()},
     )

@@ -129,7 +129,8 @@ class PartialAutoregression(Banded):
 
     `stat[k]` tests a VAR(k - 1) against a VAR(k), on m^2 degrees of freedom. `cov[k]` is the
     residual covariance of the VAR(k), with divisor `nobs`, the rows that all the fits share.
-    `aic` and `bic` are log det cov plus a penalty for k m^2 coefficients, per row.
+    `aic`, `bic` and `hqic` are log det cov plus a penalty for k m^2 coefficients, per row. `aicc`
+    is `aic` with the correction of Hurvich and Tsai (1993) for a short sample.
     """
 
     lags: Int[np.ndarray, " lag"]
@@ -142,14 +143,13 @@ class PartialAutoregression(Banded):
     bic: Float[np.ndarray, " lag"]
     names: tuple[str, ...]
     nobs: int
+    aicc: Float[np.ndarray, " lag"]
+    hqic: Float[np.ndarray, " lag"]
 
     def _content(self) -> Content:
-        facts: dict[str, object] = {
-            "Method": "least squares with a constant, on one sample",
-            "Order with least AIC": self.aic.argmin(),
-            "Order with least BIC": self.bic.argmin(),
-        }
-        extra = {"AIC": self.aic, "BIC": self.bic}
+        extra = {"AIC": self.aic, "AICc": self.aicc, "BIC": self.bic, "HQIC": self.hqic}
+        facts: dict[str, object] = {"Method": "least squares with a constant, on one sample"}
+        facts |= {f"Order with least {name}": each.argmin() for name, each in extra.items()}
         return _matrix_content("Partial autoregression matrices", self, extra, facts)
 
 
@@ -188,6 +188,10 @@ def partial_autoregression(y: Data, *, lags: int | None = None) -> PartialAutore
     logdet = np.linalg.slogdet(cov)[1] + 2 * np.log(scale).sum()
     stat = np.r_[0.0, -(rows - 1.5 - order[1:] * width) * np.diff(logdet)]
     units = scale[:, None] / scale
+    aic, spare = logdet + 2 * order * width**2 / rows, rows - (order + 1) * width - 2
+    # The correction counts the constants and the covariance too.
+    size = width * (1 + order * width) + width * (width + 1) / 2
+    correction = np.where(spare > 0, 2 * size * (1 / np.maximum(spare, 1) - 1 / rows), np.inf)
     return PartialAutoregression(
         lags=order,
         values=partial * units,
@@ -195,7 +199,9 @@ def partial_autoregression(y: Data, *, lags: int | None = None) -> PartialAutore
         stat=stat,
         pvalue=chi2_pvalue(stat, width**2),
         cov=cov * np.outer(scale, scale),
-        aic=logdet + 2 * order * width**2 / rows,
+        aic=aic,
+        aicc=aic + correction,
+        hqic=logdet + 2 * np.log(np.log(rows)) * order * width**2 / rows,
         bic=logdet + np.log(rows) * order * width**2 / rows,
         names=names,
         nobs=rows,

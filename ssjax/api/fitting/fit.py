@@ -265,8 +265,7 @@ class Fit(Criteria, KeepsData):
             "Observations": f"{self.nobs} in the likelihood",
             "Objective": OBJECTIVES[record.objective],
             "Log-likelihood": self.loglike,
-            "AIC": self.aic,
-            "BIC": self.bic,
+            **self._criteria_facts(),
             **search_facts(record, kind),
             "Condition number": condition,
         }

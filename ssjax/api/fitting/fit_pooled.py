@@ -189,8 +189,7 @@ class PooledFit(Report, Criteria):
             "Observations": f"{self.nobs} in the likelihood",
             "Parameters": f"{len(self._names)} shared, {len(table.free)} for each series",
             "Log-likelihood": self.loglike,
-            "AIC": self.aic,
-            "BIC": self.bic,
+            **self._criteria_facts(),
             "Optimiser": f"Newton, {self.iterations} iterations",
             "Converged": f"{'yes' if self.converged else 'NO'}: {self.message}",
             "Scaled gradient": f"{self._search.scaled_gradient:.1e} "

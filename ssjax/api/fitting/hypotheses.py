@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ssjax.api.fitting.fit import Fit, record_of, scored_values
+from ssjax.api.fitting.comparison import obstacle
+from ssjax.api.fitting.fit import Fit, record_of
 from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import ParameterTable, table_of
 from ssjax.core.precision import as_leaf
 from ssjax.estimation.options import IN_TWO_STEPS
 from ssjax.report import Content, Report
-from ssjax.series.observations import data_of
 from ssjax.series.types import Values
 
 if TYPE_CHECKING:
@@ -58,56 +58,6 @@ def _as_fit(fit: Any, name: str) -> Fit:
     return fit
 
 
-def _observed(fit: Fit) -> slice:
-    """The rows from the first with an observation to the last."""
-    rows = np.flatnonzero(~np.isnan(data_of(fit).y).all(axis=1))
-    return slice(rows[0], rows[-1] + 1)
-
-
-def _check_comparable(restricted: Fit, full: Fit) -> None:
-    fits = restricted, full
-    first, second = (data_of(fit).y[_observed(fit)] for fit in fits)
-    if not np.array_equal(first, second, equal_nan=True):
-        raise InputError(
-            f"The fits are to different data (of shapes {first.shape} and {second.shape}), so "
-            "their likelihoods cannot be compared. Fit both models to the same values."
-        )
-    objectives = [record_of(fit).objective for fit in fits]
-    if objectives[0] != objectives[1]:
-        raise InputError(f"The fits have the objectives {objectives}. Use one for both.")
-    if objectives[0] in IN_TWO_STEPS:
-        raise InputError(
-            "Estimates made in two steps do not maximise the likelihood, so its ratio is not "
-            "chi-squared. Use wald_test, or fit with objective='exact'."
-        )
-    counts = [int(record_of(fit).outcome.count) for fit in fits]
-    if objectives[0] == "marginal":
-        tables = [table_of(fit.model) for fit in fits]
-        effects = [{table.names[at] for at in table.with_role("regression")} for table in tables]
-        inputs = [data_of(fit).exog[_observed(fit)] for fit in fits]
-        if effects[0] != effects[1] or not np.array_equal(inputs[0], inputs[1]):
-            raise InputError(
-                "Marginal likelihoods with different means or regressors are densities of "
-                "different contrasts of the data. Use objective='exact'."
-            )
-    cure = (
-        "Use the same differences, or the same diffuse states, in both; with objective='css', the "
-        "same autoregressive lags too, fixing coefficients at zero."
-    )
-    if counts[0] != counts[1]:
-        raise InputError(
-            f"The fits are scored on different observations, {counts[0]} and {counts[1]} values. "
-            + cure
-        )
-    # Equal counts can still be of different values if there are several series, or gaps.
-    if counts[0] < (~np.isnan(first)).sum() and (first.shape[1] > 1 or np.isnan(first).any()):
-        used = [scored_values(fit)[_observed(fit)] for fit in fits]
-        if not np.array_equal(used[0], used[1]):
-            raise InputError(
-                f"The fits are scored on different observations, though as many. {cure}"
-            )
-
-
 def lr_test(restricted: Fit, full: Fit, *, df: int | None = None) -> LikelihoodRatioTest:
     r"""Test a model against one that contains it: $2(\ell_{full} - \ell_{restricted}) \sim \chi^2$.
 
@@ -129,11 +79,17 @@ def lr_test(restricted: Fit, full: Fit, *, df: int | None = None) -> LikelihoodR
     from ssjax.stats._input import as_count
 
     restricted, full = _as_fit(restricted, "restricted"), _as_fit(full, "full")
-    _check_comparable(restricted, full)
+    if reason := obstacle(restricted, full):
+        raise InputError(reason)
+    if record_of(full).objective in IN_TWO_STEPS:
+        raise InputError(
+            "Estimates made in two steps do not maximise the likelihood, so its ratio is not "
+            "chi-squared. Use wald_test, or fit with objective='exact'."
+        )
     if df is None and full.n_params <= restricted.n_params:
         raise InputError(
             f"restricted has {restricted.n_params} free parameters and full has {full.n_params}. "
-            "Pass the smaller model first; compare models that are not nested by aic or bic."
+            "Pass the smaller model first; for models that are not nested, use compare."
         )
     df = full.n_params - restricted.n_params if df is None else as_count(df, "df", 1)
     stat = 2 * (full.loglike - restricted.loglike)

@@ -1,7 +1,6 @@
 """The facts about a search that fits of every kind keep, and the criteria made of them."""
 
 import abc
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from ssjax.core.criteria import LABELS, information_criteria
 from ssjax.core.errors import InputError
 from ssjax.core.status import Status
 from ssjax.estimation.likelihood import stored_filter
@@ -127,15 +127,34 @@ class Criteria(abc.ABC):
     @abc.abstractmethod
     def n_params(self) -> int: ...
 
+    def _criterion(self, name: str) -> float:
+        return float(information_criteria(self.loglike, self.n_params, self.nobs)[name])
+
+    def _criteria_facts(self) -> dict[str, float]:
+        return {label: self._criterion(name) for name, label in LABELS.items()}
+
     @property
     def aic(self) -> float:
-        """`-2 loglike + 2 n_params`."""
-        return -2 * self.loglike + 2 * self.n_params
+        """Akaike's criterion, `-2 loglike + 2 n_params`."""
+        return self._criterion("aic")
+
+    @property
+    def aicc(self) -> float:
+        """`aic + 2 k (k + 1) / (nobs - k - 1)` with `k = n_params`: AIC for a short sample.
+
+        It is infinite unless `nobs > k + 1`. `auto_sarima` chooses by it.
+        """
+        return self._criterion("aicc")
 
     @property
     def bic(self) -> float:
-        """`-2 loglike + n_params log(nobs)`."""
-        return -2 * self.loglike + self.n_params * math.log(max(self.nobs, 1))
+        """Schwarz's criterion, `-2 loglike + n_params log(nobs)`."""
+        return self._criterion("bic")
+
+    @property
+    def hqic(self) -> float:
+        """Hannan and Quinn's criterion, `-2 loglike + 2 n_params log(log(nobs))`."""
+        return self._criterion("hqic")
 
 
 ORDER_NAMES = ("p", "d", "q", "P", "D", "Q", "mean")

@@ -23,6 +23,7 @@ from ssjax.api.fitting.saving import Batch, save_batch
 from ssjax.api.fitting.summary import spread_table
 from ssjax.batch.running import Arrays
 from ssjax.batch.spreading import RunOptions
+from ssjax.core.criteria import information_criteria
 from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import table_of
 from ssjax.core.status import Status
@@ -170,14 +171,28 @@ class BatchFit:
         )
 
     @property
+    def _criteria(self) -> dict[str, Float[np.ndarray, " series"]]:
+        return information_criteria(self.loglike, self.n_params, self.nobs)
+
+    @property
     def aic(self) -> Float[np.ndarray, " series"]:
         """As `Fit.aic`."""
-        return -2 * self.loglike + 2 * self.n_params
+        return self._criteria["aic"]
+
+    @property
+    def aicc(self) -> Float[np.ndarray, " series"]:
+        """As `Fit.aicc`."""
+        return self._criteria["aicc"]
 
     @property
     def bic(self) -> Float[np.ndarray, " series"]:
         """As `Fit.bic`."""
-        return -2 * self.loglike + self.n_params * np.log(np.maximum(self.nobs, 1))
+        return self._criteria["bic"]
+
+    @property
+    def hqic(self) -> Float[np.ndarray, " series"]:
+        """As `Fit.hqic`."""
+        return self._criteria["hqic"]
 
     @property
     def converged(self) -> Bool[np.ndarray, " series"]:
@@ -226,7 +241,7 @@ class BatchFit:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each series: its status, criteria, any orders chosen, and its estimates."""
-        facts = {"nobs": self.nobs, "loglike": self.loglike, "aic": self.aic, "bic": self.bic}
+        facts = {"nobs": self.nobs, "loglike": self.loglike, **self._criteria}
         columns = [self.status, pd.DataFrame(facts, self.ids)]
         if self._space is not None:
             columns.append(self.orders.drop(columns="mean"))
