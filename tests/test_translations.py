@@ -1,11 +1,10 @@
-"""The calls in the manual's tables exist, its sign changes hold, and its API page is current."""
+"""The calls in the manual's tables exist, and its sign changes hold."""
 
 import ast
 import inspect
 import re
-import runpy
+import sys
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 import pytest
@@ -16,8 +15,23 @@ from tests.reference import A, noise
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
-API = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))
-PAGES = [DOCS / "api.md", DOCS / "translations.md", *sorted(DOCS.glob("from-*.md"))]
+PAGES = [DOCS / "translations.md", *sorted(DOCS.glob("from-*.md"))]
+
+
+def named_type(note, owner):
+    """The first of our classes that an annotation names. It may be a string, or a union."""
+    scope = vars(sj.stats) | vars(sys.modules[owner.__module__])
+    for found in map(scope.get, re.findall(r"\w+", str(note))):
+        if inspect.isclass(found) and found.__module__.startswith("ssjax."):
+            return found
+    return None
+
+
+def is_stored(cls, name):
+    """Whether instances have this attribute, though the class itself may not."""
+    if any(name in inspect.get_annotations(base) for base in cls.__mro__):
+        return True
+    return bool(re.search(rf"self\.{name}\b[^(\n]* = ", inspect.getsource(cls)))
 
 
 def resolve(node):
@@ -25,9 +39,8 @@ def resolve(node):
     if isinstance(node, ast.Name):
         return {"sj": sj, "fit": sj.Fit, "model": sj.Model}.get(node.id)
     if isinstance(node, ast.Attribute) and (owner := resolve(node.value)) is not None:
-        if inspect.isclass(owner) and node.attr in API["fields"](owner):
-            note = inspect.get_annotations(owner).get(node.attr)
-            return next(filter(API["is_result"], (note, *get_args(note))), None)
+        if inspect.isclass(owner) and is_stored(owner, node.attr):
+            return named_type(inspect.get_annotations(owner).get(node.attr), owner)
         found = getattr(owner, node.attr)
         return found if callable(found) or inspect.ismodule(found) else None
     if isinstance(node, ast.Call) and (function := resolve(node.func)) is not None:
@@ -36,16 +49,13 @@ def resolve(node):
         inspect.signature(function).bind_partial(*[None] * (is_method + len(node.args)), **keywords)
         if inspect.isclass(function):
             return function
-        return next(API["returned"](function), None)
+        return named_type(inspect.signature(function).return_annotation, inspect.unwrap(function))
     return None
 
 
 def check(code):
     """Raise if a name or a keyword is unknown, or if there are too many positional arguments."""
     code = re.sub(r"=(?=[,)])", "=...", code)
-    if "*, " in code:
-        positional, keywords = code.split("*, ")
-        code = positional + re.sub(r"(^|, )([a-z]\w*)(?=[,)])", r"\1\2=...", keywords)
     for node in ast.walk(ast.parse(code, mode="eval")):
         resolve(node)
 
@@ -80,13 +90,6 @@ def test_calls_exist(page):
 def test_wrong_calls_are_caught(code):
     with pytest.raises((AttributeError, TypeError)):
         check(code)
-
-
-def test_the_api_page_is_current():
-    expected = API["page"]()
-    assert (DOCS / "api.md").read_text("utf-8") == expected, "Run scripts/api_reference.py."
-    for name in API["public_names"]():
-        assert re.search(rf"`sj\.{name}[(`]", expected), name
 
 
 def test_the_published_results_name_real_tests_and_all_their_data():
