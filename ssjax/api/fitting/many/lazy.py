@@ -205,6 +205,10 @@ class LazyBatch:
         return self._with(self._plan.then(step))
 
 
+def plan_of(batch: LazyBatch) -> Plan:
+    return batch._plan
+
+
 def earlier_estimates(warm_start: Any, panel: Any) -> Any:
     """The table behind `warm_start`. It is brought into memory if the panel is there."""
     table = warm_start.to_frame() if isinstance(warm_start, BatchFit | LazyBatch) else warm_start
