@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ssjax.api.binding import Key, as_key, checked_steps, input_rows, labelled
 from ssjax.core.arguments import choice, whole_number
@@ -118,10 +118,11 @@ class Transformed(NamedTuple):
 
 
 class Forecast(eqx.Module):
-    """The conditional mean and standard error of each future value, for known parameters.
+    """The conditional mean and standard error of each future value.
 
     `cov` holds the covariance between the series at each step, and `history` the data. After
-    `back_transform`, `point` says whether `mean` holds means or medians.
+    `back_transform`, `point` says whether `mean` holds means or medians. The parameters are taken
+    as known unless `parameter_uncertainty` is true; see `Fit.forecast`.
     """
 
     mean: Labelled
@@ -130,6 +131,7 @@ class Forecast(eqx.Module):
     history: Labelled = None
     _transformed: Transformed | None = eqx.field(default=None, kw_only=True)
     point: str = eqx.field(default="mean", static=True, kw_only=True)
+    parameter_uncertainty: bool = eqx.field(default=False, static=True, kw_only=True)
     _outlook: Outlook | None = eqx.field(default=None, kw_only=True)
 
     def _quantiles(self, request: Request) -> list[Any]:
@@ -180,8 +182,9 @@ class Forecast(eqx.Module):
     ) -> Interval:
         """The central interval that has this probability, between two values of `quantile`.
 
-        For a linear Gaussian model it is `mean -+ z * stderr`. After `back_transform` it is the
-        image of the model's interval, which keeps its probability.
+        For a linear Gaussian model it is `mean -+ z * stderr`, with a quantile of Student's t for
+        `z` under `parameter_uncertainty`. After `back_transform` it is the image of the model's
+        interval, which keeps its probability.
         """
         return self._intervals([level], key, paths)[0]
 
@@ -286,7 +289,8 @@ class Forecast(eqx.Module):
         if self._transformed is not None:
             source = "a Box-Cox transform" if np.any(self._transformed.power) else "logs"
             heading += f": {self.point}s, back-transformed from {source}"
-        return f"{heading}, with 95% intervals"
+        allowance = " that allow for the error in the estimates" * self.parameter_uncertainty
+        return f"{heading}, with 95% intervals{allowance}"
 
     def _is_printable(self) -> bool:
         """Under a transformation the leaves may be tracers, shapes or anything else."""
@@ -373,23 +377,31 @@ def forecast_from(model: Model, data: Observations, steps: Any, future_exog: Any
 def forecast_of(model: Model, block: Block, steps: int, data: Observations) -> Forecast:
     """Forecasts from a block of one series that ends where `data` do."""
     prediction = forecast_block(model, np.asarray(values_of(model))[None], block, steps)
-    outlook = outlook_of(model, block.sample())
-    return labelled_forecast(Prediction(*(part[0] for part in prediction)), data, outlook)
+    check_finite(prediction := Prediction(*(part[0] for part in prediction)))
+    warn_if_open(prediction.known)
+    return labelled_forecast(prediction, data, outlook_of(model, block.sample()))
 
 
-def labelled_forecast(
-    prediction: Prediction, data: Observations, outlook: Outlook | None = None
-) -> Forecast:
+def check_finite(prediction: Prediction) -> None:
     if not (np.isfinite(prediction.mean).all() and np.isfinite(prediction.cov).all()):
         raise InputError(
             "The forecasts are not finite: the model gives an observation no variance, or it "
             "explodes. Check its variances and roots."
         )
-    if not prediction.known.all():
+
+
+def warn_if_open(known: Bool[AnyArray, "steps m"]) -> None:
+    if not known.all():
         warn(
-            f"The data do not pin down {(~prediction.known).sum()} of the forecasts, as when a "
+            f"The data do not pin down {(~known).sum()} of the forecasts, as when a "
             "season is never observed. Their mean is NaN and their standard error infinite."
         )
+
+
+def labelled_forecast(
+    prediction: Prediction, data: Observations, outlook: Outlook | None = None, **fields: Any
+) -> Forecast:
     index = data.timeline.future(len(prediction.mean)) if data.is_labelled else None
     mean, stderr = (labelled(part, data, index) for part in moments(prediction))
-    return Forecast(mean, stderr, prediction.cov, labelled(data.y, data), _outlook=outlook)
+    history = labelled(data.y, data)
+    return Forecast(mean, stderr, prediction.cov, history, _outlook=outlook, **fields)

@@ -226,4 +226,6 @@ class Information:
         )
         cov[inside] = np.where(flat[:, None] | flat, np.nan, inverse)
         unidentified[~on_boundary] = flat
-        return Uncertainty(cov, unidentified)
+        curved = np.zeros_like(cov)
+        curved[inside] = inverse
+        return Uncertainty(cov, unidentified, curved)

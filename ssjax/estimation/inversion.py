@@ -26,11 +26,13 @@ def by_free_values(model: Model) -> tuple[Callable[[Array], Model], Array]:
 class Uncertainty(NamedTuple):
     """A covariance of the free parameters, NaN in the rows and columns that have none.
 
-    `unidentified` marks those involved in a direction of no, or the wrong, curvature.
+    `unidentified` marks those involved in a direction of no, or the wrong, curvature. `partial`, if
+    it is known, has no NaN: it is the covariance along all the other directions.
     """
 
     cov: Float[np.ndarray, "f f"]
     unidentified: Bool[np.ndarray, " f"]
+    partial: Float[np.ndarray, "f f"] | None = None
 
 
 def invert_information(information: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " f"]]:

@@ -76,6 +76,16 @@ def _mixture(
     return Mixture(Points(filter.simulate(process, sample, key, steps, paths, True).astype(float)))
 
 
+def mixture_ahead(
+    model: Model, sample: Sample, seed: UInt32[AnyArray, " 2"], steps: int, paths: int | None
+) -> Mixture:
+    """The law of at least the next `steps` rows of a concrete sample."""
+    # One step is often in closed form. Other horizons share a few programs.
+    is_padded = steps > 1 and isinstance(model.filter_for(None), Predicts)
+    room = max(16, 1 << (steps - 1).bit_length()) if is_padded else steps
+    return _mixture(model, sample, seed, steps=room, paths=_path_count(model, steps, paths))
+
+
 def seed_of(key: PRNGKeyArray | None) -> UInt32[AnyArray, " 2"]:
     """A key as plain numbers, since a program that takes a key cannot be one kernel."""
     return np.zeros(2, np.uint32) if key is None else jax.random.bits(key, (2,), np.uint32)
@@ -93,7 +103,8 @@ def in_groups(items: Iterable[Item]) -> Iterator[list[Item]]:
         yield waiting
 
 
-def _answer(mixtures: Mixtures, mean: np.ndarray, stderr: np.ndarray, request: Request) -> Any:
+def answer(mixtures: Mixtures, mean: np.ndarray, stderr: np.ndarray, request: Request) -> Any:
+    """What was requested, as chances by batch by steps by series."""
     with np.errstate(all="ignore"):
         if request.stderr:
             return np.stack([quantile_stderr(mixtures, p, mean, stderr) for p in request.chances])
@@ -114,21 +125,15 @@ def quantile_block(
     Each series has the same seed, so its result does not depend on its company.
     """
     found, steps, done = np.empty((len(request.chances), *mean.shape)), mean.shape[1], 0
-    # One step is often in closed form. Other horizons share a few programs.
-    is_padded = steps > 1 and isinstance(model.filter_for(None), Predicts)
-    room, seed = (
-        max(16, 1 << (steps - 1).bit_length()) if is_padded else steps,
-        seed_of(request.key),
-    )
-    paths = _path_count(model, steps, request.paths)
+    seed = seed_of(request.key)
     mixtures = (
-        _mixture(with_values(model, own), block.sample(at), seed, steps=room, paths=paths)
+        mixture_ahead(with_values(model, own), block.sample(at), seed, steps, request.paths)
         for at, own in enumerate(values)
     )
     with job(len(values)):
         for group in in_groups(mixtures):
             at, done = slice(done, done + len(group)), done + len(group)
-            found[:, at] = _answer(Mixtures.of(group, steps), mean[at], stderr[at], request)
+            found[:, at] = answer(Mixtures.of(group, steps), mean[at], stderr[at], request)
     return found
 
 
@@ -172,7 +177,7 @@ def traced_quantiles(
 
     def solved(own: Mixture, centre: np.ndarray, spread: np.ndarray) -> list[np.ndarray]:
         mixtures = Mixtures.of([own], steps)
-        found = _answer(mixtures, centre[None], spread[None], request)
+        found = answer(mixtures, centre[None], spread[None], request)
         with np.errstate(all="ignore"):
             slopes = [quantile_slopes(mixtures, x, spread[None]) for x in found if inputs]
         by_input = [[np.broadcast_to(x[at][0], shape) for x in slopes] for at in range(len(inputs))]

@@ -14,6 +14,20 @@ _MOST_ROUNDS = 200
 _SCALE_STEP = 0.004
 
 
+class _Members(Law):
+    """A batch of mixtures, as the components of a single one."""
+
+    law: Law
+    weights: Float[np.ndarray, "batch steps k m"]
+
+    @property
+    def is_whole(self) -> bool:  # type: ignore[override]
+        return self.law.is_whole
+
+    def cdf(self, x: Float[np.ndarray, "1 steps 1 m"]) -> Float[np.ndarray, "1 steps batch m"]:
+        return (self.weights * self.law.cdf(x)).sum(axis=2, keepdims=True).swapaxes(0, 2)
+
+
 class Mixtures(NamedTuple):
     """Mixtures side by side. Every array, those of `law` too, has these four axes."""
 
@@ -37,6 +51,33 @@ class Mixtures(NamedTuple):
             weights = stacked(*(np.asarray(mixture.weights)[..., None] for mixture in each))
         exact = stacked(*(np.reshape(mixture.exact, (-1, 1, 1)) for mixture in each))
         return Mixtures(law, weights, exact > 0)
+
+    @staticmethod
+    def blended(each: Sequence["Mixtures"]) -> "Mixtures":
+        """The average of some batches of one, which are taken to be drawn at random."""
+        is_points = isinstance(each[0].law, Points)
+        laws = (one.law for one in each)
+        law = jax.tree.map(lambda *leaves: np.concatenate(leaves, 2 * is_points), *laws)
+        count = law.values.shape[2] if is_points else len(each)
+        if not is_points:
+            law = _Members(law, np.concatenate([one.weights for one in each]))
+        return Mixtures(law, np.full((1, 1, count, 1), 1 / count), np.zeros((1, 1, 1, 1), bool))
+
+    def since(self, step: int) -> "Mixtures":
+        """The steps from this one on."""
+        return jax.tree.map(lambda leaf: leaf[:, step:] if leaf.shape[1] > 1 else leaf, self)
+
+    def thinned(self, most: int, offset: float) -> "Mixtures":
+        """At most so many components, by systematic sampling from an `offset` in [0, 1)."""
+        if (count := self.weights.shape[2]) <= most:
+            return self
+        edges = self.weights.cumsum(axis=2)
+        picks = (edges < (np.arange(most) + offset) / most).sum(axis=2)[..., None]
+        picks = np.minimum(picks, count - 1)
+        law = jax.tree.map(
+            lambda leaf: np.take_along_axis(leaf, picks, 2) if leaf.shape[2] > 1 else leaf, self.law
+        )
+        return Mixtures(law, np.full((1, 1, most, 1), 1 / most), np.zeros_like(self.exact))
 
     def components(self, x: Float[np.ndarray, "batch steps m"]) -> np.ndarray:
         """The chance that each component gives of a value up to `x`."""

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.core.node import Node
+from ssjax.kernels.outputs import Prediction
 from ssjax.kernels.sample import Sample
 
 
@@ -76,3 +77,11 @@ class Predicts(abc.ABC):
         self, process: Any, sample: Sample, key: PRNGKeyArray, steps: int, paths: int
     ) -> Mixture:
         """The law of the `steps` rows from `sample.length` on, from up to `paths` draws."""
+
+
+class PredictsEachDate(abc.ABC):
+    """A filter that also knows the law of each date of a sample, given the earlier dates."""
+
+    @abc.abstractmethod
+    def one_step(self, process: Any, sample: Sample) -> tuple[Prediction, Mixture]:
+        """The moments and the law of every row, whether or not it was observed."""

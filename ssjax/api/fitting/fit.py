@@ -18,6 +18,7 @@ from ssjax.api.decompose import (
     decomposed,
 )
 from ssjax.api.fitting.news import News, news_of
+from ssjax.api.fitting.predict import Predictions, Rows, predicted, predictions_of, spread_of
 from ssjax.api.fitting.record import (
     Criteria,
     Record,
@@ -42,7 +43,7 @@ from ssjax.api.fitting.update import (
     final_state_program,
     resume_program,
 )
-from ssjax.api.forecast import Forecast, extended_block, forecast_of
+from ssjax.api.forecast import Forecast, extended_block, forecast_of, labelled_forecast
 from ssjax.api.linear_sample import LinearSample
 from ssjax.api.regimes import Regimes, regimes_of
 from ssjax.api.risk import Risk, Weights, risk_of
@@ -58,6 +59,7 @@ from ssjax.estimation.driver import Estimates, data_problems, estimate, starting
 from ssjax.estimation.information import Information, Uncertainty, error_slopes
 from ssjax.estimation.likelihood import explain_refusal, innovations_program
 from ssjax.estimation.options import COVARIANCES, Method, Options, Starts
+from ssjax.estimation.predicting.uncertainty import Spread
 from ssjax.estimation.prediction import forecast_block, horizon, simulated
 from ssjax.estimation.search import Outcome
 from ssjax.kernels.filter import FastFilter
@@ -75,6 +77,7 @@ from ssjax.models.queries import check_values, count_holes, dynamic_count, notes
 from ssjax.report import Content, Summary
 from ssjax.runtime.sharing import when_compiling
 from ssjax.series.calendars.dates import show
+from ssjax.series.calendars.positions import When
 from ssjax.series.observations import KeepsData, Observations, with_open_days
 from ssjax.series.types import Data, FilePath, Labelled
 
@@ -401,17 +404,85 @@ class Fit(Criteria, KeepsData):
         block = extended_block(self.model, self._data, steps, exog, room, first)
         return self._resumed(block) if resumes else self.model, block
 
-    def forecast(
-        self, steps: int, exog: Data | None = None, *, algorithm: str = "auto"
-    ) -> Forecast:
-        """Forecasts from the end of the data. `exog` holds the regressors' future values.
+    def _spread(self, wanted: Any) -> Spread | None:
+        """The error in the estimates, if `parameter_uncertainty` asks for it."""
+        if not isinstance(wanted, bool | np.bool_):
+            raise InputError(f"parameter_uncertainty is {wanted!r}. Give True or False.")
+        if not wanted:
+            return None
+        return spread_of(
+            self.model, self._data, self._record, self._uncertainty(self.covariance_kind)
+        )
 
-        `algorithm` is by default that of the fit; see `ssjax.loglike`.
+    def forecast(
+        self,
+        steps: int,
+        exog: Data | None = None,
+        *,
+        algorithm: str = "auto",
+        parameter_uncertainty: bool = False,
+    ) -> Forecast:
+        r"""Forecasts from the end of the data.
+
+        Args:
+            exog: the regressors' future values.
+            algorithm: by default that of the fit; see `ssjax.loglike`.
+            parameter_uncertainty: whether `stderr`, `cov` and the intervals include the error in
+                the estimates, whose covariance $S$ is `covariance()`. `mean` stays as it is.
+
+        For a linear Gaussian model, the variance $V$ then becomes $(V + g' S g) \, n / (n - k)$,
+        where $g$ is the forecast's gradient in the parameters, $n$ counts the observations and $k$
+        the estimates that are not variances. The law is Student's t, with degrees of freedom that
+        say how well $V$ is known. For a regression with white noise that is the exact interval.
+        Any other model has the average of its laws at 128 seeded draws of the parameters. An
+        estimate on a bound is held there, with a warning.
+
+        >>> fit = sj.fit(sj.SARIMA((0, 0, 0)), [1.0, 2.0, 6.0])
+        >>> wider = fit.forecast(1, parameter_uncertainty=True)
+        >>> fit.forecast(1).stderr.round(3), wider.stderr.round(3)
+        (array([2.16]), array([3.055]))
         """
         steps, algorithm = checked_steps(steps), self._algorithm(algorithm)
+        data, spread = with_open_days(self._data, exog), self._spread(parameter_uncertainty)
+        if spread is None:
+            model, block = self._onward(steps, exog, horizon(steps), algorithm == "auto")
+            return forecast_of(by_algorithm(model, algorithm), block, steps, data)
+        rows = Rows(len(data.y), len(data.y) + steps, len(data.y))
+        found, outlook = predicted(by_algorithm(self.model, algorithm), data, rows, exog, spread)
+        return labelled_forecast(found, data, outlook, parameter_uncertainty=True)
+
+    def predict(
+        self,
+        start: When | None = None,
+        end: When | None = None,
+        *,
+        dynamic: bool | When = False,
+        exog: Data | None = None,
+        parameter_uncertainty: bool = False,
+    ) -> Predictions:
+        """Predictions of the rows from `start` to `end`, both included, with their intervals.
+
+        Each row of the sample is predicted from the data before it, whether or not it is missing,
+        and rows after the sample are forecasts. The estimates are always those of the whole fit.
+        The first rows, which differences, diffuse states or conditioning use up, have a mean of
+        NaN and an infinite standard error.
+
+        Args:
+            start, end: dates, their text, or positions; by default the ends of the sample. Text
+                such as "1960" covers that whole year. A negative position counts from the end.
+            dynamic: the date from which no more data are used, so that the rest are forecasts from
+                there. True is `start`, and a whole number counts rows from `start`.
+            exog: the regressors' values after the sample, up to `end`.
+            parameter_uncertainty: as in `forecast`.
+
+        >>> walk = sj.fit(sj.SARIMA((0, 1, 0)), [1.0, 3.0, 2.0, 5.0])
+        >>> walk.predict(1, 4).mean.round(6), walk.predict(1, 4, dynamic=1).mean.round(6)
+        (array([1., 3., 2., 5.]), array([1., 3., 3., 3.]))
+        """
         data = with_open_days(self._data, exog)
-        model, block = self._onward(steps, exog, horizon(steps), algorithm == "auto")
-        return forecast_of(by_algorithm(model, algorithm), block, steps, data)
+        rows, spread = Rows.of(data, start, end, dynamic), self._spread(parameter_uncertainty)
+        model = by_algorithm(self.model, self._algorithm("auto"))
+        return predictions_of(model, data, rows, exog, spread)
 
     def simulate(
         self, key: Key, steps: int, exog: Data | None = None, paths: int | None = 1

@@ -14,7 +14,7 @@ from ssjax.core.limits import check_numbers
 from ssjax.core.matrices.linalg import matmul, square_root
 from ssjax.core.system import System
 from ssjax.kernels.filter import FastFilter, Filter, Simulates
-from ssjax.kernels.laws import Mixture, Predicts, Scaled
+from ssjax.kernels.laws import Mixture, Predicts, PredictsEachDate, Scaled
 from ssjax.kernels.linear.kalman import final_state, kalman_forecast
 from ssjax.kernels.linear.propagation import propagate
 from ssjax.kernels.logarithms import log
@@ -255,7 +255,7 @@ def _with_premium(
     return plain._replace(mean=plain.mean + premium.mean(axis=1), cov=plain.cov + added[..., None])
 
 
-class VolatilityFilter(Filter, Simulates, Predicts):
+class VolatilityFilter(Filter, Simulates, Predicts, PredictsEachDate):
     """Its process is `Heteroscedastic`. The errors' law is seldom right, hence the sandwich."""
 
     covariance: ClassVar[str] = "sandwich"
@@ -271,6 +271,12 @@ class VolatilityFilter(Filter, Simulates, Predicts):
 
     def forecast(self, process: Heteroscedastic, sample: Sample, steps: int) -> Prediction:
         return _with_premium(process, sample, process.path(sample), steps)
+
+    def one_step(self, process: Heteroscedastic, sample: Sample) -> tuple[Prediction, Mixture]:
+        """Each error has the law that the likelihood scores it by."""
+        each = Prediction(*process.scored(process.path(sample).innovations)[:3])
+        scale = jnp.sqrt(jnp.diagonal(each.cov, 0, 1, 2))
+        return each, Mixture(Scaled(each.mean[:, None], scale[:, None], process.shape), None, True)
 
     def predictive(
         self, process: Heteroscedastic, sample: Sample, key: PRNGKeyArray, steps: int, paths: int

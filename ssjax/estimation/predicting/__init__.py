@@ -1,0 +1,1 @@
+"""Predictions of chosen rows, and what the error in the estimates adds to them."""
