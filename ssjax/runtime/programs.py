@@ -162,7 +162,8 @@ def _keep(key: str, executable: Any, jaxpr: Any) -> None:
             cache.store(_stored_as(key), (serialize(executable), lapack))
 
 
-def _as_one_kernel(function: Callable) -> jax.stages.Wrapped:
+def as_one_kernel(function: Callable) -> jax.stages.Wrapped:
+    """A jitted function, marked to be compiled as one kernel. It must use every argument."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
     def marked(*arguments: Any) -> Any:
@@ -211,7 +212,7 @@ def build(
         jaxpr, on_cpu = traced.jaxpr.jaxpr, device().platform == "cpu"
         is_plain = on_cpu and not any(map(is_key, arguments))
         one_kernel = is_plain and one_kernel_wanted() and _fits_one_kernel(jaxpr)
-        lowered = (_as_one_kernel(whole).trace(*arguments) if one_kernel else traced).lower()
+        lowered = (as_one_kernel(whole).trace(*arguments) if one_kernel else traced).lower()
         if key is None:
             text = lowered.as_text()
             key = hashlib.sha256(text.encode()).hexdigest()

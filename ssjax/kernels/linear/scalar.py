@@ -43,7 +43,7 @@ def _both_ways(left: Float[Array, " n"], right: Float[Array, " n"]) -> Float[Arr
     return left[:, None] * right + right[:, None] * left
 
 
-def _stationary_cov(form: System) -> Float[Array, "n n"]:
+def stationary_cov(form: System) -> Float[Array, "n n"]:
     """Its first row comes from the polynomials, and each entry is then a sum down a diagonal."""
     assert isinstance(form.transition, Companion)
     gains, feedback = first_gains(form), form.transition.column()[:, 0]
@@ -64,7 +64,7 @@ class Levels(NamedTuple):
 
 
 def levels_of(form: System, sample: Sample) -> Levels:
-    system = in_levels(form.replace(start=Start(cov=_stationary_cov(form))), sample.exog)
+    system = in_levels(form.replace(start=Start(cov=stationary_cov(form))), sample.exog)
     # The process looks the same from any origin, and a long wait for it would cost digits.
     first, offset = jnp.argmax(sample.seen[:, 0]), system.obs_offset(sample.exog)
     later = np.arange(len(sample.y)) + first
