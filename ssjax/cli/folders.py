@@ -3,16 +3,17 @@
 import json
 import os
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssjax.api.fitting.many.lazy import LazyBatch
+from ssjax.api.fitting.many.batch import BatchFit
+from ssjax.api.fitting.many.lazy import LazyBatch, plan_of
 from ssjax.batch.parts.sources import FolderSource
-from ssjax.cli import inputs
+from ssjax.cli import inputs, tables
 from ssjax.core.errors import InputError, warn
 from ssjax.io.folders import ParquetFolder, is_parquet
 from ssjax.io.text.reader import pick_column
@@ -23,7 +24,8 @@ def is_streamed(arguments: Namespace) -> bool:
     """A folder is. So is one long Parquet file, if the forecasts go to Parquet too."""
     if os.path.isdir(path := os.path.expanduser(arguments.file)):
         return True
-    if arguments.parquet is None or arguments.csv or arguments.save or not is_parquet(path):
+    in_memory = arguments.csv or arguments.save or arguments.prices
+    if arguments.parquet is None or in_memory or not is_parquet(path):
         return False
     ids = (arguments.id_column or "unique_id").lower()
     return ids in map(str.lower, ParquetFolder(path).columns)
@@ -48,7 +50,12 @@ def many_series(arguments: Namespace) -> tuple[FolderSource, dict[str, Any]]:
     """A panel, and the keywords that describe its layout."""
     if flag := next((name for name in ("csv", "save") if getattr(arguments, name)), None):
         raise InputError(f"--{flag} would bring a whole folder's results here. Use --parquet.")
-    if arguments.parquet is None and arguments.params is None:
+    if arguments.prices:
+        raise InputError(
+            "--prices needs each series whole, and a folder is read a piece at a time. Store the "
+            "returns in it, or put the prices in one file."
+        )
+    if not any(getattr(arguments, name) for name in ("parquet", "params", *tables.IN_SAMPLE)):
         raise InputError("A folder's results go to Parquet. Name a folder for them with --parquet.")
     folder = ParquetFolder(arguments.file)
     named = {name.lower(): name for name in folder.columns}
@@ -67,17 +74,45 @@ def many_series(arguments: Namespace) -> tuple[FolderSource, dict[str, Any]]:
     return source, layout | {"exog": regressors or None}
 
 
-def report(batch: LazyBatch, arguments: Namespace, steps: int, regressors: tuple[str, ...]) -> None:
-    """Write the results on the workers, and print the count of each status."""
-    if arguments.parquet is None:
-        counts = batch.to_parquet(arguments.params)
-    else:
-        future: Any = arguments.future
+def shared_period(source: FolderSource, layout: dict[str, Any]) -> int:
+    raise InputError(
+        "The model is built before these Parquet files are read, so their dates cannot give its "
+        "season. Give --season, as a period or as none."
+    )
+
+
+def _forecasts(batch: BatchFit, future: Any, **options: Any) -> pd.DataFrame:
+    return tables.Ahead(batch, future=future, **options).table
+
+
+def _of_batch(table: Callable[[BatchFit], pd.DataFrame], batch: BatchFit, _: Any) -> pd.DataFrame:
+    return table(batch)
+
+
+def _write(
+    batch: LazyBatch, arguments: Namespace, steps: int, regressors: tuple[str, ...]
+) -> pd.Series:
+    """Write every table in one pass, since each pass fits the series again."""
+    verbs: dict[Any, Callable] = {
+        path: partial(_of_batch, table)
+        for name, table in ({"params": BatchFit.to_frame} | tables.IN_SAMPLE).items()
+        if (path := getattr(arguments, name)) is not None
+    }
+    future: Any = None
+    if arguments.parquet is not None:
+        future = arguments.future
         if not (regressors and future and os.path.isdir(os.path.expanduser(future))):
             future = inputs.future_inputs(arguments, regressors)
-        forecast = batch.forecast(steps, future)
-        forecast = forecast.back_transform() if arguments.log else forecast
-        counts = forecast.to_parquet(arguments.parquet, arguments.level, estimates=arguments.params)
+        options = {"steps": steps, "level": arguments.level, "logged": arguments.log}
+        verbs[arguments.parquet] = partial(_forecasts, **options)
+    plan = plan_of(batch)
+    routed = plan.inputs(future)
+    return plan.write({path: plan.shaped(verb, routed)[0] for path, verb in verbs.items()}, routed)
+
+
+def report(batch: LazyBatch, arguments: Namespace, steps: int, regressors: tuple[str, ...]) -> None:
+    """Write the results on the workers, and print the count of each status."""
+    counts = _write(batch, arguments, steps, regressors)
     if arguments.log and "invalid_data" in counts:
         warn(
             "--log needs positive values. A series with any other is said to hold an infinite one."

@@ -1,4 +1,4 @@
-"""From the command's files and flags to data and a model."""
+"""From the command's files and flags to data."""
 
 import os
 from argparse import Namespace
@@ -8,22 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssjax.api.binding import ModelNeeds
 from ssjax.cli.arguments import READER_OPTIONS
-from ssjax.core.errors import InputError, warn
+from ssjax.cli.models import flag
+from ssjax.core.errors import InputError, held_notices, warn
 from ssjax.io.folders import check_writable
 from ssjax.io.text.reader import number_columns, pick_column, read_keyed
-from ssjax.models.arima.sarima import SARIMA
+from ssjax.models.base import Model
 from ssjax.series.calendars.dates import show
+from ssjax.series.needs import ANY_REGRESSION, Needs
+from ssjax.series.observations import observations
+from ssjax.series.panel import Panel, panel
 
-_OUTPUTS = ("csv", "plot", "save", "params", "parquet")
+_PERCENT = 100
+PLOTS = ("plot", "plot_components", "plot_volatility")
+# These are folders of Parquet files wherever the forecasts are.
+_TABLES = ("params", "parquet", "components", "volatility")
 
 
-def _check_folder(flag: str, path: str, taken: dict[str, str]) -> None:
+def _check_folder(name: str, path: str, taken: dict[str, str]) -> None:
     """A folder inside another would be read as a part of it."""
     real = Path(os.path.realpath(os.path.expanduser(path)))
     for other, what in taken.items():
         if real.is_relative_to(other) or Path(other).is_relative_to(real):
-            raise InputError(f"--{flag} {path} would overlap {what}. Name a folder apart from it.")
+            raise InputError(f"{name} {path} would overlap {what}. Name a folder apart from it.")
     check_writable(path)
 
 
@@ -37,38 +45,27 @@ def check_outputs(arguments: Namespace) -> None:
     """Refuse, before any work, an output that cannot be written or would destroy another file."""
     inputs = filter(None, [arguments.file, arguments.future])
     taken = {os.path.realpath(os.path.expanduser(path)): "an input" for path in inputs}
-    for flag in _OUTPUTS:
-        if (path := getattr(arguments, flag, None)) is None:
+    for output in ("csv", *PLOTS, "save", *_TABLES):
+        if (path := getattr(arguments, output, None)) is None:
             continue
-        if flag == "plot" and not path.lower().endswith((".png", ".svg", ".pdf")):
-            raise InputError(f"--plot {path} has no known format. End it in .png, .svg or .pdf.")
-        real = os.path.realpath(os.path.expanduser(path))
-        if flag in ("params", "parquet") and writes_parquet(arguments):
-            _check_folder(flag, path, taken)
+        name, real = flag(output), os.path.realpath(os.path.expanduser(path))
+        if output in PLOTS and not path.lower().endswith((".png", ".svg", ".pdf")):
+            raise InputError(f"{name} {path} has no known format. End it in .png, .svg or .pdf.")
+        if output in _TABLES and writes_parquet(arguments):
+            _check_folder(name, path, taken)
         elif real in taken:
-            raise InputError(f"--{flag} {path} would overwrite {taken[real]}. Name another file.")
+            raise InputError(f"{name} {path} would overwrite {taken[real]}. Name another file.")
         elif os.path.isdir(real) or not (
             os.path.exists(path) or os.path.isdir(os.path.dirname(real))
         ):
-            raise InputError(f"Cannot write --{flag} {path}. Name a file in a folder that exists.")
-        taken[real] = f"the output of --{flag}"
+            raise InputError(f"Cannot write {name} {path}. Name a file in a folder that exists.")
+        taken[real] = f"the output of {name}"
 
 
 def table(arguments: Namespace, path: str, unfold: bool | None) -> tuple[pd.DataFrame, list[str]]:
     options = {name: getattr(arguments, name) for name in READER_OPTIONS}
     options["unfold"] = unfold
     return read_keyed(path, **options)
-
-
-def model_of(arguments: Namespace) -> SARIMA | None:
-    """The model that the flags describe, or None if its orders are to be searched for."""
-    if arguments.order is None and arguments.seasonal is None:
-        return None
-    if arguments.period is not None:
-        raise InputError("--period is for an order search. Give the period in --seasonal.")
-    if arguments.order is None:
-        raise InputError("--seasonal needs --order. Give both, or neither to search for them.")
-    return SARIMA(arguments.order, arguments.seasonal, mean=arguments.mean)
 
 
 def _columns(frame: pd.DataFrame, arguments: Namespace) -> tuple[str, list[str]]:
@@ -82,32 +79,98 @@ def _columns(frame: pd.DataFrame, arguments: Namespace) -> tuple[str, list[str]]
     return column, regressors
 
 
-def one_series(arguments: Namespace) -> tuple[pd.Series, pd.DataFrame | None]:
-    # Naming a column, such as Jan, asks for the table as it stands.
+def table_of_series(arguments: Namespace) -> tuple[pd.DataFrame, list[str]]:
+    """The file, in which a table of years by months is one series unless a column is named."""
     unfold = bool(arguments.unfold) if arguments.column or arguments.exog else arguments.unfold
-    frame, keys = table(arguments, arguments.file, unfold)
+    return table(arguments, arguments.file, unfold)
+
+
+def one_series(arguments: Namespace) -> tuple[pd.Series, pd.DataFrame | None]:
+    return series_in(*table_of_series(arguments), arguments)
+
+
+def series_in(
+    frame: pd.DataFrame, keys: list[str], arguments: Namespace
+) -> tuple[pd.Series, pd.DataFrame | None]:
+    """The one series of a table as it is to be fitted, and its regressors."""
     if keys:
         frame, id_column, time = with_one_id(frame, keys)
         if (count := frame[id_column].nunique()) > 1:
             raise InputError(f"{arguments.file} holds {count} series. Use `ssjax batch`.")
         frame = frame.drop(columns=id_column).set_index(time)
     column, regressors = _columns(frame, arguments)
-    y = frame[column]
-    if arguments.log and (y <= 0).any():
-        first = (y <= 0).idxmax()
+    y, exog = frame[column], frame[regressors] if regressors else None
+    if (name := _logging_flag(arguments)) and (y <= 0).any():
+        first = int(np.argmax(y <= 0))
         raise InputError(
-            f"--log needs positive values, and {column} is {y[first]:g} at {show(first)}. Correct "
-            "it, or leave --log out."
+            f"{name} needs positive values, and {column} is {y.iloc[first]:g} at "
+            f"{show(y.index[first])}. Correct it, or leave {name} out."
         )
-    return (np.log(y) if arguments.log else y), frame[regressors] if regressors else None
+    if not arguments.prices:
+        return np.log(y) if arguments.log else y, exog
+    # The rows of a long file are not yet in order, and may skip dates.
+    data = observations(np.log(y))
+    returns = _PERCENT * pd.Series(data.y[:, 0], data.timeline.index).diff().iloc[1:]
+    if returns.empty:
+        raise InputError(f"--prices needs two prices for a return, and {column} has one.")
+    return returns.rename(f"{column}, log return in %"), exog
 
 
-def _logged(values: Any) -> Any:
+def _logging_flag(arguments: Namespace) -> str | None:
+    return "--log" if arguments.log else "--prices" if arguments.prices else None
+
+
+def _logged(values: Any, arguments: Namespace) -> Any:
     """A series with a value that has no logarithm fails alone, as one with an infinite value."""
+    if (name := _logging_flag(arguments)) is None:
+        return values
     if count := int(np.asarray(values <= 0).sum()):
-        warn(f"--log needs positive values, and {count} are not. Their series are left unfitted.")
+        warn(f"{name} needs positive values, and {count} are not. Their series are left unfitted.")
     with np.errstate(divide="ignore"):
         return np.log(values.clip(lower=0))
+
+
+def _long_returns(frame: pd.DataFrame, layout: dict[str, Any]) -> pd.DataFrame:
+    """Returns from log prices whose rows are in any order. None spans a skipped date."""
+    column, rows = layout["value_column"], np.arange(len(frame), dtype=float)
+    # A panel of row numbers tells which row comes before which.
+    with held_notices():
+        stack = as_panel(frame.assign(**{column: rows}), layout | {"exog": None}).stack
+    order, firsts = stack.y[:, 0], stack.starts[stack.lengths > 0]
+    follows = np.setdiff1d(np.flatnonzero(~np.isnan(np.diff(order))) + 1, firsts)
+    later, earlier = order[follows].astype(int), order[follows - 1].astype(int)
+    logs, returns = frame[column].to_numpy(), np.full(len(frame), np.nan)
+    with np.errstate(invalid="ignore"):
+        returns[later] = _PERCENT * (logs[later] - logs[earlier])
+    # A series of one price keeps its row, so that it is reported.
+    spent = order[stack.starts[stack.lengths > 1]]
+    return frame.assign(**{column: returns})[~np.isin(rows, spent)]
+
+
+def needs_of(model: Model | None) -> Needs:
+    return ANY_REGRESSION if model is None else ModelNeeds(model)
+
+
+def as_panel(frame: pd.DataFrame, layout: dict[str, Any], model: Model | None = None) -> Panel:
+    """The panel that `fit_many` makes of a frame with these keywords."""
+    keywords = {name.replace("date", "time"): value for name, value in layout.items()}
+    return panel(frame, **keywords, needs=needs_of(model))
+
+
+def period_of(y: pd.Series) -> int:
+    """The rows in the season that a series' dates imply, or 1."""
+    with held_notices():
+        return observations(y).timeline.period or 1
+
+
+def shared_period(frame: pd.DataFrame, layout: dict[str, Any]) -> int:
+    """The same for a panel."""
+    with held_notices():
+        timelines = as_panel(frame, layout).distinct_timelines()
+    periods = {each.period or 1 for each in timelines if len(each) > 2}
+    if len(periods) > 1:
+        raise InputError(f"The series' dates imply periods {sorted(periods)}. Give --season.")
+    return max(periods, default=1)
 
 
 def with_one_id(frame: pd.DataFrame, keys: list[str]) -> tuple[pd.DataFrame, str, str]:
@@ -130,7 +193,13 @@ def _series_names(frame: pd.DataFrame, regressors: list[str]) -> list[str]:
 
 def many_series(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A panel, and the keywords that describe its layout."""
-    frame, keys = table(arguments, arguments.file, bool(arguments.unfold))
+    return panel_in(*table(arguments, arguments.file, bool(arguments.unfold)), arguments)
+
+
+def panel_in(
+    frame: pd.DataFrame, keys: list[str], arguments: Namespace
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The series of a table as they are to be fitted, and the keywords of their layout."""
     if arguments.id_column is not None:
         named = pick_column(frame, arguments.id_column, numeric=False)
         if not keys:
@@ -142,15 +211,19 @@ def many_series(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
             raise InputError("The file has ids but no dates. Add them, or name --date-column.")
         regressors = [pick_column(frame, name) for name in arguments.exog]
         names = [arguments.column] if arguments.column else _series_names(frame, regressors)
-        wide = frame[[pick_column(frame, name) for name in names]]
-        exog = frame[regressors] if regressors else None
-        return _logged(wide) if arguments.log else wide, {"exog": exog}
+        wide = _logged(frame[[pick_column(frame, name) for name in names]], arguments)
+        if arguments.prices:
+            wide, frame = _PERCENT * wide.diff().iloc[1:], frame.iloc[1:]
+        return wide, {"exog": frame[regressors] if regressors else None}
     frame, id_column, time = with_one_id(frame, keys)
     column, regressors = _columns(frame.drop(columns=[id_column, time]), arguments)
-    if arguments.log:
-        frame[column] = _logged(frame[column])
-    layout = {"id_column": id_column, "date_column": time, "value_column": column}
-    return frame[[id_column, time, column, *regressors]], layout | {"exog": regressors or None}
+    frame[column] = _logged(frame[column], arguments)
+    layout: dict[str, Any] = {"id_column": id_column, "date_column": time, "value_column": column}
+    frame, layout = (
+        frame[[id_column, time, column, *regressors]],
+        layout | {"exog": regressors or None},
+    )
+    return _long_returns(frame, layout) if arguments.prices else frame, layout
 
 
 def future_inputs(arguments: Namespace, names: tuple[str, ...]) -> pd.DataFrame | None:

@@ -12,29 +12,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from ssjax.cli import main
 from tests.batch.panels import AIRLINE
 
 ROOT = Path(__file__).parents[2]
 FILE = str(ROOT / "data" / "airline.csv")
 MODEL = ["--log", "--order", "0,1,1", "--seasonal", "0,1,1,12"]
 PASSENGERS = sj.datasets.load("airline")["passengers"]
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, status=0):
-        try:
-            found = main([*map(str, arguments), "--no-cache"])
-        except SystemExit as exit:
-            found = exit.code
-        output = capsys.readouterr()
-        assert found == status, output.err
-        return output
-
-    return run
 
 
 def test_json_has_the_published_fit_and_forecasts_in_the_datas_units(run):
