@@ -5,16 +5,17 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.kernels.filter import FastFilter, Filter, Simulates
-from ssjax.kernels.laws import Mixture, Predicts
+from ssjax.kernels.laws import Mixture, Predicts, PredictsEachDate
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction
 from ssjax.kernels.regimes.hamilton import Switching, switching_innovations, switching_likelihood
+from ssjax.kernels.regimes.one_step import switching_laws
 from ssjax.kernels.regimes.paths import switching_forecast, switching_paths
 from ssjax.kernels.regimes.predictive import switching_law
 from ssjax.kernels.sample import Sample
 from ssjax.runtime.sharing import is_sharing
 
 
-class Hamilton(Filter, Simulates, Predicts):
+class Hamilton(Filter, Simulates, Predicts, PredictsEachDate):
     """Its process is `Switching`. `estimated` marks the variances that are free to collapse."""
 
     estimated: tuple[bool, ...]
@@ -30,6 +31,9 @@ class Hamilton(Filter, Simulates, Predicts):
 
     def forecast(self, process: Switching, sample: Sample, steps: int) -> Prediction:
         return switching_forecast(process, sample, steps)
+
+    def one_step(self, process: Switching, sample: Sample) -> tuple[Prediction, Mixture]:
+        return switching_laws(process, sample)
 
     def predictive(
         self, process: Switching, sample: Sample, key: PRNGKeyArray, steps: int, paths: int

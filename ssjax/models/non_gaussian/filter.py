@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssjax.core.matrices.linalg import each_date, matmul, sandwich, solve_definite, whitener
 from ssjax.core.system import System
 from ssjax.kernels.filter import Filter, Simulates
-from ssjax.kernels.laws import Mixture, Predicts
+from ssjax.kernels.laws import Mixture, Predicts, PredictsEachDate
 from ssjax.kernels.linear.filters import Kalman
 from ssjax.kernels.linear.kalman import is_known
 from ssjax.kernels.linear.padding import shared_in_levels
@@ -98,7 +98,15 @@ def _signal_by_date(system: System, sample: Sample, family: Family) -> Predictio
     return Prediction(mean + problem.obs_offset, cov, known)
 
 
-class Laplace(Filter, Simulates, Predicts):
+def _law(family: Family, mean: Float[Array, "time m"], cov: Float[Array, "time m m"]) -> Mixture:
+    """That of the observations, for a normal signal with these moments."""
+    variance = jnp.diagonal(cov, axis1=1, axis2=2)
+    std = (variance > 0) * jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
+    nodes = mean[:, None] + std[:, None] * NODES[:, None]
+    return Mixture(family.law(nodes), jnp.asarray(WEIGHTS)[None], True)
+
+
+class Laplace(Filter, Simulates, Predicts, PredictsEachDate):
     """Its process is `Observed`. With `pairs`, importance sampling corrects the likelihood."""
 
     has_diffuse_states: ClassVar[bool] = True
@@ -137,16 +145,17 @@ class Laplace(Filter, Simulates, Predicts):
         mean, cov = process.ahead(sample.length, steps).moments(signal.mean, signal.cov)
         return Prediction(mean, cov, signal.known)
 
+    def one_step(self, process: Observed, sample: Sample) -> tuple[Prediction, Mixture]:
+        mean, cov, _ = _signal_by_date(process.system, sample, process.padded())
+        each = Prediction(*self.innovations(process, sample)[:3])
+        return each, _law(process.family, mean, cov)
+
     def predictive(
         self, process: Observed, sample: Sample, key: PRNGKeyArray, steps: int, paths: int
     ) -> Mixture:
         assert sample.length is not None
         mean, cov, _ = _signal_ahead(process.system, sample, process.padded(), steps=steps)
-        variance = jnp.diagonal(cov, axis1=1, axis2=2)
-        std = (variance > 0) * jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
-        nodes = mean[:, None] + std[:, None] * NODES[:, None]
-        law = process.ahead(sample.length, steps).law(nodes)
-        return Mixture(law, jnp.asarray(WEIGHTS)[None], True)
+        return _law(process.ahead(sample.length, steps), mean, cov)
 
     def simulate(
         self,

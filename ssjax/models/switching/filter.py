@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ssjax.core.matrices.linalg import each_date, sandwich, square_root, whitener
 from ssjax.core.precision import epsilon
 from ssjax.kernels.filter import Filter, Simulates
-from ssjax.kernels.laws import Mixture, Predicts, Scaled
+from ssjax.kernels.laws import Mixture, Predicts, PredictsEachDate, Scaled
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction
 from ssjax.kernels.regimes.hamilton import ergodic
 from ssjax.kernels.sample import ROW_CLASSES, Sample
@@ -79,7 +79,7 @@ def _normal(key: PRNGKeyArray, cov: Float[Array, "k n n"], regime: Int[Array, " 
     return times(jax.vmap(square_root)(cov)[regime], shocks)
 
 
-class Kim(Filter, Simulates, Predicts):
+class Kim(Filter, Simulates, Predicts, PredictsEachDate):
     """Its process is `SwitchingSystem`."""
 
     has_diffuse_states: ClassVar[bool] = True
@@ -101,6 +101,17 @@ class Kim(Filter, Simulates, Predicts):
         assert origin is not None
         every = _shared(_predictions, "t", process, sample.replace(length=origin + steps))[0]
         return Prediction(*(lax.dynamic_slice_in_dim(each, origin, steps) for each in every))
+
+    def one_step(self, process: SwitchingSystem, sample: Sample) -> tuple[Prediction, Mixture]:
+        """A normal law for each pair of an old and a new regime."""
+
+        def keep(step: Step) -> tuple[Array, ...]:
+            variance = jnp.diagonal(step.cov, axis1=-2, axis2=-1)
+            pairs = step.prior, step.predicted, jnp.sqrt(jnp.maximum(variance, 0.0))
+            return tuple(each.reshape(-1, *each.shape[2:]) for each in pairs)
+
+        weights, mean, std = run_kim(process, sample, keep)[1]
+        return _predictions(process, sample)[0], Mixture(Scaled(mean, std), weights, True)
 
     def predictive(
         self, process: SwitchingSystem, sample: Sample, key: PRNGKeyArray, steps: int, paths: int
