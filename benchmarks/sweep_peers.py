@@ -22,7 +22,13 @@ def statsforecast(case, y, exog):
         d = seasonal_d = 0
     seasonal = (seasonal_p, seasonal_d, seasonal_q)
     model = ARIMA((p, d, q), case.period, seasonal, include_mean=has_mean, method="ML")
-    return dict(zip(_arma_names(case), model.fit(y, exog).model_["coef"].values(), strict=False))
+    estimates = dict(
+        zip(_arma_names(case), model.fit(y, exog).model_["coef"].values(), strict=False)
+    )
+    if not any(estimates.values()):
+        # With differences and gaps it can return its start of zeros, far below the optimum.
+        raise RuntimeError("statsforecast did not search")
+    return estimates
 
 
 def sarimax(case, y, exog):
