@@ -27,7 +27,7 @@ from ssjax.estimation.rules import (
     onto_bounds,
     rank,
 )
-from ssjax.estimation.search import Outcome
+from ssjax.estimation.search import Outcome, loglike_each
 from ssjax.kernels.filter import FastFilter, Filter
 from ssjax.kernels.sample import Block
 from ssjax.models.base import Model
@@ -44,6 +44,8 @@ from ssjax.runtime.compilation import job
 
 # A fast filter whose optimum is higher than the general one's by this much has misled its race.
 _MOST_MISLED = 1e-3
+# An optimum stands if the general filter has the same value there, to within this for each term.
+_MOST_ERROR = 1e-8
 
 
 class Estimates(NamedTuple):
@@ -154,7 +156,16 @@ def _best_search(
         return best, np.zeros(len(starts), bool)
     is_general, general = needs_general_filter(best.status, best.rounding), model.filter_for(None)
     is_misled = is_general & (best.status == Status.NOT_FINITE.value)
-    if len(rows := np.flatnonzero(is_general & ~is_misled)):
+    is_doubted = is_general & ~is_misled
+    is_done = (best.status == Status.CONVERGED.value) & np.isfinite(best.rounding)
+    if options.objective == "exact" and len(rows := np.flatnonzero(is_doubted & is_done)):
+        # `rounding` is only a bound, and one value costs far less than a search.
+        checked = loglike_each(
+            model, best.values[rows], block.take(rows), None, None, filter=general
+        )
+        is_doubted[rows] = ~(abs(checked - best.loglike[rows]) <= _MOST_ERROR * best.count[rows])
+        put_rows([best.loglike], rows, [checked], ~is_doubted[rows])
+    if len(rows := np.flatnonzero(is_doubted)):
         claimed, ends = best.loglike[rows], off_bounds(table_of(model), best.values[rows])
         _continue(model, best, rows, ends[:, None], block, general, options)
         # A height that was rounding error may have cut a better start short.

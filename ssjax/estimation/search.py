@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.batch.blocks import over_series
 from ssjax.core.parameters import values_of, with_values
 from ssjax.core.precision import AnyArray
-from ssjax.estimation.likelihood import rounding_of
+from ssjax.estimation.likelihood import guarded_likelihood, rounding_of
 from ssjax.estimation.objective import Objective, Point
 from ssjax.estimation.optimisers.first_order import minimize_with
 from ssjax.estimation.optimisers.newton import minimize
@@ -142,4 +142,9 @@ def _outcome(target: Objective, search: Search, trace: Array, limits: Limits) ->
     )
 
 
+def _loglike(model: Model, sample: Sample, *_: None, filter: Filter) -> Float[Array, ""]:
+    return guarded_likelihood(model, sample, filter).loglike
+
+
 search_each, race_each = over_series(local_search), over_series(best_search)
+loglike_each = over_series(_loglike)
