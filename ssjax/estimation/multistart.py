@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ssjax.core.parameters import table_of
+from ssjax.core.status import Status
 from ssjax.estimation.objective import coordinates_of
 from ssjax.estimation.options import Options
 from ssjax.estimation.portfolio import adjoint
@@ -17,6 +18,7 @@ from ssjax.estimation.wide import is_wide, search_wide
 from ssjax.kernels.filter import FastFilter, Filter
 from ssjax.kernels.sample import Block
 from ssjax.models.base import Model
+from ssjax.models.linear import gradient_filter
 from ssjax.runtime.sharing import size_class
 
 
@@ -36,6 +38,25 @@ def search_from(
     options: Options,
 ) -> Outcome:
     """The best search of each series. A start with NaN is not tried, unless all have it."""
+    is_default = (options.method, options.objective) == ("bfgs", "exact")
+    if not is_default or (quicker := gradient_filter(model, filter)) is filter:
+        return _search_on(model, starts, block, filter, options)
+    best = _search_on(model, starts, block, quicker, options)
+    # Gaps cannot be filled in a season that is never seen.
+    if len(rows := np.flatnonzero(best.status == Status.NOT_FINITE.value)):
+        again = _search_on(model, starts[rows], block.take(rows), filter, options)
+        for whole, part in zip(best, again, strict=True):
+            whole[rows] = part  # type: ignore[index]
+    return best
+
+
+def _search_on(
+    model: Model,
+    starts: Float[np.ndarray, "batch starts k"],
+    block: Block,
+    filter: Filter,
+    options: Options,
+) -> Outcome:
     linear = linear_positions(model) if _regresses(filter, options) else ()
     rows, reverse = options.iterations + 1 if options.trace else 0, reverse_search(model, options)
     static: dict[str, Any] = {

@@ -3,6 +3,7 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -48,6 +49,10 @@ def combination(weights: Float[Array, " k"], rows: Float[Array, "k n"]) -> Float
     return matmul(weights[None], rows)[0]
 
 
+@jax.custom_jvp
 def reciprocal_root(variances: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
     """XLA's own, which it would also make of `1 / sqrt`, takes three times as long."""
     return jnp.sqrt(1 / variances)
+
+
+reciprocal_root.defjvps(lambda slope, root, _: slope * (-0.5 * root * root * root))

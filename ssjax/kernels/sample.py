@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.node import Node
+from ssjax.core.windows import row_at, with_row
 from ssjax.runtime.sharing import Padded, require_compiling
 
 # Reverse mode keeps what each step needs. Past this many carried numbers in all, it keeps every
@@ -179,19 +180,11 @@ def sweep_while(
     def advance(state: tuple) -> tuple:
         date, before, outputs = state
         moved, output = step(before, row(date))
-        return date + 1, moved, jax.tree.map(partial(_with_row, date=date), outputs, output)
+        return date + 1, moved, jax.tree.map(partial(with_row, at=date), outputs, output)
 
     end = jnp.minimum(length, rows)
     start = (resume[0], carry, resume[1])
     return lax.while_loop(lambda state: (state[0] < end) & holds(state[1]), advance, start)
-
-
-def row_at(rows: Array, date: Array) -> Array:
-    return lax.dynamic_index_in_dim(rows, date, keepdims=False, allow_negative_indices=False)
-
-
-def _with_row(rows: Array, row: Array, date: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, date, 0, allow_negative_indices=False)
 
 
 def _sweep_in_blocks(step: Callable, carry: Any, items: Any, rows: int, length: Any) -> tuple:

@@ -14,7 +14,7 @@ from ssjax.core.polynomials import Polynomial
 from ssjax.core.system import TIMED_FIELDS, Companion, System
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.fast import degrees
-from ssjax.kernels.linear.filters import Chandrasekhar, Kalman, ScalarKalman
+from ssjax.kernels.linear.filters import Chandrasekhar, GapFilling, Kalman, ScalarKalman
 from ssjax.kernels.sample import Block
 from ssjax.models.abilities import FindsProblems, HasGuesses, HasStarts
 from ssjax.models.base import Model, by_structure
@@ -55,9 +55,14 @@ class LinearModel(Model):
         # A hole costs a column, where a covariance costs one for each state, and the general
         # filter one more for each diffuse constant.
         if self.n_series == 1:
-            states = max(outline.n_states, outline.memory + outline.n_diffuse)
+            states, most = (
+                max(outline.n_states, outline.memory + outline.n_diffuse),
+                outline.most_filled,
+            )
             room = size_class(holes, 8 if states >= 8 else 4) if holes else 0
-            return Chandrasekhar(room) if room <= states else ScalarKalman()
+            if room <= states:
+                return Chandrasekhar(room)
+            return ScalarKalman(most if holes <= most else 0)
         room = size_class(holes, 8) if holes else 0
         return Chandrasekhar(room) if room <= outline.n_states + outline.n_diffuse else Kalman()
 
@@ -72,7 +77,8 @@ class Outline(NamedTuple):
 
     `differences` has the polynomial that is known to make each series stationary, or 1. `memory`
     counts the earlier values of the series that the system's equation holds. With `has_any_origin`,
-    rows before the first observation make no difference.
+    rows before the first observation make no difference. A search of one series fills up to
+    `most_filled` gaps.
     """
 
     n_states: int
@@ -83,6 +89,25 @@ class Outline(NamedTuple):
     differences: tuple[Polynomial, ...]
     memory: int
     has_any_origin: bool
+    most_filled: int
+
+
+def _most_filled(form: System | None) -> int:
+    """A date costs the square of the number of gaps to fill them, or of states to skip them."""
+    if form is None or not isinstance(form.transition, Companion):
+        return 0
+    states = max(form.n_states, len(form.transition.feedback) + degrees(form)[0])
+    return max(2 * (states - 7), 0)
+
+
+def gradient_filter(model: Model, filter: Filter) -> Filter:
+    """A filter with the same likelihood, for a search that needs only its first derivatives."""
+    if not (isinstance(filter, Chandrasekhar | ScalarKalman) and isinstance(model, LinearModel)):
+        return filter
+    if not filter.holes or model.n_series > 1:
+        return filter
+    most = outline_of(model).most_filled
+    return GapFilling(most if filter.holes <= most else 0, filter)
 
 
 def no_inputs(model: Model, rows: int = 1) -> Float[np.ndarray, "rows r"]:
@@ -107,6 +132,7 @@ def outline_of(model: LinearModel) -> Outline:
         (form and form.difference) or ((1.0,),) * model.n_series,
         (moves.feedback.shape[0] if isinstance(moves, Companion) else moves.size) // model.n_series,
         form is not None and not is_dated and form.state_input is None and form.start.mean is None,
+        _most_filled(form),
     )
 
 

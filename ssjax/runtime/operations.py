@@ -288,6 +288,18 @@ def _dynamic_update(equation: Any) -> Callable:
     return update
 
 
+@_rule("window")
+def _read_window(equation: Any) -> Callable:
+    read, before = _dynamic_slice(equation), (0,) * equation.params["axis"]
+    return lambda start, x: read(x, *before, start, *(0,) * (x.ndim - len(before) - 1))
+
+
+@_rule("with_window")
+def _write_window(equation: Any) -> Callable:
+    write, before = _dynamic_update(equation), (0,) * equation.params["axis"]
+    return lambda start, x, new: write(x, new, *before, start, *(0,) * (x.ndim - len(before) - 1))
+
+
 def _windows(
     operand: tuple[int, ...],
     result: tuple[int, ...],

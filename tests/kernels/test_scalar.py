@@ -1,12 +1,20 @@
-"""The filter for one series with many gaps, against dense algebra."""
+"""The filters for one series with gaps, against dense algebra."""
 
 import numpy as np
 import pytest
 
 import ssjax as sj
-from ssjax.estimation.likelihood import concrete_loglike, loglike_program
-from ssjax.kernels.linear.filters import Kalman, ScalarKalman
+from ssjax.core.parameters import values_of, with_values
+from ssjax.estimation.likelihood import (
+    concrete_loglike,
+    guarded_likelihood,
+    loglike_program,
+    rounding_of,
+)
+from ssjax.estimation.objective import with_slopes
+from ssjax.kernels.linear.filters import GapFilling, Kalman, ScalarKalman
 from ssjax.kernels.sample import Block
+from ssjax.runtime.compilation import compiled
 from tests import dense
 from tests.models.processes import added, arima
 from tests.reference import noise
@@ -59,8 +67,68 @@ def test_a_fit_with_many_gaps_is_that_of_the_general_filter():
     y[np.random.default_rng(0).random(144) < 0.2] = np.nan
     model = sj.SARIMA((0, 1, 1), (0, 1, 1, 12))
     fit, general = sj.fit(model, y), sj.fit(model, y, algorithm="kalman")
-    assert fit._record.filter == ScalarKalman()
+    assert isinstance(fit._record.filter, ScalarKalman)
     np.testing.assert_allclose(fit.params, general.params, rtol=1e-5)
     np.testing.assert_allclose(fit.stderr, general.stderr, rtol=1e-5)
     exact = concrete_loglike(fit.model, Block.of(y[:, None], np.zeros((144, 0))), Kalman())
     assert fit.loglike == pytest.approx(exact, rel=1e-12)
+
+
+@compiled
+def value_and_slopes(model, sample, *, filter):
+    def value(values):
+        return guarded_likelihood(with_values(model, values), sample, filter).loglike, None
+
+    return with_slopes(value, values_of(model))[:2], rounding_of(model, sample, filter)
+
+
+def check_filled(build, values, y, exog):
+    """`build(values)` gives the model, and the dense log-likelihood of `y`."""
+    model, exact = build(values)
+    block = Block.of(y[:, None], exog)
+    (value, slopes), rounding = value_and_slopes(model, block.sample(), filter=GapFilling(40))
+    assert 0 < rounding < 5000
+    assert value == pytest.approx(exact, rel=1e-9)
+    direction = noise(1, len(values)) * (np.abs(values) > 0) * (np.abs(values - 0.999) > 0)
+    far, near = (
+        build(values + step * direction)[1] - build(values - step * direction)[1]
+        for step in (2e-4, 1e-4)
+    )
+    assert slopes @ direction == pytest.approx((8 * near - far) / 12e-4, rel=1e-5)
+
+
+@pytest.mark.parametrize("d", [0, 1])
+def test_filled_gaps_of_a_sarima(d):
+    for seed in (0, 1, 2, 4, 5, 6, 8, 10):
+        y, x = gapped(seed), noise(seed + 50, ROWS)
+        values = np.r_[np.random.default_rng(seed).uniform(-0.9, 0.9, 4), 0.3, 2.0, 1.7]
+        values[:2] = (0.999, 0.2) if seed % 5 == d == 0 else (values[0], [0.2, -1.0, 1.5][seed % 3])
+
+        def build(values, y=y, x=x):
+            model = with_values(sj.SARIMA((1, d, 1), (1, d, 1, 4), mean=True, exog=1), values)
+            moments = dense.arima_joint(*model.polynomials(), values[6], ROWS, values[4])
+            return model, dense.loglike(moments, y - values[5] * x)
+
+        check_filled(build, values, y, x[:, None])
+
+
+def test_filled_gaps_of_components_with_variances_at_zero():
+    for seed, values in enumerate([[0, 0, 1.0], [0.4, 0, 1], [0.4, 0.8, 0]]):
+
+        def build(values, seed=seed):
+            parts = zip([[1, -1], [1, 1, 1, 1], [1]], values, strict=True)
+            moments = added(*(arima(ROWS, difference=each, sigma2=size) for each, size in parts))
+            model = with_values(sj.LocalLevel() + sj.Seasonal(4) + sj.Irregular(), values)
+            return model, dense.loglike(moments, gapped(seed))
+
+        check_filled(build, np.array(values), gapped(seed), np.zeros((ROWS, 0)))
+
+
+def test_a_panel_with_few_gaps_a_long_one_and_a_season_never_seen():
+    y = np.tile(np.log(sj.datasets.load("airline")["passengers"].to_numpy(float))[:96], (3, 1))
+    y[0, [0, 5, 40, 41, 94]] = y[1, 30:38] = y[2, 3::12] = np.nan
+    model = sj.SARIMA((0, 1, 1), (0, 1, 1, 12))
+    batch, general = (sj.fit_many(model, list(y), algorithm=each) for each in ("auto", "kalman"))
+    assert batch.converged.all()
+    np.testing.assert_allclose(batch.params, general.params, rtol=1e-5)
+    np.testing.assert_allclose(batch.loglike, general.loglike, rtol=1e-11)

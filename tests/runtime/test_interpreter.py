@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+from ssjax.core.windows import window, with_window
 from ssjax.runtime.interpreter import Interpreted, Stopwatch, stopwatch
 from ssjax.runtime.operations import RULES
 from ssjax.runtime.programs import equations
@@ -96,6 +97,7 @@ def indexing(x, at):
         jnp.diag(x[0]),
         jnp.take_along_axis(x, at[None] % 4, axis=0),
         lax.dynamic_slice(x, at[:2], (2, 3)),
+        jax.vmap(lambda row: with_window(row, -window(row, at[0], 2), at[1]))(x),
         lax.dynamic_update_slice(x, -x[:2, :2], at[2:4]),
         jax.vmap(lambda row, first: lax.dynamic_slice_in_dim(row, first, 2))(x, at[:4]),
         jax.vmap(lambda row, first: lax.dynamic_update_slice_in_dim(row, row[:2], first, 0))(

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssjax.core.matrices.linalg import delay, matmul, pad_rows, sandwich, shift_up, symmetric
+from ssjax.core.matrices.linalg import matmul, pad_rows, sandwich, symmetric
 from ssjax.core.precision import epsilon
+from ssjax.core.windows import row_at, window, window_size, with_window
 
 # 2^60 terms: enough for any root that differs from one in double precision.
 _MOST_DOUBLINGS = 60
@@ -60,34 +61,44 @@ def causal_numerator(ar: Float[Array, " p"], ma_cov: Float[Array, " n"]) -> Floa
     Here `g` is the autocovariance function of a scalar process whose product with `ar(B)` has
     autocovariances `ma_cov`. This is the O(n^2) recursion of Tunnicliffe Wilson (1979): step the
     polynomial down to degree zero, then build `x` on the way back. It gives NaN unless `ar` is
-    stationary. Each polynomial is carried with its reverse, so that no step indexes by degree.
+    stationary. Each polynomial is carried with its reverse, which lies in a window that moves
+    with the degree.
     """
     size = len(ma_cov)
     halved = jnp.concatenate([0.5 * ma_cov[:1], ma_cov[1:]])
     if len(ar) == 1:
         return halved
 
-    def step_down(carry: tuple, _: None) -> tuple:
+    width = window_size(size)
+    places = jnp.arange(width)
+
+    def step_down(carry: tuple, at: Array) -> tuple:
         forward, backward, right = carry
-        reflection, weight = backward[0] / forward[0], right[0] / forward[0]
+        reflection, weight = row_at(backward, at) / forward[0], row_at(right, at) / forward[0]
+        reverse = window(backward, at, width)
         return (
-            forward - reflection * backward,
-            shift_up(backward - reflection * forward),
-            shift_up(right - weight * forward),
+            forward - reflection * reverse,
+            with_window(backward, reverse - reflection * forward, at),
+            with_window(right, window(right, at, width) - weight * forward, at),
         ), (reflection, weight)
 
     def step_up(carry: tuple, item: tuple) -> tuple:
-        forward, backward = carry[0], delay(carry[1], 1)
-        reflection, weight, degree = item
+        (forward, backward), (reflection, weight, at) = carry, item
+        reverse = window(backward, at, width)
+        lowest, highest = (jnp.where(places == each, weight, 0.0) for each in (0, size - 1 - at))
         return (
-            forward - reflection * backward + weight * (jnp.arange(size) == degree),
-            backward - reflection * forward + weight * (jnp.arange(size) == 0),
+            forward - reflection * reverse + highest,
+            with_window(backward, reverse - reflection * forward + lowest, at),
         ), None
 
-    padded = pad_rows(ar, size)
-    scanned: tuple = lax.scan(step_down, (padded, padded[::-1], halved[::-1]), length=size - 1)
+    steps, room = jnp.arange(size - 1), size + width
+    reverses = (pad_rows(each[::-1], room) for each in (pad_rows(ar, size), halved))
+    scanned: tuple = lax.scan(step_down, (pad_rows(ar, width), *reverses), steps)
     (last, _, right), (reflections, weights) = scanned
-    constant = pad_rows(right[:1] / last[0], size)
-    items = (reflections, weights, jnp.arange(size - 1, 0, -1))
-    numerator = lax.scan(step_up, (constant, constant), items, reverse=True)[0][0]
-    return jnp.where(jnp.all(jnp.abs(reflections) < 1), numerator, jnp.nan)
+    constant = right[size - 1] / last[0]
+    start = (
+        jnp.where(places == 0, constant, 0.0),
+        jnp.where(jnp.arange(room) == size - 1, constant, 0.0),
+    )
+    numerator = lax.scan(step_up, start, (reflections, weights, steps), reverse=True)[0][0]
+    return jnp.where(jnp.all(jnp.abs(reflections) < 1), numerator[:size], jnp.nan)

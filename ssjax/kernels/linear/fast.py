@@ -6,6 +6,7 @@ few gaps cost a column of data each instead of the general filter's covariance.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,11 +14,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.polynomials import apply_difference, integrated
 from ssjax.core.system import System
-from ssjax.kernels.linear.chandrasekhar import filter_columns, first_gains
+from ssjax.kernels.linear.chandrasekhar import Dates, filter_columns, first_gains
 from ssjax.kernels.linear.conditioning import conditioning
 from ssjax.kernels.linear.diffuse import Pinning, estimate_constants, find_pinning
 from ssjax.kernels.linear.padding import Matrices
 from ssjax.kernels.linear.propagation import mean_path
+from ssjax.kernels.linear.schur import innovations_and_variances
 from ssjax.kernels.logarithms import log
 from ssjax.kernels.outputs import Innovations, Likelihood, gaussian_innovations, gaussian_likelihood
 from ssjax.kernels.products import reciprocal_root
@@ -50,13 +52,29 @@ def centred_differences(system: System, sample: Sample, fill: Array | float = 0.
     return values if mean is None else values - mean
 
 
-def _whitened(
+def filled_differences(system: System, sample: Sample) -> Array:
+    """The same with each series' mean for what is missing, so that its level costs no digits."""
+    regression = system.regression_offset(sample.exog)
+    net = jnp.where(sample.seen, sample.filled - (0.0 if regression is None else regression), 0)
+    fill = lax.stop_gradient(net.sum(axis=0) / jnp.maximum(sample.seen.sum(axis=0), 1))
+    return centred_differences(system, sample, fill)
+
+
+def whitened(
     system: System, columns: Float[Array, "rows m c"], rows: Int[Array, ""], early_exit: bool
 ) -> Whitened:
-    # Without early exit the recursion runs on through the padding, which is cheaper than a guard.
-    extent = Sample(columns[..., 0], columns[:, 0, :0], rows if early_exit else None, early_exit)
-    dates = filter_columns(system, first_gains(system), columns, extent).dates
+    """Filter the first `rows` of columns of differences."""
     live = (jnp.arange(len(columns)) < rows)[:, None]
+    if early_exit and system.observer_form and system.n_series == 1:
+        each = jax.vmap(innovations_and_variances, (None, 1, None), (1, None))
+        innovations, cov = each(system, columns[:, 0], rows)
+        dates = Dates(jnp.where(live, innovations, 0.0)[:, None], (live * cov[:, None])[:, None])
+    else:
+        # Without early exit the recursion runs on through the padding: a guard would cost more.
+        extent = Sample(
+            columns[..., 0], columns[:, 0, :0], rows if early_exit else None, early_exit
+        )
+        dates = filter_columns(system, first_gains(system), columns, extent).dates
     if dates.errors is None or dates.pivots is None:
         pivots = jnp.where(live, dates.cov[:, 0], 1.0)
         errors = reciprocal_root(pivots)[..., None] * jnp.where(
@@ -71,7 +89,7 @@ def _whitened(
 
 
 def _whitened_shared(matrices: Matrices, *data: Array, observer_form: bool) -> Whitened:
-    return _whitened(matrices.system(observer_form), *data, early_exit=True)  # type: ignore[arg-type, misc]
+    return whitened(matrices.system(observer_form), *data, early_exit=True)  # type: ignore[arg-type, misc]
 
 
 def _conditioning_shared(matrices: Matrices, rows: Array, *, observer_form: bool) -> Array:
@@ -90,7 +108,7 @@ def _whiten(system: System, sample: Sample, columns: Float[Array, "time m c"]) -
     skipped = min(degrees(system))
     columns, rows = columns[skipped:], jnp.maximum(data_end(sample) - skipped, 0)
     if not is_sharing():
-        return _whitened(system, columns, rows, sample.early_exit)
+        return whitened(system, columns, rows, sample.early_exit)
     return call_shared(
         _whitened_shared,
         (Matrices.of(system), Padded(columns, "tmc"), rows),
@@ -141,7 +159,7 @@ def pinning_of(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> Pin
     return find_pinning(effect, jnp.abs(effect), seen[:, None])
 
 
-def _late_pinning(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> Float[Array, ""]:
+def late_pinning(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> Float[Array, ""]:
     """The log-Jacobian for conditioning on later values, when some first ones are missing."""
 
     def search() -> Array:
@@ -153,12 +171,7 @@ def _late_pinning(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> 
 
 def fast_likelihood(system: System, sample: Sample, holes: int = 0) -> Likelihood:
     """The exact likelihood of a stationary form, on data with at most `holes` missing values."""
-    fill: Array | float = 0.0
-    if holes:
-        regression = system.regression_offset(sample.exog)
-        net = jnp.where(sample.seen, sample.filled - (0.0 if regression is None else regression), 0)
-        fill = lax.stop_gradient(net.sum(axis=0) / jnp.maximum(sample.seen.sum(axis=0), 1))
-    columns = centred_differences(system, sample, fill)[..., None]
+    columns = (filled_differences if holes else centred_differences)(system, sample)[..., None]
     if not holes and len(set(degrees(system))) == 1:
         run = _whiten(system, sample, columns)
         return gaussian_likelihood(run.errors[..., 0], run.log_var, run.rows * system.n_series)
@@ -169,7 +182,7 @@ def fast_likelihood(system: System, sample: Sample, holes: int = 0) -> Likelihoo
     adjustment = -0.5 * constants.log_det
     for series, polynomial in enumerate(system.difference or ()):
         if holes and len(polynomial) > 1:
-            adjustment = adjustment + _late_pinning(polynomial, sample.seen[:, series])
+            adjustment = adjustment + late_pinning(polynomial, sample.seen[:, series])
     count = run.rows * system.n_series - active.sum()
     return gaussian_likelihood(constants.errors, run.log_var, count, adjustment)
 

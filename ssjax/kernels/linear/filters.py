@@ -19,6 +19,7 @@ from ssjax.kernels.linear.conditional import conditional_innovations
 from ssjax.kernels.linear.conditioning import conditioning_limit
 from ssjax.kernels.linear.fast import degrees, fast_conditioning, fast_innovations, fast_likelihood
 from ssjax.kernels.linear.fast_forecast import fast_forecast
+from ssjax.kernels.linear.gaps import can_fill, filled_likelihood, filling_conditioning
 from ssjax.kernels.linear.information import condensed_information_filter, information_filter
 from ssjax.kernels.linear.kalman import final_state, kalman_forecast, kalman_likelihood
 from ssjax.kernels.linear.padding import MOST_DENSE
@@ -161,6 +162,38 @@ class ScalarKalman(FastFilter, LinearFilter):
         if self._form(process, sample) is None:
             return jnp.zeros(())
         return Chandrasekhar().rounding(process, sample)
+
+
+class GapFilling(FastFilter, LinearFilter):
+    """For a fused search of one series with gaps, which needs only first derivatives.
+
+    It fills up to `holes` gaps, or with no room for any skips them as `ScalarKalman` does.
+    Anywhere else it is the `other` filter.
+    """
+
+    other: FastFilter = ScalarKalman()
+
+    def _form(self, system: System, sample: Sample) -> System | None:
+        form = fast_form(system, sample)
+        is_suited = form and (can_fill(form) if self.holes else is_scalar_form(form))
+        return form if is_suited and sample.early_exit and not is_sharing() else None
+
+    def likelihood(self, process: System, sample: Sample) -> Likelihood:
+        if (form := self._form(process, sample)) is None:
+            return self.other.likelihood(process, sample)
+        if not self.holes:
+            return scalar_likelihood(form, sample)
+        return filled_likelihood(form, sample, self.holes)
+
+    def innovations(self, process: System, sample: Sample) -> Innovations:
+        return kalman_innovations(process, sample)
+
+    def rounding(self, process: System, sample: Sample) -> Float[Array, ""]:
+        rounding = Chandrasekhar().rounding(process, sample)
+        if not self.holes or (form := self._form(process, sample)) is None:
+            return rounding
+        own = filling_conditioning(form, sample, self.holes) / conditioning_limit()
+        return jnp.maximum(own, rounding)
 
 
 class ConditionalSquares(LinearFilter):

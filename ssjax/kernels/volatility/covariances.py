@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import delay, matmul
 from ssjax.core.precision import usual_promotion
+from ssjax.core.windows import row_at
 from ssjax.kernels.logarithms import log
-from ssjax.kernels.sample import row_at
 from ssjax.kernels.volatility.recursions import (
     Correlated,
     Dependence,
