@@ -10,6 +10,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import pickle
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -95,6 +96,14 @@ def _described(value: Any) -> Any:
     raise _Foreign
 
 
+def _survives_pickling(structure: Any) -> bool:
+    """That of an equinox module does not, as it holds a marker that is known by its identity."""
+    try:
+        return bool(pickle.loads(pickle.dumps(structure)) == structure)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+
+
 class _Plan:
     """The two ways to run a function on arguments of one structure, and its use so far."""
 
@@ -136,7 +145,7 @@ class _Plan:
 
         with sharing(False):
             program = programs.build(flat, self._kinds)
-        if self._name:
+        if self._name and _survives_pickling(structures[0]):
             cache.store(self._name, (program.key, structures[0]))
         return program, structures[0]
 
