@@ -125,6 +125,17 @@ def test_xplores_expanded_model():
     assert_allclose(model.polynomials().ma, [1, 0.4])
 
 
+def test_xplores_diagnostics():
+    """The airline model by conditional least squares, as Chen, Schulz and Stephan print it."""
+    w = sj.stats.difference(np.log(sj.datasets.load("airline")["passengers"]), 1, 1, 12)
+    w -= w.mean()
+    fit = sj.fit(sj.SARIMA((0, 0, 1), (0, 0, 1, 12), mean=False), w, objective="css")
+    found = sj.stats.goodness_of_fit(fit.residuals(), w, n_estimated=2)
+    ours = [found.sum_of_squares, found.variance, found.r_squared, found.adjusted_r_squared]
+    published = [0.1819, 0.0014, 0.3343, 0.3292, -3.7110, -3.6672]
+    assert_allclose([*ours, found.aic, found.bic], published, rtol=0, atol=6e-5)
+
+
 def test_given_errors_make_the_companions_autoregression():
     errors = [-0.4173555, 0.3476852, -0.7099808, 1.8360546, 1.1897463]
     printed = [-0.41735554, -0.02793483, -0.73512216, 1.17444460, 2.24674645]
