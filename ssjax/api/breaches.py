@@ -10,7 +10,7 @@ from ssjax.report import Content, Report, Table
 from ssjax.series.calendars.dates import show
 
 if TYPE_CHECKING:
-    from ssjax.plot._types import Drawn, Where
+    from ssjax.figures.types import Drawn, Where
 
 
 class CoverageTest(NamedTuple):

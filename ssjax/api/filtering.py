@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -22,6 +22,9 @@ from ssjax.kernels.sample import Sample
 from ssjax.models.linear import LinearModel
 from ssjax.runtime.compilation import compiled
 from ssjax.series.types import Data, Labelled, Values
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
 
 
 class _Items(NamedTuple):
@@ -49,6 +52,14 @@ class FilterResult(WithAttributes, _Items):
     predicted_cov: Labelled = None
     predicted_diffuse: Labelled = None
     gain: Float[AnyArray, "time n m"] = None
+
+    def plot(
+        self, ax: "Where" = None, *, states: "Selection" = None, level: float | None = 0.95
+    ) -> "Drawn":
+        """Draw the filtered `states`, by name or position and by default the first six."""
+        from ssjax.figures import paths
+
+        return paths.states(self, states, level, "filtered", ax)
 
 
 @compiled

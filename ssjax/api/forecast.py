@@ -32,7 +32,7 @@ from ssjax.series.observations import Observations, future_inputs, with_open_day
 from ssjax.series.types import Labelled, Values
 
 if TYPE_CHECKING:
-    from ssjax.plot._types import Drawn, ForecastOptions, Where
+    from ssjax.figures.types import Drawn, ForecastOptions, Where
 
 
 class Interval(NamedTuple):

@@ -1,6 +1,7 @@
 """Importance sampling, which measures and corrects the error of Laplace's approximation."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ from ssjax.models.queries import unwrapped
 from ssjax.report import Content, Report
 from ssjax.runtime.compilation import compiled
 from ssjax.series.types import Data, Labelled
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
 
 _FEW_EFFECTIVE = 0.1
 
@@ -45,6 +49,14 @@ class ImportanceSample(Report):
     mode: Labelled
     signal: Labelled
     signal_var: Labelled
+
+    def plot(
+        self, ax: "Where" = None, *, level: float | None = 0.95, series: "Selection" = None
+    ) -> "Drawn":
+        """Draw the signal on the link's scale, with a normal band of this probability."""
+        from ssjax.figures import paths
+
+        return paths.signal(self.signal, self.signal_var, None, series, level, ax)
 
     def _content(self) -> Content:
         if is_traced(self) or np.ndim(self.loglike):

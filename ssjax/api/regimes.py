@@ -27,7 +27,7 @@ from ssjax.series.observations import Observations
 from ssjax.series.types import Data, Labelled
 
 if TYPE_CHECKING:
-    from ssjax.plot._types import Drawn, RegimesOptions, Where
+    from ssjax.figures.types import Drawn, RegimesOptions, Where
 
 
 @jax.tree_util.register_dataclass

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from ssjax.models.arguments import Numbers
 from ssjax.models.base import Model
 from ssjax.report import Content, Report, Table
 from ssjax.series.observations import Observations
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Where
 
 Weights: TypeAlias = Numbers | Mapping[str, float] | pd.Series
 Loss: TypeAlias = Annotated[Any, "a number, or a pandas series with one for each of several series"]
@@ -38,6 +41,20 @@ class Risk(Report):
     expected_shortfall_stderr: Loss
     level: float
     steps: int
+
+    def plot(self, ax: "Where" = None) -> "Drawn":
+        """Draw the two losses as bars, with a pair for each series."""
+        from ssjax.figures.dates import default_names
+        from ssjax.figures.values import bars
+
+        limit = self.value_at_risk
+        names = limit.index if isinstance(limit, pd.Series) else default_names(np.size(limit))
+        losses = {
+            "value at risk": np.ravel(limit),
+            "expected shortfall": np.ravel(self.expected_shortfall),
+        }
+        labels = ["loss" if name is None else str(name) for name in names]
+        return bars(labels, losses, self._content().title, ax)
 
     def _content(self) -> Content:
         columns: dict[str, Any] = {}

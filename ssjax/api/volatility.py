@@ -25,7 +25,7 @@ from ssjax.series.observations import Observations, with_open_days
 from ssjax.series.types import Data, Labelled
 
 if TYPE_CHECKING:
-    from ssjax.plot._types import Drawn, VolatilityOptions, Where
+    from ssjax.figures.types import Drawn, VolatilityOptions, Where
 
 
 class VarianceForecast(NamedTuple):

@@ -16,6 +16,9 @@ from ssjax.core.errors import InputError, SsjaxWarning
 # An array of JAX under a transformation, and of NumPy otherwise.
 AnyArray: TypeAlias = Any
 
+# Numbers that differ by less than this share of their size are equal but for rounding.
+ROUNDING = 16 * float(np.finfo(float).eps)
+
 _PLAIN = frozenset({np.ndarray, np.float64, float, int})
 _warned_of_single_precision = False
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,9 @@ from ssjax.implied._process import (
 from ssjax.report import Content, Report, Table
 from ssjax.series.types import Values
 from ssjax.stats._multivariate import whittle_recursion
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
 
 
 def frame_of(values: np.ndarray, index: pd.Index, **labels: tuple[str, ...]) -> pd.DataFrame:
@@ -61,6 +64,12 @@ class Correlogram(Report):
         """The values by lag, with a column for each series and lagged series."""
         index = pd.Index(self.lags, name="lag")
         return frame_of(self.values, index, series=self.names, lagged=self.names)
+
+    def plot(self, ax: "Where" = None) -> "Drawn":
+        """Draw a spike at each lag, with a panel for each pair of series."""
+        from ssjax import plot
+
+        return plot.acf(self, ax=ax)
 
     def _content(self) -> Content:
         tables = [table_of_frame(self.to_frame(), ", lagged ")]
@@ -177,6 +186,19 @@ class Spectrum(Report):
         own = self.density.reshape(-1, size, size).diagonal(axis1=1, axis2=2).real
         index = pd.Index(self.frequencies, name="frequency")
         return pd.DataFrame(own, index, list(self.names), copy=True)
+
+    def plot(
+        self,
+        ax: "Where" = None,
+        *,
+        log: bool = True,
+        period: float | None = None,
+        pair: "Selection" = None,
+    ) -> "Drawn":
+        """Draw each series' density, or the relation of a `pair`; see `ssjax.plot.spectrum`."""
+        from ssjax import plot
+
+        return plot.spectrum(self, log=log, period=period, pair=pair, ax=ax)
 
     def _content(self) -> Content:
         table = Table(["frequency", *self.names], list(self.to_frame().itertuples(name=None)))

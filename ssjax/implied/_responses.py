@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ from ssjax.implied._process import (
 )
 from ssjax.models.linear import outline_of
 from ssjax.report import Content, Report
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
 
 _SOURCES = ("shocks", "innovations", "inputs")
 # In standard errors.
@@ -59,6 +62,19 @@ class Response(Report):
         """The values by horizon, with a column for each series and source."""
         index = pd.Index(self.horizons, name="horizon")
         return frame_of(self.values, index, series=self.names, source=self.sources)
+
+    def plot(
+        self,
+        ax: "Where" = None,
+        *,
+        series: "Selection" = None,
+        sources: "Selection" = None,
+        level: float = 0.95,
+    ) -> "Drawn":
+        """Draw the responses, with a band if they have `stderr`; see `plot.impulse_response`."""
+        from ssjax import plot
+
+        return plot.impulse_response(self, series=series, sources=sources, level=level, ax=ax)
 
     def _content(self) -> Content:
         note = "This is for the series themselves: any differences in the model are undone."

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from ssjax.core.matrices.roots import on_circle
 from ssjax.core.polynomials import inverse_roots
 from ssjax.implied._process import LoweredModel, ModelOrFit, Realisation
 from ssjax.report import Content, Report, Table
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Where
 
 _EPS = np.finfo(float).eps
 
@@ -54,12 +58,20 @@ class Roots(Report):
             }
         )
 
+    def plot(self, ax: "Where" = None) -> "Drawn":
+        """Draw the reciprocals of the roots, which are inside the unit circle if all is well."""
+        from ssjax.figures.values import inverse_roots
+
+        return inverse_roots(self.ar, self.ma, ax)
+
     def _content(self) -> Content:
         frame, answer = self.to_frame(), {True: "yes", False: "no"}
         verdicts = {
             "Stationary": answer[self.is_stationary],
             "Invertible": answer[self.is_invertible],
         }
+        for part in ("real", "imaginary"):
+            frame[part] = frame[part].mask(frame[part].abs() < 1e-12 * frame["modulus"], 0.0)
         table = Table(list(frame), list(frame.itertuples(index=False, name=None)))
         return Content("Roots in B", {**self._facts, **verdicts}, [table], [self._note])
 

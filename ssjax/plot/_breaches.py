@@ -4,9 +4,9 @@ from typing import Protocol, runtime_checkable
 
 import pandas as pd
 
-from ssjax.plot import _canvas as canvas
-from ssjax.plot._time import positions
-from ssjax.plot._types import Drawn, Where
+from ssjax.figures import canvas
+from ssjax.figures.dates import positions
+from ssjax.figures.types import Drawn, Where
 
 
 @runtime_checkable
@@ -30,7 +30,6 @@ def breaches(result: RiskBacktest, *, ax: Where = None) -> Drawn:
     canvas.line(axes, dates, -limit, color="C0", label="value at risk")
     canvas.line(axes, dates, -shortfall, color="C1", linewidth=0.7, label="expected shortfall")
     axes.plot(dates[hits > 0], actual[hits > 0], "o", color="C3", markersize=4, label="breach")
-    canvas.legend(axes)
-    canvas.headroom(axes)
+    canvas.top_legend(axes)
     canvas.title(axes, f"Breaches of the {canvas.percent(result.level)} value at risk")
     return axes

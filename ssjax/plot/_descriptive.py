@@ -1,22 +1,17 @@
 """A first look at data: over time, as a distribution, and spread against level."""
 
-from collections.abc import Sized
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from ssjax.core.errors import InputError
-from ssjax.core.limits import MOST_MARKS, check_size
-from ssjax.plot import _canvas as canvas
-from ssjax.plot._time import Columns, positions
-from ssjax.plot._types import Drawn, Where
+from ssjax.figures import canvas
+from ssjax.figures.dates import positions
+from ssjax.figures.samples import bin_edges, draw_histogram, spread_by_level
+from ssjax.figures.types import Drawn, Where
+from ssjax.plot._data import columns_of
 from ssjax.series.types import Data, Values
 from ssjax.stats._descriptive import RangeMean, range_mean
-from ssjax.stats._input import ROUNDING, require_choice, require_varying
-
-_MOST_BINS = 80
+from ssjax.stats._input import require_varying
 
 
 def series(
@@ -38,7 +33,7 @@ def series(
     >>> sj.plot.series(sj.datasets.load("nile"), ax=Figure().subplots()).get_title()
     'flow'
     """
-    values, index, names = Columns.of_data(y)
+    values, index, names = columns_of(y)
     if standardized:
         require_varying(values, ["y" if name is None else str(name) for name in names])
         values = (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0, ddof=1)
@@ -49,19 +44,12 @@ def series(
         label = {} if name is None else {"label": str(name)}
         canvas.line(axes, positions(axes, index), column, **label | style)
         if standardized and is_first:
-            standard_guides(axes)
+            canvas.guides(axes, 2)
         if is_first and not together:
             canvas.title(axes, name)
     for axes in grid.flat:
-        if canvas.legend(axes, least=1 if together or "label" in style else 2):
-            canvas.headroom(axes)
+        canvas.top_legend(axes, least=1 if together or "label" in style else 2)
     return canvas.returned(grid)
-
-
-def standard_guides(ax: Any) -> None:
-    canvas.zero_line(ax)
-    for limit in (-2, 2):
-        ax.axhline(limit, color=canvas.GUIDE, linewidth=0.8, linestyle="--", zorder=1)
 
 
 def histogram(
@@ -77,7 +65,7 @@ def histogram(
     >>> [float(bar.get_height()) for bar in ax.patches]
     [0.25, 0.75]
     """
-    values, _, names = Columns.of_data(y)
+    values, _, names = columns_of(y)
     require_varying(values, ["y" if name is None else str(name) for name in names])
     samples = [column[~np.isnan(column)] for column in values.T]
     edges = [bin_edges(sample, bins) for sample in samples]
@@ -87,55 +75,6 @@ def histogram(
         draw_histogram(axes, sample, cuts, law, "normal")
         canvas.title(axes, name)
     return canvas.returned(grid)
-
-
-def bin_edges(sample: Float[np.ndarray, " value"], bins: Any = None) -> np.ndarray:
-    width = 2 * np.ptp(np.quantile(sample, [0.25, 0.75])) / np.cbrt(len(sample))
-    if bins is None:
-        # Freedman and Diaconis's rule, kept between Sturges's and what the eye can use.
-        count = np.ptp(sample) / width if width > ROUNDING * np.ptp(sample) else 0
-        bins = int(np.ceil(min(max(count, np.log2(len(sample)) + 1), _MOST_BINS)))
-        if step := _recorded_to(sample):
-            # Bins that cut across the steps of rounded data would show gaps and spikes.
-            steps = round(np.ptp(sample) / step) + 1
-            each = max(round(steps / bins), -(-steps // _MOST_BINS))
-            return sample.min() + step * (each * np.arange(-(-steps // each) + 1) - 0.5)
-    # Of NumPy's named rules, only this one lets an outlier ask for any number of bins.
-    if isinstance(bins, str):
-        wanted = int(np.ptp(sample) / width) if bins == "fd" and width else 0
-    elif isinstance(bins, int | np.integer):
-        wanted = int(bins)
-    else:
-        wanted = len(bins) - 1 if np.iterable(bins) and isinstance(bins, Sized) else 0
-    check_size(wanted, MOST_MARKS, "There would be {} bins", "Give a lower count as bins.")
-    try:
-        return np.histogram_bin_edges(sample, bins)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"bins is {bins!r} ({error}). Give a count, or rising edges.") from None
-
-
-def _recorded_to(sample: np.ndarray) -> float | None:
-    """The step that all the values are rounded to, if there is a coarse one."""
-    places = (np.sort(sample) - sample.min()) / np.ptp(sample)
-    gaps = np.diff(places)
-    step = gaps[gaps > 1e-9].min()
-    on_grid = step > 1e-3 and np.allclose(places / step, np.round(places / step), rtol=0, atol=1e-4)
-    return float(step * np.ptp(sample)) if on_grid else None
-
-
-def draw_histogram(
-    ax: Any, sample: np.ndarray, edges: np.ndarray, law: NormalDist | None, label: str
-) -> None:
-    # Values beyond the caller's edges still count, so that the bars compare with the curve.
-    heights = np.histogram(sample, edges)[0] / len(sample) / np.diff(edges)
-    style = {"color": "C0", "alpha": 0.6, "edgecolor": "white", "linewidth": 0.4}
-    ax.bar(edges[:-1], heights, np.diff(edges), align="edge", **style)
-    ax.set_ylabel("density")
-    if law is not None:
-        ends = min(edges[0], law.mean - 3 * law.stdev), max(edges[-1], law.mean + 3 * law.stdev)
-        x = np.linspace(*ends, 401)
-        ax.plot(x, [law.pdf(each) for each in x], color="C1", linewidth=1.4, label=label)
-        canvas.legend(ax)
 
 
 def deviation_mean(
@@ -156,25 +95,9 @@ def deviation_mean(
     >>> ax.lines[0].get_xdata()
     array([ 2., 20.])
     """
-    require_choice(spread, "spread", ("std", "range"))
     if isinstance(y, RangeMean):
         results, names = [y], [None]
     else:
-        values, _, names = Columns.of_data(y)
+        values, _, names = columns_of(y)
         results = [range_mean(column, group_size) for column in values.T]
-    grid = canvas.panels(ax, len(results), share_x=False, height=2.6)
-    for axes, groups, name in zip(grid.flat, results, names, strict=True):
-        height = getattr(groups, spread)
-        axes.plot(groups.mean, height, "o", color="C0", markersize=5)
-        if groups.power is not None:
-            moving = groups.range > ROUNDING * groups.mean
-            slope, intercept = np.polyfit(np.log(groups.mean[moving]), np.log(height[moving]), 1)
-            x = np.linspace(groups.mean.min(), groups.mean.max(), 101)
-            label = f"Box-Cox power {1 - slope:.2f}"
-            axes.plot(x, np.exp(intercept + slope * np.log(x)), color="C1", label=label)
-            canvas.legend(axes).set_loc("upper left" if slope > 0 else "lower left")
-        axes.set_ylim(0, 1.15 * height.max() or None)
-        axes.set_xlabel(f"mean of {groups.group_size} values")
-        axes.set_ylabel("standard deviation" if spread == "std" else "range")
-        canvas.title(axes, name)
-    return canvas.returned(grid)
+    return spread_by_level(results, names, spread, ax)

@@ -1,21 +1,14 @@
 """What a linear model leaves over, and what it splits the data into."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.special import ndtri
 
 from ssjax.core.errors import InputError
-from ssjax.plot import _canvas as canvas
-from ssjax.plot._descriptive import bin_edges, draw_histogram, standard_guides
-from ssjax.plot._lags import stems
-from ssjax.plot._time import Columns, positions
-from ssjax.plot._types import Decomposition, Drawn, Fit, Selection, Where
-from ssjax.series.observations import KeepsData, data_of
+from ssjax.figures import canvas
+from ssjax.figures.dates import Columns, positions
+from ssjax.figures.types import Decomposition, Drawn, Fit, Selection, Where
 from ssjax.stats import Diagnostics
-from ssjax.stats._moments import normal_quantile
 
 _KINDS = ("trend", "seasonal", "cycle", "input_effect", "irregular")
 
@@ -34,50 +27,18 @@ def diagnostics(
     with no residual are left out. One series gives 2 by 2 panels, and several a row of 4 each.
 
     Args:
-        fit: a `Fit`, or the result of its `diagnose`, which has no dates.
+        fit: a `Fit`, or the result of its `diagnose`.
         series: the names or positions to draw.
     """
-    if isinstance(fit, Fit) and isinstance(fit, KeepsData):
-        report, index = fit.diagnose(lags=lags), data_of(fit).timeline.index
+    if isinstance(fit, Fit):
+        report = fit.diagnose(lags=lags)
     elif isinstance(fit, Diagnostics):
         if lags is not None:
             raise InputError(f"lags is {lags!r}, but a result has its lags already. Leave it out.")
-        report, index = fit, pd.RangeIndex(len(fit.residuals))
+        report = fit
     else:
         raise canvas.wrong_type("diagnostics", fit, "a Fit; for one of a batch, batch[i]")
-    wanted = canvas.chosen(series, report.names)
-    checks = [report.by_series.get(report.names[at], report) for at in wanted]
-    bands = [each.band(level) for each in checks]
-    shape = (2, 2) if len(checks) == 1 else (len(checks), 4)
-    grid = canvas.panels(ax, *shape, share_x=False, height=2.7)
-    for row, each, band in zip(grid.reshape(-1, 4), checks, bands, strict=True):
-        over_time, correlogram, distribution, quantiles = row
-        sample = each.residuals[~np.isnan(each.residuals)]
-        canvas.line(over_time, positions(over_time, index), each.residuals, linewidth=0.8)
-        standard_guides(over_time)
-        name = each.names[0]
-        is_named = len(report.names) > 1
-        canvas.title(over_time, f"Residuals of {name}" if is_named else "Standardised residuals")
-        stems(correlogram, each.lags[1:], each.acf[1:], band[1:])
-        correlogram.set_xlabel("lag")
-        canvas.title(correlogram, f"ACF (Ljung-Box {_pvalue(each.ljung_box.pvalue)})")
-        draw_histogram(distribution, sample, bin_edges(sample), NormalDist(), "N(0, 1)")
-        canvas.title(distribution, "Histogram")
-        _quantiles(quantiles, sample)
-        canvas.title(quantiles, f"Q-Q (Jarque-Bera {_pvalue(each.normality.pvalue)})")
-    return canvas.returned(grid)
-
-
-def _pvalue(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
-
-
-def _quantiles(ax: Any, sample: np.ndarray) -> None:
-    expected = ndtri((np.arange(len(sample)) + 0.5) / len(sample))
-    ax.plot(expected, np.sort(sample), "o", color="C0", markersize=2.5)
-    ax.plot(expected[[0, -1]], expected[[0, -1]], color="C1", linewidth=1.2)
-    ax.set_xlabel("normal quantile")
-    ax.set_ylabel("residual")
+    return report.plot(ax, level=level, series=series)
 
 
 def components(
@@ -102,7 +63,7 @@ def components(
         result = result.decompose()
     if not isinstance(result, Decomposition):
         raise canvas.wrong_type("components", result, "a Fit, or the result of sj.decompose")
-    width = 0.0 if level is None else normal_quantile(level)
+    width = canvas.half_width(level)
     observed, index, names = Columns.of_result(result.observed)
     wanted = canvas.chosen(series, names)
     kinds = {
@@ -139,8 +100,7 @@ def components(
                 canvas.zero_line(axes)
     for axes, name in zip(grid[:, 0], ["data", *shown], strict=True):
         axes.set_ylabel(name, **canvas.LITERAL)
-    if canvas.legend(grid[0, 0], least=2):
-        canvas.headroom(grid[0, 0])
+    canvas.top_legend(grid[0, 0], least=2)
     return canvas.returned(grid)
 
 

@@ -8,9 +8,10 @@ import pandas as pd
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError
-from ssjax.plot import _canvas as canvas
-from ssjax.plot._time import Columns, default_names, joined, positions
-from ssjax.plot._types import Drawn, Forecast, Selection, Where
+from ssjax.figures import canvas
+from ssjax.figures.dates import Columns, default_names, joined, positions
+from ssjax.figures.types import Drawn, Forecast, Predictions, Selection, Where
+from ssjax.plot._data import columns_of
 from ssjax.series.panel import KeepsPanel, history_of, panel_of
 from ssjax.series.types import Data
 from ssjax.stats._input import as_count, as_level
@@ -23,13 +24,19 @@ _TINT = 0.2
 
 
 class _Fan(NamedTuple):
-    """One panel. `curves` holds the point forecast, then each interval's lower and upper end."""
+    """One panel. `curves` holds the point forecast, then each interval's lower and upper end.
+
+    Predictions within a sample have its data at their first steps `during`, and use none from the
+    step `origin` on.
+    """
 
     name: Any
     variable: Any
     past: Float[np.ndarray, " time"]
     index: pd.Index
     curves: Float[np.ndarray, "curve steps"]
+    during: Float[np.ndarray, " rows"] = np.zeros(0)
+    origin: int = 0
 
 
 def forecast(
@@ -46,9 +53,11 @@ def forecast(
     """The end of the data, the point forecasts and a fan of intervals; a panel for each series.
 
     Args:
-        result: a `Forecast`, of one fit or of a batch, back-transformed or not.
+        result: a `Forecast`, of one fit or of a batch, back-transformed or not. That of
+            `Fit.predict` is drawn over the data, with a dotted line where it turns dynamic.
         level: the probability of each interval, or None for no fan.
-        history: the rows of data to show; by default 12 for each step, and at least 100.
+        history: the rows of earlier data to show; by default 12 for each step, and at least 100.
+            For `Fit.predict` it is half as many as are predicted, and at least 24.
         series: the names or positions to draw. For a batch they are ids, by default the first six.
         actual: what came to pass, drawn as dots. It is matched by date and name if it has them.
         color, label: those of the point forecasts, to tell apart two that share an axes.
@@ -63,7 +72,8 @@ def forecast(
         raise canvas.wrong_type("forecast", result, "a Forecast, such as fit.forecast(12)")
     levels = [] if level is None else sorted(map(as_level, np.ravel(level).tolist()))
     steps, _, width = np.shape(result.cov)[-3:]
-    rows = max(12 * steps, 100) if history is None else as_count(history, "history")
+    usual = max(steps // 2, 24) if isinstance(result, Predictions) else max(12 * steps, 100)
+    rows = usual if history is None else as_count(history, "history")
     parts = [result.mean, *(end for each in levels for end in result.interval(each))]
     curves = np.array([np.asarray(part, float).reshape(-1, steps, width) for part in parts])
     is_batch = np.ndim(result.cov) > 3
@@ -80,14 +90,20 @@ def forecast(
 
 def _fans(result: Forecast, curves: np.ndarray, series: Any) -> Iterator[_Fan]:
     mean = Columns.of_result(result.mean)
+    is_labelled = isinstance(result.mean, pd.Series | pd.DataFrame)
+    labels, during, origin = mean.index, mean.values[:0], 0
     if result.history is None:
-        is_labelled = isinstance(result.mean, pd.Series | pd.DataFrame)
         past, index = mean.values[:0], mean.index if is_labelled else mean.index + 1
     else:
         past, index, _ = Columns.of_result(result.history)
-        index = joined(index, mean.index)
+        if isinstance(result, Predictions):
+            start, origin = result.start, result.origin - result.start
+            past, during, index = past[:start], past[start : start + len(labels)], index[:start]
+            labels = labels if is_labelled else labels + start
+        index = joined(index, labels)
     for at in canvas.chosen(series, mean.names):
-        yield _Fan(mean.names[at], mean.names[at], past[:, at], index, curves[:, 0, :, at])
+        name, own = mean.names[at], curves[:, 0, :, at]
+        yield _Fan(name, name, past[:, at], index, own, during[:, at], origin)
 
 
 def _members(result: Forecast, curves: np.ndarray, series: Any) -> Iterator[_Fan]:
@@ -116,7 +132,7 @@ def _members(result: Forecast, curves: np.ndarray, series: Any) -> Iterator[_Fan
 
 def _outcome(actual: Data, fan: _Fan, fans: list[_Fan]) -> Float[np.ndarray, " steps"]:
     """The actual values of one panel, at its steps."""
-    values, index, names = Columns.of_data(actual, "actual")
+    values, index, names = columns_of(actual, "actual")
     future, wanted = fan.index[len(fan.past) :], [each.variable for each in fans]
     is_named = hasattr(actual, "columns") and len(names) + len(fans) > 2
     spelt = [str(name) for name in names]
@@ -154,7 +170,14 @@ def _draw(
     first = max(len(fan.past) - rows, 0)
     past, (centre, *ends) = fan.past[first:], fan.curves
     before, after = np.split(positions(ax, fan.index[first:]), [len(past)])
-    if len(past):
+    if len(fan.during):
+        seen = np.r_[past, fan.during]
+        x = np.r_[before, after][: len(seen)]
+        width = 1 if len(seen) <= 300 else 0.5
+        canvas.line(ax, x, seen, color=canvas.DATA, linewidth=width, label="observed", zorder=3)
+        if 0 < fan.origin < len(after):
+            ax.axvline(after[fan.origin - 1], color=canvas.GUIDE, linewidth=1, linestyle=":")
+    elif len(past):
         canvas.line(ax, before, past, color=canvas.DATA, label="observed")
         link = np.array([before[-1], after[0]]), [past[-1], centre[0]]
         ax.plot(*link, color=style["color"], linewidth=1, linestyle=":")

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ssjax.core.errors import InputError
-from ssjax.plot import _canvas as canvas
-from ssjax.plot._time import Columns, positions
-from ssjax.plot._types import Drawn, Fit, Regimes, Where
+from ssjax.figures import canvas
+from ssjax.figures.dates import Columns, positions
+from ssjax.figures.types import Drawn, Fit, Regimes, Where
+from ssjax.plot._data import columns_of
 from ssjax.series.observations import KeepsData, data_of
 from ssjax.series.types import Data
 from ssjax.stats._input import index_of
@@ -24,7 +25,7 @@ def regimes(
         y: a series for the top panel. By default it is a fit's data; with neither, there is none.
         filtered: add the probabilities given the past alone to those given the whole sample.
     """
-    data = None if y is None else Columns.of_data(y)
+    data = None if y is None else columns_of(y)
     if data is None and isinstance(result, KeepsData):
         fitted = data_of(result)
         data = Columns(fitted.y, fitted.timeline.index, list(fitted.series_names or [None]))

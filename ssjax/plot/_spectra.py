@@ -2,22 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from ssjax import stats
 from ssjax.core.errors import InputError
-from ssjax.core.limits import MOST_MARKS, check_size
-from ssjax.plot import _canvas as canvas
-from ssjax.plot._lags import matched
-from ssjax.plot._time import each_series
-from ssjax.plot._types import Drawn, ImpliedSpectrum, Selection, Where
+from ssjax.figures.spectra import cross, densities
+from ssjax.figures.types import Drawn, ImpliedSpectrum, Selection, Where
+from ssjax.plot._data import each_series
 from ssjax.series.types import Data
-from ssjax.stats._input import as_number
-
-# A density this far below the median is a zero with rounding error, which a log axis cannot show.
-_ZERO = 1e-12
-_PERIODS = (24, 12, 8, 6, 4, 3, 2)
-_CROSS = ("squared coherency", "gain", "phase")
 
 
 def spectrum(
@@ -48,12 +38,6 @@ def spectrum(
     >>> sj.plot.spectrum(sj.datasets.load("nile"), ax=Figure().subplots()).get_yscale()
     'log'
     """
-    period = None if period is None else as_number(period, "period", 2)
-    check_size(int(period or 0) // 2, MOST_MARKS, "period marks {} frequencies", "Leave it out.")
-    if implied is not None and not isinstance(implied, ImpliedSpectrum):
-        raise InputError(
-            f"implied is a {type(implied).__name__}. Pass the result of sj.implied.spectrum."
-        )
     estimate: object = y
     if isinstance(y, ImpliedSpectrum):
         if implied is not None:
@@ -62,12 +46,13 @@ def spectrum(
     if pair is not None and implied is None:
         raise InputError("pair is for a model's spectrum. For data, pass sj.stats.cross_spectrum.")
     if pair is not None or isinstance(estimate, stats.CrossSpectrum):
-        grid = _cross(estimate, implied, pair, level, ax)
-    else:
-        grid = _own(estimate, implied, level, log, ax)
-    canvas.legend(grid[0, 0], least=2)
-    _frequency_axes(grid, period)
-    return canvas.returned(grid)
+        if not (estimate is None or isinstance(estimate, stats.CrossSpectrum)):
+            raise InputError(
+                "pair needs a cross-spectrum. Pass the result of sj.stats.cross_spectrum."
+            )
+        return cross(estimate, implied, pair, level, period, ax)
+    estimates, names = ([], list(y.names)) if isinstance(y, ImpliedSpectrum) else _estimates(y)
+    return densities(estimates, names, ax, level=level, log=log, period=period, implied=implied)
 
 
 def _estimates(y: Any) -> tuple[list[stats.Spectrum], list[Any]]:
@@ -75,106 +60,3 @@ def _estimates(y: Any) -> tuple[list[stats.Spectrum], list[Any]]:
         return [y], [None]
     columns, names = each_series(y)
     return [stats.spectrum(column) for column in columns], names
-
-
-def _own(y: Any, implied: Any, level: float | None, log: bool, ax: Any) -> np.ndarray:
-    estimates, names = ([], list(implied.names)) if y is None else _estimates(y)
-    limits = [None if level is None else each.interval(level) for each in estimates]
-    order = [] if implied is None else matched(implied.names, names)
-    grid = canvas.panels(ax, len(names), height=2.4)
-    for at, axes in enumerate(grid.flat):
-        if estimates:
-            omega, density = estimates[at].frequencies, _showable(estimates[at].density, log)
-            color = canvas.line(axes, omega, density, label="estimate").get_color()
-            if level is not None:
-                lower, upper = np.where(np.isnan(density), np.nan, limits[at])  # type: ignore[arg-type]
-                canvas.band(axes, omega, lower, upper, color=color, label=canvas.percent(level))
-        if implied is not None:
-            density = _showable(implied.to_frame().to_numpy()[:, order[at]], log)
-            curve = canvas.line(axes, implied.frequencies, density, label="model", linewidth=1.5)
-            for pole in implied.frequencies[np.isinf(density)]:
-                axes.axvline(pole, color=curve.get_color(), linewidth=0.8, linestyle="--")
-        axes.set_yscale("log" if log else "linear")
-        axes.set_ylabel("density")
-        heading = canvas.heading(estimates[at] if estimates else implied)
-        canvas.title(axes, heading if names[at] is None else f"{heading} of {names[at]}")
-    return grid
-
-
-def _showable(density: np.ndarray, log: bool) -> np.ndarray:
-    finite = np.isfinite(density)
-    if not (log and finite.any()):
-        return density
-    return np.where(density > _ZERO * np.median(abs(density[finite])), density, np.nan)
-
-
-def _implied_cross(implied: Any, pair: Any) -> tuple[list[np.ndarray], str]:
-    if pair is None and len(implied.names) == 2:
-        pair = (0, 1)
-    both = canvas.chosen(pair, implied.names, "pair")
-    if len(both) != 2 or both[0] == both[1]:
-        raise InputError(f"pair is {pair!r}. Give an input and an output among {implied.names}.")
-    (x, y), density = both, implied.density
-    with np.errstate(divide="ignore", invalid="ignore"):
-        size = np.where(np.isfinite(density[:, x, y]), abs(density[:, x, y]), np.nan)
-        gain = size / density[:, x, x].real
-        coherency = gain * size / density[:, y, y].real
-    phase = np.where(size > 0, np.angle(density[:, x, y]), np.nan)
-    heading = f"Cross-spectrum of input {implied.names[x]} and output {implied.names[y]}"
-    return [coherency, gain, phase], heading
-
-
-def _cross(estimate: Any, implied: Any, pair: Any, level: float | None, ax: Any) -> np.ndarray:
-    if not (estimate is None or isinstance(estimate, stats.CrossSpectrum)):
-        raise InputError("pair needs a cross-spectrum. Pass the result of sj.stats.cross_spectrum.")
-    model, heading = ([], "Cross-spectrum") if implied is None else _implied_cross(implied, pair)
-    grid = canvas.panels(ax, 3, height=1.9)
-    for at, (axes, name) in enumerate(zip(grid.flat, _CROSS, strict=True)):
-        # A phase wraps round, so its points are not joined.
-        dots = {"linestyle": "", "marker": ".", "markersize": 3, "markevery": None}
-        style, quantity = dots if name == "phase" else {}, name.split()[-1]
-        if estimate is not None:
-            omega, values = estimate.frequencies, getattr(estimate, quantity)
-            canvas.line(axes, omega, values, color="C0", label="estimate", **style)
-            if level is not None:
-                _cross_limits(axes, estimate, quantity, level)
-        if model:
-            canvas.line(axes, implied.frequencies, model[at], color="C1", label="model", **style)
-        axes.set_ylabel(name)
-    grid[0, 0].set_ylim(0, 1.3)
-    grid[0, 0].set_yticks([0, 0.5, 1])
-    grid[1, 0].set_ylim(bottom=0)
-    grid[2, 0].set_ylim(-1.08 * np.pi, 1.08 * np.pi)
-    grid[2, 0].set_yticks([-np.pi, 0, np.pi], ["\N{MINUS SIGN}π", "0", "π"])
-    canvas.title(grid[0, 0], heading)
-    return grid
-
-
-def _cross_limits(ax: Any, estimate: Any, quantity: str, level: float) -> None:
-    """Gain and phase have limits only where the series are coherent."""
-    omega, threshold = estimate.frequencies, estimate.coherency_threshold(level)
-    limits = np.array(estimate.interval(quantity, level))
-    if quantity == "coherency":
-        style = {"color": canvas.GUIDE, "linestyle": "--", "linewidth": 1}
-        ax.plot(omega, threshold, label="no relation", **style)
-    else:
-        limits[:, ~(estimate.coherency > threshold)] = np.nan
-    if quantity == "phase":
-        ax.vlines(omega, limits[0], limits[1], color="C0", alpha=0.25, linewidth=1.5)
-    else:
-        canvas.band(ax, omega, limits[0], limits[1], color="C0", label=canvas.percent(level))
-
-
-def _frequency_axes(grid: np.ndarray, period: float | None) -> None:
-    for ax in grid.flat:
-        ax.set_xticks(np.linspace(0, np.pi, 5), ["0", "π/4", "π/2", "3π/4", "π"])
-        ax.set_xlim(0, np.pi)
-        for k in range(1, int((period or 0) / 2) + 1):
-            omega = 2 * np.pi * k / period  # type: ignore[operator]
-            ax.axvline(omega, color=canvas.GUIDE, linewidth=0.6, linestyle=":", zorder=1)
-    canvas.label_foot(grid, "frequency (radians)")
-    if not grid[0, 0].child_axes:
-        top = grid[0, 0].secondary_xaxis("top")
-        top.set_xticks(2 * np.pi / np.array(_PERIODS), [str(each) for each in _PERIODS])
-        top.tick_params(labelsize="small", colors="0.4")
-        top.set_xlabel("length of cycle", fontsize="small", color="0.4")

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ssjax.core.errors import InputError
-from ssjax.plot import _canvas as canvas
-from ssjax.plot._time import Columns, joined, positions
-from ssjax.plot._types import Drawn, Fit, Selection, Volatility, Where
+from ssjax.figures import canvas
+from ssjax.figures.dates import Columns, joined, positions
+from ssjax.figures.types import Drawn, Fit, Selection, Volatility, Where
 from ssjax.stats._input import as_count
 
 
@@ -40,8 +40,7 @@ def volatility(
         if ahead is not None:
             canvas.line(axes, after, ahead[:, at], color="C1", linewidth=1.6, label="forecast")
         if axes is grid[0, 0]:
-            canvas.legend(axes)
-            canvas.headroom(axes)
+            canvas.top_legend(axes)
         axes.set_ylim(bottom=0)
         canvas.title(axes, std.names[at])
     return canvas.returned(grid)
@@ -64,8 +63,7 @@ def correlations(
         raise InputError(
             "A correlation needs two series. Fit a VectorGARCH, and choose two or more."
         )
-    columns = 2 if len(pairs) > 3 and len(pairs) % 2 == 0 else 1
-    grid = canvas.panels(ax, len(pairs) // columns, columns, height=1.9)
+    grid = canvas.grid_of(ax, len(pairs))
     for axes, (i, j) in zip(grid.flat, pairs, strict=True):
         before, after = np.split(positions(axes, index[first:]), [len(std.values) - first])
         past = np.asarray(result.correlation)[first:, i, j]
@@ -73,10 +71,11 @@ def correlations(
         if result.forecast is not None:
             ahead = np.asarray(result.forecast.correlation)[:, i, j]
             canvas.line(axes, after, ahead, color="C1", linewidth=1.6, label="forecast")
-        # The zero line keeps a constant correlation's rounding errors from filling the panel.
-        axes.update_datalim([(0, 0)], updatex=False)
-        canvas.zero_line(axes)
+        # A least height keeps a constant correlation's rounding errors from filling the panel.
+        axes.update_datalim([(0, np.nanmean(past) + side) for side in (-0.1, 0.1)], updatex=False)
         axes.autoscale_view()
+        if np.prod(axes.get_ylim()) < 0:
+            canvas.zero_line(axes)
         canvas.title(axes, f"Correlation of {std.names[i]} and {std.names[j]}")
     canvas.legend(grid[0, 0], least=2)
     return canvas.returned(grid)

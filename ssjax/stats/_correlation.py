@@ -1,6 +1,7 @@
 """Autocorrelations, partial autocorrelations and cross-correlations."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,6 +22,9 @@ from ssjax.stats._moments import (
     up_to_lag,
 )
 
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, ImpliedCorrelogram, Where
+
 
 class Banded(Report):
     """Estimates by lag, with standard errors under the hypothesis that they are zero."""
@@ -37,8 +41,26 @@ class Banded(Report):
         return signs(self.values, self.band(level))
 
 
+class ByLag(Banded):
+    """Those that have one value for each of their `lags`."""
+
+    lags: np.ndarray
+
+    def plot(
+        self,
+        ax: "Where" = None,
+        *,
+        level: float = 0.95,
+        implied: "ImpliedCorrelogram | None" = None,
+    ) -> "Drawn":
+        """Draw a spike at each lag, over the band around zero; see `ssjax.plot.acf`."""
+        from ssjax.figures.lags import by_lag
+
+        return by_lag(self, [None], self.band(level), implied, ax)
+
+
 @dataclass(frozen=True, eq=False)
-class Autocorrelation(Banded):
+class Autocorrelation(ByLag):
     """The result of `acf`. Every array is indexed by the lag, from 0.
 
     `stderr[k]` is Bartlett's, for a moving average of order k - 1. `ljung_box[k]` tests lags 1 to
@@ -101,7 +123,7 @@ def acf(y: Data, *, lags: int | None = None) -> Autocorrelation:
 
 
 @dataclass(frozen=True, eq=False)
-class PartialAutocorrelation(Banded):
+class PartialAutocorrelation(ByLag):
     """The result of `pacf`. Every array is indexed by the lag, from 0.
 
     `coefficients[k, :k]` predict y[t] from y[t-1], ..., y[t-k], all less the mean, with error
@@ -189,7 +211,7 @@ def pacf(
 
 
 @dataclass(frozen=True, eq=False)
-class CrossCorrelation(Banded):
+class CrossCorrelation(ByLag):
     """The result of `ccf`. `lags` runs from -L to L, and x leads y at positive lags.
 
     `impulse_response[k]`, for k from 0 to L, is the correlation times sd(y) / sd(x). `stat` tests

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from numbers import Integral
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
@@ -11,7 +12,7 @@ from jaxtyping import Complex, Float, Int
 from ssjax.core.errors import InputError, SsjaxWarning
 from ssjax.report import Content, Report, Table
 from ssjax.series.types import Data, Values
-from ssjax.stats._correlation import Banded
+from ssjax.stats._correlation import ByLag
 from ssjax.stats._input import (
     as_count,
     as_covariances,
@@ -23,9 +24,12 @@ from ssjax.stats._moments import normal_quantile
 from ssjax.stats._spectrum import Limits, Spectrum, chi2_limits, smoothed
 from ssjax.stats._windows import WINDOWS, SpectralOptions, lagged_products, two_sided
 
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Where
+
 
 @dataclass(frozen=True, eq=False)
-class SpectralResponse(Banded):
+class SpectralResponse(ByLag):
     """The result of `CrossSpectrum.impulse_response`. `lags` runs from -L to L.
 
     A significant value at a negative lag means that y feeds back to x.
@@ -136,6 +140,14 @@ class CrossSpectrum(Report):
             np.abs(scipy.fft.rfft(loadings) * fx) ** 2 * (self.noise / fx), size
         )[0]
         return max(mean, 0.0) * self._settings.taper_loss / self.nobs * self.df / (self.df - 2)
+
+    def plot(
+        self, ax: "Where" = None, *, level: float | None = 0.95, period: float | None = None
+    ) -> "Drawn":
+        """Draw the squared coherency, the gain and the phase; see `ssjax.plot.spectrum`."""
+        from ssjax.figures.spectra import cross
+
+        return cross(self, None, None, level, period, ax)
 
     def _content(self) -> Content:
         columns = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ from ssjax.stats._input import (
     require_varying,
 )
 from ssjax.stats._residual_tests import jarque_bera
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Where
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +122,12 @@ class RangeMean(Report):
     group_size: int
     nobs: int
 
+    def plot(self, ax: "Where" = None, *, spread: str = "std") -> "Drawn":
+        """Draw each group's "std" or "range" against its mean; see `ssjax.plot.deviation_mean`."""
+        from ssjax.figures.samples import spread_by_level
+
+        return spread_by_level([self], [None], spread, ax)
+
     def _content(self) -> Content:
         facts = {
             "Observations": self.nobs,
@@ -176,6 +186,12 @@ class BoxCoxChoice(Report):
     method: str
     period: int
     nobs: int
+
+    def plot(self, ax: "Where" = None) -> "Drawn":
+        """Draw the criterion against the power, and mark its least value."""
+        from ssjax.figures.samples import criterion_by_power
+
+        return criterion_by_power(self.grid, self.loss, self.power, ax)
 
     def _content(self) -> Content:
         facts = {

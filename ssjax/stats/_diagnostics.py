@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -11,7 +13,7 @@ from ssjax.core.errors import InputError
 from ssjax.core.limits import block_size, check_numbers
 from ssjax.report import Content, Report, Table
 from ssjax.series.types import Data
-from ssjax.stats._input import as_count, as_matrix, require_length
+from ssjax.stats._input import as_count, as_matrix, index_of, require_length
 from ssjax.stats._input_correlation import InputCorrelation, input_correlations, prewhitened
 from ssjax.stats._moments import Moments, chi2_pvalue, gap_notes, normal_quantile, signs
 from ssjax.stats._multivariate import sign_table
@@ -27,6 +29,9 @@ from ssjax.stats._residual_tests import (
     variance_ratio,
 )
 
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
+
 _NEGLIGIBLE = 1e-7
 
 
@@ -40,7 +45,7 @@ class Diagnostics(Report):
     series, the four tests are joint tests, and `by_series` has the checks on each series alone.
     `adjusted` says whether the standard errors allow for estimation. `arch_lm` is None if the
     gaps leave no lag to test. `inputs` has the residuals' correlations with each input, by its
-    name; for several series they are in `by_series`.
+    name; for several series they are in `by_series`. `index` has the dates of the rows, if any.
     """
 
     residuals: Float[np.ndarray, "time *series"]
@@ -57,10 +62,19 @@ class Diagnostics(Report):
     by_series: dict[str, "Diagnostics"]
     nobs: int
     inputs: dict[str, InputCorrelation] = field(default_factory=dict)
+    index: pd.Index | None = None
 
     def band(self, level: float = 0.95) -> Float[np.ndarray, "lag *pair"]:
         """The half-width of the band around zero outside which `acf` is significant."""
         return normal_quantile(level) * self.acf_stderr
+
+    def plot(
+        self, ax: "Where" = None, *, level: float = 0.95, series: "Selection" = None
+    ) -> "Drawn":
+        """Draw the residuals and three checks on them; see `ssjax.plot.diagnostics`."""
+        from ssjax.figures.samples import residual_checks
+
+        return residual_checks(self, level, series, ax)
 
     def _tests(self, caption: str = "") -> Table:
         tests: dict[str, LjungBox | JarqueBera | Heteroscedasticity] = {
@@ -157,6 +171,7 @@ def diagnose(
             arch_lm=arch_regressions([column], arch_lags, 0),
             by_series={},
             nobs=own.nobs,
+            index=index_of(residuals),
             inputs=input_correlations(column, white_inputs, lags, slopes[:, i]),
         )
     if width == 1:

@@ -1,6 +1,7 @@
 """The extended autocorrelation function of Tsay and Tiao (1984)."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +15,9 @@ from ssjax.stats._correlation import Banded, acf
 from ssjax.stats._input import as_count, as_series, require_length, require_varying
 from ssjax.stats._moments import SINGULAR, standardise
 
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Where
+
 
 @dataclass(frozen=True, eq=False)
 class ExtendedAutocorrelation(Banded):
@@ -26,6 +30,12 @@ class ExtendedAutocorrelation(Banded):
     values: Float[np.ndarray, "p q"]
     stderr: Float[np.ndarray, "p q"]
     nobs: int
+
+    def plot(self, ax: "Where" = None, *, level: float = 0.95) -> "Drawn":
+        """Draw the table in colours, with a cross where a value is significant and else a ring."""
+        from ssjax.figures.lags import orders
+
+        return orders(self.values, self.signs(level), ax)
 
     def _content(self) -> Content:
         header = ["p \\ q", *map(str, range(self.values.shape[1]))]

@@ -1,7 +1,7 @@
 """Filtering by an ARIMA model or a transfer function, and first estimates of the latter."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy
@@ -13,6 +13,9 @@ from ssjax.report import Content, Report, Table
 from ssjax.series.types import Data, Labelled, Values
 from ssjax.stats._input import as_count, as_matrix, as_series, like, observed_span, require_length
 from ssjax.stats._moments import SINGULAR
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Where
 
 _MOST_BACKFORECASTS = 10_000_000
 
@@ -112,6 +115,12 @@ class TransferEstimates(Report):
     gain: float | None
     impulse_response: Float[np.ndarray, " lag"]
     implied: Float[np.ndarray, " lag"]
+
+    def plot(self, ax: "Where" = None) -> "Drawn":
+        """Draw the given impulse response, and as rings that of the estimates."""
+        from ssjax.figures.lags import transfer
+
+        return transfer(self.impulse_response, self.implied, ax)
 
     def _content(self) -> Content:
         rows = [[f"omega{k}", value] for k, value in enumerate(self.omega)]

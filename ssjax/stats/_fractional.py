@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import isqrt
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
@@ -23,6 +24,9 @@ from ssjax.stats._input import (
 )
 from ssjax.stats._moments import normal_quantile
 from ssjax.stats._spectrum import periodogram
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Where
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,12 @@ class FractionalIntegration(Report):
         """Confidence limits for d."""
         half = normal_quantile(level) * self.stderr
         return self.d - half, self.d + half
+
+    def plot(self, ax: "Where" = None) -> "Drawn":
+        """Draw the lowest ordinates of the periodogram, and the regression that gives `d`."""
+        from ssjax.figures.spectra import memory
+
+        return memory(self.frequencies, self.log_periodogram, self.d, ax)
 
     def _content(self) -> Content:
         facts = {

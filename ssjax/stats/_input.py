@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ssjax.core.errors import InputError, SsjaxWarning
-from ssjax.core.precision import as_leaf
+from ssjax.core.precision import ROUNDING, as_leaf
 from ssjax.series.calendars.spacing import find_grid
 from ssjax.series.calendars.spellings import spelling_of
 from ssjax.series.types import Data, Labelled
@@ -20,7 +20,6 @@ from ssjax.series.types import Data, Labelled
 Missing: TypeAlias = Literal["keep", "trim", "refuse"]
 """What to do with NaN: pass it on, drop it at the two ends and refuse it inside, or refuse it."""
 
-ROUNDING = 16 * float(np.finfo(float).eps)
 """Variation below this share of the size of the data is rounding error."""
 
 

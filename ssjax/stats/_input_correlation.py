@@ -10,14 +10,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ssjax.core.errors import InputError
 from ssjax.core.limits import SPARE_NUMBERS
 from ssjax.report import Content, Table
-from ssjax.stats._correlation import Banded
+from ssjax.stats._correlation import ByLag
 from ssjax.stats._moments import chi2_pvalue
 
 _NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class InputCorrelation(Banded):
+class InputCorrelation(ByLag):
     """`values[k]` is the correlation of the residuals with the prewhitened input k periods before.
 
     `stderr` allows for estimation. `stat` is the score test that all these lags can be left out,

@@ -5,7 +5,7 @@ Element [k, i, j] always relates series i to series j k periods earlier: the col
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy
@@ -32,6 +32,9 @@ from ssjax.stats._moments import (
     standardise,
     up_to_lag,
 )
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, ImpliedCorrelogram, Where
 
 
 def sign_table(symbols: np.ndarray, names: Sequence[str]) -> Table:
@@ -65,8 +68,26 @@ def _matrix_content(
     )
 
 
+class MatricesByLag(Banded):
+    """Estimates that have a matrix for each lag, with a row and a column for each of `names`."""
+
+    names: tuple[str, ...]
+
+    def plot(
+        self,
+        ax: "Where" = None,
+        *,
+        level: float = 0.95,
+        implied: "ImpliedCorrelogram | None" = None,
+    ) -> "Drawn":
+        """Draw a panel for each element; see `ssjax.plot.cross_correlations`."""
+        from ssjax.figures.lags import by_lag
+
+        return by_lag(self, self.names, self.band(level), implied, ax)
+
+
 @dataclass(frozen=True, eq=False)
-class CorrelationMatrices(Banded):
+class CorrelationMatrices(MatricesByLag):
     """The result of `correlation_matrices`. Arrays are indexed by the lag, from 0.
 
     Under white noise, `stat[k]` tests the matrix at lag k on m^2 degrees of freedom, and
@@ -124,7 +145,7 @@ def correlation_matrices(y: Data, *, lags: int | None = None) -> CorrelationMatr
 
 
 @dataclass(frozen=True, eq=False)
-class PartialAutoregression(Banded):
+class PartialAutoregression(MatricesByLag):
     """The result of `partial_autoregression`. Arrays are indexed by the lag, from 0.
 
     `stat[k]` tests a VAR(k - 1) against a VAR(k), on m^2 degrees of freedom. `cov[k]` is the
@@ -209,7 +230,7 @@ def partial_autoregression(y: Data, *, lags: int | None = None) -> PartialAutore
 
 
 @dataclass(frozen=True, eq=False)
-class PartialLagCorrelation(Banded):
+class PartialLagCorrelation(MatricesByLag):
     """The result of `partial_lag_correlation`. Arrays are indexed by the lag, from 0.
 
     `stat[k]` is chi-square on m^2 degrees of freedom for a VAR of an order below k.
@@ -278,6 +299,12 @@ class MultiplePartialAutocorrelation(Report):
     backward_cov: Float[np.ndarray, "lag series series"]
     names: tuple[str, ...]
     nobs: int
+
+    def plot(self, ax: "Where" = None) -> "Drawn":
+        """Draw a spike at each lag."""
+        from ssjax.figures.lags import by_lag
+
+        return by_lag(self, self.names, None, None, ax)
 
     def _content(self) -> Content:
         columns = {

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 from jaxtyping import Float
@@ -18,6 +19,9 @@ from ssjax.stats._input import (
     require_choice,
 )
 from ssjax.stats._windows import WINDOWS, SpectralOptions, lagged_products, two_sided
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, SpectrumOptions, Where
 
 Limits = tuple[Float[np.ndarray, " frequency"], Float[np.ndarray, " frequency"]]
 
@@ -50,6 +54,12 @@ class Spectrum(Report):
         """
         df = self._settings.local_df
         return chi2_limits(np.where(self.density < 0, np.nan, self.density) * df, df, level)
+
+    def plot(self, ax: "Where" = None, **options: "Unpack[SpectrumOptions]") -> "Drawn":
+        """Draw the density with its band; see `ssjax.plot.spectrum`."""
+        from ssjax.figures.spectra import densities
+
+        return densities([self], [None], ax, **options)
 
     def _content(self) -> Content:
         lower, upper = self.interval()

@@ -2,13 +2,13 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Annotated, Any, TypeAlias, Unpack
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ssjax.api.binding import FitOptions, ModelLike, bind, checked_steps, fit_options
+from ssjax.api.binding import FitOptions, ModelLike, bind, checked_steps, fit_options, labelled
 from ssjax.api.breaches import RiskBacktest
 from ssjax.api.forecast import Interval, central_chances, moments, normal_quantile
 from ssjax.api.risk import Weights, portfolio, tail_request
@@ -28,6 +28,9 @@ from ssjax.report import Content, Report, Table
 from ssjax.series.calendars.dates import show
 from ssjax.series.observations import Observations
 from ssjax.series.types import Data
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
 
 Accuracy: TypeAlias = Annotated[Any, "a pandas series for one series, and a frame for several"]
 """It is left unchecked for the same reason as `Labelled`."""
@@ -255,6 +258,33 @@ class Backtest(Report):
         """The same measures, with a row for each step, or for each series and step."""
         columns = {name: each.T.ravel() for name, each in self._measures(level, 0).items()}
         return pd.DataFrame(columns, self.mean.columns)
+
+    def plot(
+        self,
+        ax: "Where" = None,
+        *,
+        step: int | None = None,
+        level: float | None = 0.95,
+        series: "Selection" = None,
+    ) -> "Drawn":
+        """Draw the forecasts over the data, with intervals unless the forecasts overlap.
+
+        By default each origin has a line of all its steps. With `step`, one line joins the
+        forecasts that were made so many steps ahead.
+        """
+        from ssjax.figures.dates import Columns
+        from ssjax.figures.paths import past_forecasts
+
+        steps, label = slice(None), "forecast"
+        if step is not None:
+            if whole_number(step, "step", 1) > len(self._steps):
+                raise InputError(f"step is {step}. Give one from 1 to {len(self._steps)}.")
+            steps, label = slice(step - 1, step), f"forecast, {step} ahead"
+        curves = np.array([self._cubes[1], *(() if level is None else self._ends(level))])
+        data = Columns.of_result(labelled(self._data.y, self._data))
+        return past_forecasts(
+            data, self._targets[:, steps], curves[:, :, steps], level, label, series, ax
+        )
 
     def _content(self) -> Content:
         origins, failed = self.origins, int((~self.converged).sum())

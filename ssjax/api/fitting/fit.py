@@ -1,7 +1,7 @@
 """A fitted model and all that can be asked of it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
@@ -82,6 +82,7 @@ from ssjax.series.observations import KeepsData, Observations, with_open_days
 from ssjax.series.types import Data, FilePath, Labelled
 
 if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
     from ssjax.stats import Diagnostics
 
 FittedModel: TypeAlias = Annotated[Any, "a model of the class that was fitted"]
@@ -484,6 +485,19 @@ class Fit(Criteria, KeepsData):
         model = by_algorithm(self.model, self._algorithm("auto"))
         return predictions_of(model, data, rows, exog, spread)
 
+    def plot(
+        self,
+        ax: "Where" = None,
+        *,
+        level: float | Sequence[float] | None = 0.95,
+        series: "Selection" = None,
+    ) -> "Drawn":
+        """Draw the data with their one-step predictions and intervals, which are `predict()`.
+
+        For the residuals, use `diagnose().plot()`.
+        """
+        return self.predict().plot(ax, level=level, series=series, label="one step ahead")
+
     def simulate(
         self, key: Key, steps: int, exog: Data | None = None, paths: int | None = 1
     ) -> Labelled:
@@ -562,7 +576,7 @@ class Fit(Criteria, KeepsData):
         from ssjax.stats._diagnostics import diagnose  # it brings in SciPy
 
         return diagnose(
-            _errors(self._innovations, data.y, standardized=True),
+            self.residuals(standardized=True),
             lags=lags,
             n_estimated=dynamic_count(self.model),
             period=data.timeline.period or 1,

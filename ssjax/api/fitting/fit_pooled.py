@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,6 +29,9 @@ from ssjax.models.custom import as_model
 from ssjax.report import Content, Report, Summary, Table
 from ssjax.series.panel import Panel
 from ssjax.series.types import PanelData, PanelInputs
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
 
 _KINDS = {"hessian": "inverse Hessian", "clustered": "sandwich, clustered by series"}
 
@@ -175,6 +178,10 @@ class PooledFit(Report, Criteria):
     def forecast(self, steps: int, exog: PanelData | None = None) -> BatchForecast:
         """Forecasts, series by step; see `BatchFit.forecast`."""
         return self.series.forecast(steps, exog)
+
+    def plot(self, ax: "Where" = None, *, params: "Selection" = None) -> "Drawn":
+        """Draw a histogram of each estimate that is not shared; see `BatchFit.plot`."""
+        return self.series.plot(ax, params=params)
 
     def summary(self, covariance: str | None = None) -> Summary:
         """The estimates, with standard errors of this kind, and the state of the search."""

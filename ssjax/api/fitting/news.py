@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,9 @@ from ssjax.series.observations import (
 )
 from ssjax.series.tables import as_table
 from ssjax.series.types import Data
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Where
 
 _SHOWN = 10
 
@@ -71,6 +74,32 @@ class News(Report):
         """
         target = self._target(date, series)
         return self.changes.assign(weight=self.weights[target], impact=self.impacts[target])
+
+    def plot(
+        self, ax: "Where" = None, *, date: Hashable = None, series: Hashable = None
+    ) -> "Drawn":
+        """Draw the ten largest impacts on one target as bars, and the sum of any others.
+
+        `date` and `series` choose the target, as in `to_frame`.
+        """
+        from ssjax.figures.values import bars
+
+        date, series = target = self._target(date, series)
+        impacts = self.impacts[target].sort_values(key=abs, ascending=False)
+        # An impact that should be zero comes out as rounding error.
+        if not len(impacts := impacts[impacts.abs() > 1e-10 * impacts.abs().max()]):
+            raise InputError(
+                f"The new data leave {series} at {show(date)} as it was. Choose another target."
+            )
+        shown = {
+            str(name) if pd.isna(when) else f"{name}, {show(when)}": impact
+            for (when, name), impact in impacts.iloc[:_SHOWN].items()
+        }
+        if len(impacts) > _SHOWN:
+            shown[f"{len(impacts) - _SHOWN} others"] = impacts.iloc[_SHOWN:].sum()
+        move = f"from {self.before.at[target]:.4g} to {self.after.at[target]:.4g}"
+        title = f"What moved {series} at {show(date)} {move}"
+        return bars(list(shown), {"impact": np.array(list(shown.values()))}, title, ax)
 
     def _target(self, date: Any, series: Any) -> tuple[Any, Any]:
         chosen = self.impacts.columns

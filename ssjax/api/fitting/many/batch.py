@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Unpack, overload
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,9 @@ from ssjax.models.base import Model
 from ssjax.report import Content, Summary
 from ssjax.series.panel import Panel
 from ssjax.series.types import FilePath, PanelData
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
 
 
 class BatchFit:
@@ -247,18 +250,30 @@ class BatchFit:
             columns.append(self.orders.drop(columns="mean"))
         return pd.concat([*columns, self.params, self.message], axis=1)
 
-    def summary(self) -> Summary:
-        """How the searches ended, and the spread of the estimates over those that converged."""
+    def _estimates(self) -> dict[str, np.ndarray]:
+        """Those of each free parameter, over the series that have it and converged."""
         table, converged = table_of(self._model), self.converged
-        facts = {"Series": len(self), "Converged": int(converged.sum())}
         values, present = self._searches["values"][converged], self._members.present[converged]
-        estimates = {
+        return {
             table.names[at]: values[present[:, at], at] for at in table.free if present[:, at].any()
         }
-        tables = [spread_table(estimates)] if estimates else []
+
+    def summary(self) -> Summary:
+        """How the searches ended, and the spread of the estimates over those that converged."""
+        facts = {"Series": len(self), "Converged": int(self.converged.sum())}
+        tables = [spread_table(estimates)] if (estimates := self._estimates()) else []
         return Summary(
             Content(self._title, facts, tables, [*filter(None, [failures(status_counts(self))])])
         )
+
+    def plot(self, ax: "Where" = None, *, params: "Selection" = None) -> "Drawn":
+        """Draw a histogram of each estimate over the series that converged.
+
+        `params` chooses among them, by default the first twelve. For one series, use `[i].plot()`.
+        """
+        from ssjax.figures.samples import estimates
+
+        return estimates(self._estimates(), params, ax)
 
     def forecast(self, steps: int, exog: PanelData | None = None) -> BatchForecast:
         """Forecasts, series by step, each from the end of its own series.

@@ -1,16 +1,12 @@
 """Series as columns of numbers, and their labels as positions on an axis."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ssjax.core.errors import InputError
-from ssjax.plot._canvas import whole_ticks
-from ssjax.series.types import Data
-from ssjax.stats._input import as_matrix, frame_of, index_of
+from ssjax.figures.canvas import whole_ticks
 
 _UNITS = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 
@@ -32,44 +28,12 @@ class Columns(NamedTuple):
             return Columns(values, part.index, [part.name])
         return Columns(values, pd.RangeIndex(len(values)), default_names(values.shape[1]))
 
-    @staticmethod
-    def of_data(y: Any, name: str = "y") -> "Columns":
-        """A caller's data, checked, and in order if they have dates."""
-        if not isinstance(y, pd.Series | pd.DataFrame) and hasattr(y, "params"):
-            raise InputError(
-                f"{name} is a {type(y).__name__}, and this plot needs data. Pass a series, such as "
-                "fit.residuals(), or a result of sj.implied, such as sj.implied.acf(fit)."
-            )
-        if isinstance(y, Mapping) and index_of(y) is not None:
-            y = frame_of(y, name)
-        if isinstance(y, pd.Series | pd.DataFrame):
-            if y.index.inferred_type in ("date", "datetime"):
-                y = y.set_axis(pd.to_datetime(y.index, utc=_has_zone(y.index)))
-            if _kind(y.index) in ("dates", "durations"):
-                y = y[y.index.notna()].sort_index(kind="stable")
-            values, _ = as_matrix(y.reset_index(drop=True), name, missing="keep")
-            return Columns(values, y.index, list(y.columns) if y.ndim == 2 else [y.name])
-        values, names = as_matrix(y, name, missing="keep")
-        return Columns(values, pd.RangeIndex(len(values)), [None] if names == (name,) else [*names])
-
-
-def each_series(y: Data) -> tuple[list[Any], list[Any]]:
-    """The series of a caller's data, and their names. Dates are kept, for a statistic to check."""
-    values, _, names = Columns.of_data(y)
-    if isinstance(y, pd.Series | pd.DataFrame):
-        return [column for _, column in pd.DataFrame(y).items()], names
-    return list(values.T), names
-
 
 def default_names(count: int) -> list[Any]:
     return [None] if count == 1 else [f"y{at + 1}" for at in range(count)]
 
 
-def _has_zone(index: pd.Index) -> bool:
-    return any(getattr(label, "tzinfo", None) for label in index)
-
-
-def _kind(index: pd.Index) -> str:
+def kind_of(index: pd.Index) -> str:
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return "dates"
     if isinstance(index, pd.TimedeltaIndex):
@@ -79,7 +43,7 @@ def _kind(index: pd.Index) -> str:
 
 def positions(ax: Any, index: pd.Index) -> np.ndarray:
     """Where each label goes on the x axis, which gets ticks to suit unless it is already in use."""
-    kind, fresh = _kind(index), not (ax.has_data() or ax.xaxis.have_units())
+    kind, fresh = kind_of(index), not (ax.has_data() or ax.xaxis.have_units())
     if kind == "dates":
         return _dates(ax, index, fresh)
     if kind == "durations":
@@ -129,6 +93,6 @@ def joined(past: pd.Index, future: pd.Index) -> pd.Index:
     """The labels of a sample and of the steps after it; row numbers if they do not follow on."""
     if not len(past):
         return future
-    if _kind(past) == _kind(future) != "names" and past[-1] < future[0]:
+    if kind_of(past) == kind_of(future) != "names" and past[-1] < future[0]:
         return past.append(future)
     return pd.RangeIndex(len(past) + len(future))

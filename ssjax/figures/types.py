@@ -1,6 +1,6 @@
 """What the figures take and give.
 
-Results with a `plot` method lie above this layer, so each is described here by what is drawn of it.
+Results lie above this layer, so each is described here by what is drawn of it.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ssjax.series.types import Data, Labelled, SupportsArray
-from ssjax.stats import Diagnostics
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +32,13 @@ class ForecastOptions(TypedDict, total=False):
     actual: Data | None
     color: "ColorType"
     label: str | None
+
+
+class SpectrumOptions(TypedDict, total=False):
+    level: float | None
+    log: bool
+    period: float | None
+    implied: "ImpliedSpectrum | None"
 
 
 class ComponentsOptions(TypedDict, total=False):
@@ -62,6 +68,16 @@ class Forecast(Protocol):
     @property
     def point(self) -> str: ...
     def interval(self, level: float) -> tuple[Labelled, Labelled]: ...
+
+
+@runtime_checkable
+class Predictions(Protocol):
+    """A forecast that may begin within its history."""
+
+    @property
+    def start(self) -> int: ...
+    @property
+    def origin(self) -> int: ...
 
 
 @runtime_checkable
@@ -102,10 +118,14 @@ class Regimes(Protocol):
 
 @runtime_checkable
 class Fit(Protocol):
-    def diagnose(self, *, lags: int | None) -> Diagnostics: ...
+    def diagnose(self, *, lags: int | None) -> "Draws": ...
     def decompose(self) -> Decomposition: ...
     def volatility(self) -> Volatility: ...
     def regimes(self) -> Regimes: ...
+
+
+class Draws(Protocol):
+    def plot(self, ax: Where = None, *, level: float, series: Selection) -> Drawn: ...
 
 
 class Implied(Protocol):
@@ -145,3 +165,6 @@ class ImpliedResponse(Implied, Protocol):
     def values(self) -> np.ndarray: ...
     @property
     def sources(self) -> tuple[str, ...]: ...
+    @property
+    def stderr(self) -> np.ndarray | None: ...
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]: ...

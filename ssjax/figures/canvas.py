@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 from weakref import WeakSet
 
@@ -23,11 +24,18 @@ def wrong_type(procedure: str, value: Any, cure: str) -> InputError:
 
 
 def panels(
-    ax: Any, rows: int, columns: int = 1, *, share_x: bool = True, height: float = 2.2
+    ax: Any,
+    rows: int,
+    columns: int = 1,
+    *,
+    share_x: bool = True,
+    height: float = 2.2,
+    size: tuple[float, float] | None = None,
 ) -> np.ndarray:
     """A grid of axes: those given, a new figure's, or a grid that takes the place of one axes.
 
-    `height` is that of a row of a new figure, in inches. New axes share x within a column.
+    `height` is that of a row of a new figure, in inches, unless `size` gives the whole. New axes
+    share x within a column.
     """
     from matplotlib.axes import Axes
 
@@ -39,9 +47,12 @@ def panels(
     if ax is None:
         from matplotlib import pyplot
 
-        size = (max(8.0, 3.0 * columns), 3.8 if count == 1 else 0.6 + height * rows)
+        size = size or (max(8.0, 3.0 * columns), 3.8 if count == 1 else 0.6 + height * rows)
         figure = pyplot.figure(figsize=size, layout="constrained")
-        return figure.subplots(rows, columns, sharex=share, squeeze=False)  # type: ignore[call-overload]
+        grid = figure.subplots(rows, columns, sharex=share, squeeze=False)  # type: ignore[call-overload]
+        for each in grid.flat:
+            each.spines[["top", "right"]].set_visible(False)
+        return grid
     given = np.array(ax, dtype=object)
     if not all(isinstance(each, Axes) for each in given.flat):
         raise InputError(f"ax is a {type(ax).__name__}. Give matplotlib axes, or a list of them.")
@@ -121,6 +132,13 @@ def zero_line(ax: Any) -> None:
     ax.axhline(0, color=GUIDE, linewidth=0.8, zorder=1)
 
 
+def guides(ax: Any, limit: float) -> None:
+    """Lines at zero and at this distance on each side of it."""
+    zero_line(ax)
+    for side in (-limit, limit):
+        ax.axhline(side, color=GUIDE, linewidth=0.8, linestyle="--", zorder=1)
+
+
 def whole_ticks(ax: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
@@ -175,3 +193,24 @@ def chosen(wanted: Any, names: Sequence[Any], option: str = "series") -> list[in
     if not keys:
         raise InputError(f"{option} is empty. Give at least one name, or leave it out.")
     return [position(key) for key in keys]
+
+
+def half_width(level: Any) -> float:
+    """That of a central normal band in standard errors, or 0 for no band."""
+    if level is None:
+        return 0.0
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise InputError(f"level is {level!r}. Give a fraction between 0 and 1, such as 0.95.")
+    return NormalDist().inv_cdf((1 + float(level)) / 2)
+
+
+def grid_of(ax: Any, count: int, *, share_x: bool = True, height: float = 1.9) -> np.ndarray:
+    """So many panels: one above another, or in two columns if they are many and pair up."""
+    columns = 2 if count > 3 and count % 2 == 0 else 1
+    return panels(ax, count // columns, columns, share_x=share_x, height=height)
+
+
+def top_legend(ax: Any, least: int = 1) -> None:
+    """A legend in a strip of its own."""
+    if legend(ax, least):
+        headroom(ax)
