@@ -9,7 +9,7 @@ from benchmarks.sweep_cases import Case, real_series
 
 FAMILIES = ("var", "varma", "var", "varma")
 # The peer can take many minutes. Stopped here, it gives a ratio that is a lower bound.
-_MOST_SECONDS = 15
+_MOST_SECONDS = 120
 
 
 def _simulated(rng, width, p, q, rows):

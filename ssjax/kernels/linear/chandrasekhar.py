@@ -250,7 +250,7 @@ def _filter_until_settled(
         cov, _, factor, backward = lax.stop_gradient(filtered[1])
         scale = jnp.diag(cov)[:, None] * jnp.diag(cov if backward is None else backward)
         change = (system.observe(factor) ** 2 / scale).max()
-        calm = jnp.where(change <= epsilon() ** 1.5 * largest, calm + 1, 0)
+        calm = jnp.where(change <= epsilon() ** 1.1 * largest, calm + 1, 0)
         filtered, outputs = advance(filtered, data)
         return (filtered, jnp.maximum(largest, change), calm), outputs
 

@@ -95,7 +95,7 @@ def innovations_and_variances(
 
     def is_moving(stretch: tuple) -> Array:
         date, largest, (now, _) = stretch
-        is_calm = (change(date, now) <= epsilon() ** 0.75 * largest) & (date > system.n_states)
+        is_calm = (change(date, now) <= epsilon() ** 0.55 * largest) & (date > system.n_states)
         return (date < rows) & ~is_calm
 
     def move_on(stretch: tuple) -> tuple:

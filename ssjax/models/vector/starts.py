@@ -38,6 +38,8 @@ def differenced(orders: Orders, y: Float[np.ndarray, "time m"]) -> Float[np.ndar
 
 def _lagged(series: np.ndarray, lags: Sequence[int], hold: bool = False) -> np.ndarray:
     """Time by lag and column. Before the sample are zeros, or with `hold` the first values."""
+    if not (len(lags) and series.shape[1]):
+        return series[:, :0]
     dates = np.arange(len(series))[:, None] - np.array(lags, int)
     shifted = series[np.maximum(dates, 0)] * (hold | (dates >= 0))[..., None]
     return shifted.reshape(len(series), len(lags) * series.shape[1])
@@ -100,16 +102,21 @@ class _Regressions:
         # Rows whose lags reach before the sample are left out if they can be spared.
         first = orders.reach("ar") + max(map(len, orders.difference)) - 1
         self.w[: first if 3 * first < rows else 0] = np.nan
+        self.has_ma = bool(orders.ma or orders.seasonal_ma)
+        is_plain = dependent is None and not self.has_ma
+        self.innovations = np.zeros((rows, size)) if is_plain else self._long_errors(exog)
+        # The effective observations behind the worst-determined combination of coefficients.
+        self.strength = math.inf
+
+    def _long_errors(self, exog: np.ndarray) -> Float[np.ndarray, "time m"]:
+        orders, has_ma, (rows, size) = self.orders, self.has_ma, self.w.shape
         # Inverting a moving average spreads the inputs over the past, as it does the series.
-        has_ma = bool(orders.ma or orders.seasonal_ma)
         usable = max(int((~np.isnan(self.w)).sum()) // size, 1)
         lags = _long_lags(orders, usable, size + exog.shape[1] if has_ma else size)
         further = {lag + own for lag in lags for own in orders.inputs} - {*orders.inputs}
         earlier = _lagged(exog - exog.mean(axis=0), sorted(further) if has_ma else [], hold=True)
         design = np.hstack([np.ones((rows, 1)), self.inputs, earlier, _lagged(self.filled, lags)])
-        self.innovations = np.nan_to_num([_least_squares(each, design)[1] for each in self.w.T]).T
-        # The effective observations behind the worst-determined combination of coefficients.
-        self.strength = math.inf
+        return np.nan_to_num([_least_squares(each, design)[1] for each in self.w.T]).T
 
     def solve(self, errors: np.ndarray, masks: Arrays) -> dict[str, np.ndarray]:
         """The estimates given the errors, of the entries in `masks`."""
@@ -153,7 +160,7 @@ class _Regressions:
         target = self.w[:, i if self.dependent is None else self.dependent[i]] - design @ known
         others = [np.ones((len(target), 1))]
         for kind, series in (("ar", self.filled), ("ma", errors)):
-            if len(target) > 10 * size * len(lags := _cross_lags(self.orders, kind)):
+            if 0 < 10 * size * len(lags := _cross_lags(self.orders, kind)) < len(target):
                 others.append(_lagged(series, lags))
         regressors = np.hstack([design[:, free], *others])
         if self.dependent is not None:
@@ -167,7 +174,7 @@ class _Regressions:
                 coefficients = _least_squares(target, instruments)[0]
                 return coefficients[:count], target - regressors @ coefficients
         coefficients, residuals = _least_squares(target, regressors)
-        if free.any():
+        if free.any() and self.has_ma:
             unit = design[:, free] / np.maximum(np.linalg.norm(design[:, free], axis=0), 1e-300)
             least = np.linalg.eigvalsh(unit.T @ unit)[0]
             self.strength = min(self.strength, least * (~np.isnan(target)).sum())
@@ -177,7 +184,7 @@ class _Regressions:
         self, estimates: dict[str, np.ndarray], cov: np.ndarray
     ) -> dict[str, np.ndarray]:
         """The estimates made feasible, with their covariance and level."""
-        for name in FACTORS:
+        for name in filter(self.orders.lags, FACTORS):
             estimates[name] = self._damped(estimates, name)
         estimates["cov"] = _feasible(cov, self.arrays["cov"], self.estimated["cov"])
         left, size = simultaneity(estimates, self.dependent), len(cov)
