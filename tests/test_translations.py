@@ -31,7 +31,8 @@ def is_stored(cls, name):
     """Whether instances have this attribute, though the class itself may not."""
     if any(name in inspect.get_annotations(base) for base in cls.__mro__):
         return True
-    return bool(re.search(rf"self\.{name}\b[^(\n]* = ", inspect.getsource(cls)))
+    source = Path(inspect.getfile(cls)).read_text("utf-8").partition(f"\nclass {cls.__name__}")[2]
+    return bool(re.search(rf"self\.{name}\b[^(\n]* = ", source.partition("\nclass ")[0]))
 
 
 def resolve(node):
