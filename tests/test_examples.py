@@ -36,6 +36,8 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+# Double precision is the easier case, and the sampler below runs in it.
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_the_network_learns_the_true_input_and_parameters(dtype):
     from examples import neural_parameters as example
 

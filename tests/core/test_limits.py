@@ -1,6 +1,7 @@
 """A size past a limit is refused at once, and large work for a modest result stays in bounds."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -200,6 +201,7 @@ def run_capped(calls):
         [sys.executable, "-c", CHILD],
         input=json.dumps(calls),
         cwd=Path(sj.__file__).parents[1],
+        env=os.environ | {"XLA_FLAGS": ""},  # here the time goes to running, not to compiling
         capture_output=True,
         text=True,
         timeout=900,

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 from ssjax.cli import main
@@ -21,7 +22,8 @@ from ssjax.runtime import background, compilation, programs
 from tests.runtime.families import results
 mode, *names = sys.argv[1:]
 compilation.policy = compilation.Policy(math.inf, 0 if mode == "fused" else math.inf, math.inf)
-found = {name: results(name, verbs=name in ("weekly", "structural", "arima")) for name in names}
+every_verb = ("weekly", "structural", "arima", "gjr")
+found = {name: results(name, verbs=name in every_verb) for name in names}
 background.finish()
 print(json.dumps([programs.compiles, found]))
 """
@@ -43,12 +45,27 @@ def run(folder, *arguments):
     return ended(started(folder, *arguments))
 
 
+# The weekly model is large enough to call LAPACK, which a loaded program must set up.
+FAMILIES = ["weekly", "structural", "varma", "gjr", "ccc", "markov"]
+
+
+@pytest.fixture(scope="module")
+def first_results():
+    """By each way of running, in a process that leaves its programs in the cache."""
+    folder = os.environ["SSJAX_CACHE_DIR"]
+    return {mode: run(folder, SCRIPT, mode, *FAMILIES)[1] for mode in ("shared", "fused")}
+
+
 @pytest.mark.parametrize("mode", ["shared", "fused"])
-def test_a_second_process_compiles_nothing_and_finds_the_same(mode):
-    """The weekly model is large enough to call LAPACK, which a loaded program must set up."""
-    names = ["weekly", "structural", "varma", "gjr", "ccc", "markov"]
-    first, second = (run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *names) for _ in range(2))
-    assert second == [0, first[1]]
+def test_a_second_process_compiles_nothing_and_finds_the_same(mode, first_results):
+    assert run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *FAMILIES) == [0, first_results[mode]]
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_interpreted_and_fused_programs_agree(name, first_results):
+    for verb, fused in first_results["fused"][name].items():
+        pair = (np.array(each, float) for each in (first_results["shared"][name][verb], fused))
+        np.testing.assert_allclose(*pair, rtol=2e-5, atol=1e-7, err_msg=verb)
 
 
 SMALL = """
@@ -60,7 +77,7 @@ print(json.dumps([programs.compiles, round(float(error), 9)]))
 """
 
 
-def test_a_cache_that_is_raced_damaged_foreign_or_unusable_costs_only_time(tmp_path):
+def test_a_cache_that_is_raced_damaged_or_foreign_costs_only_time(tmp_path):
     folder = tmp_path / "cache"
     assert [ended(each)[1] for each in [started(folder, SMALL) for _ in range(2)]] == [0, 0]
     assert run(folder, SMALL) == [0, 0]
@@ -70,8 +87,13 @@ def test_a_cache_that_is_raced_damaged_foreign_or_unusable_costs_only_time(tmp_p
     for file, content in zip(files, [contents[0][:50], *contents[:-1]], strict=True):
         file.write_bytes(content)
     assert run(folder, SMALL) == [2, 0]  # the likelihood's kernel, and that of its rounding
+
+
+def test_a_folder_that_cannot_be_made_is_passed_over(tmp_path, monkeypatch):
     (tmp_path / "file").write_text("")
-    assert run(tmp_path / "file" / "cache", SMALL) == [2, 0]
+    monkeypatch.setenv("SSJAX_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    cache.store("key", 1)
+    assert not cache.is_writable() and cache.fetch("key") is None
 
 
 def test_another_installation_or_an_open_folder_is_not_read(tmp_path, monkeypatch):

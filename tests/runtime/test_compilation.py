@@ -1,4 +1,4 @@
-"""The two ways of running agree, and each compiles only when it should."""
+"""Each way of running compiles only when it should. `test_cache.py` checks that they agree."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ import ssjax as sj
 from ssjax.runtime import background, compilation, programs, sharing
 from ssjax.runtime.compilation import compiled
 from tests.reference import noise
-from tests.runtime.families import AIRLINE, CASES, PAIR, RETURNS, SWITCHING, results
+from tests.runtime.families import AIRLINE, CASES, PAIR, RETURNS, SWITCHING
 
 
 @pytest.fixture
@@ -62,14 +62,6 @@ def compiles(work):
     work()
     background.finish()
     return programs.compiles - before
-
-
-@pytest.mark.parametrize("name", ["structural", "varma", "gjr", "ccc", "markov"])
-def test_interpreted_and_fused_programs_agree(name, policy):
-    interpreted = results(name)
-    policy.series = 0
-    for verb, fused in results(name, verbs=name in ("structural", "gjr")).items():
-        assert_allclose(interpreted[verb], fused, rtol=2e-5, atol=1e-7, err_msg=verb)
 
 
 def every_verb(model, y, exog=None, steps=3):
