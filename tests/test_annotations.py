@@ -6,20 +6,12 @@ from types import UnionType
 from typing import Any, Union, get_args, get_origin
 
 import ssjax as sj
-from scripts import api_reference
+from scripts.website import interface
 from ssjax.api.binding import FitOptions
 from ssjax.estimation.options import Options
 
 # These are whatever the caller's own code makes them.
 ANYTHING = {"Custom: module.return", "gmm: data"}
-
-
-def public_objects():
-    """Each public name, and every result type that can be reached from one."""
-    objects = list(api_reference.public_names().values())
-    for value in objects:
-        objects += [kind for kind in api_reference.returned(value) if kind not in objects]
-    return objects
 
 
 def annotations(value):
@@ -30,9 +22,9 @@ def annotations(value):
     notes = {}
     for base in reversed(value.__mro__):
         notes |= inspect.get_annotations(base)
-    notes = {name: notes.get(name) for name in api_reference.fields(value)}
-    members = api_reference.members(value)
-    if not api_reference.is_result(value):
+    notes = {name: notes.get(name) for name in interface.fields(value)}
+    members = interface.members(value)
+    if not interface.is_result(value):
         members["__init__"] = value.__init__
     for name, member in members.items():
         notes |= {f"{name}.{key}": note for key, note in annotations(member).items()}
@@ -55,7 +47,7 @@ def test_the_check_tells_any_from_a_named_type():
 def test_no_public_signature_has_bare_any():
     untyped = [
         f"{value.__name__}: {name}"
-        for value in public_objects()
+        for value in interface.public_objects()
         for name, note in annotations(value).items()
         if is_bare_any(note)
     ]
