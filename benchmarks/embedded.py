@@ -106,13 +106,13 @@ def dense(rng, width, size):
 
 def measure(function, values, y):
     """The seconds to compile and to run, and the gradient."""
-    began = time.perf_counter()
+    began = time.process_time()
     program = jax.jit(function).lower(values, y).compile()
-    compiling, times = time.perf_counter() - began, []
+    compiling, times = time.process_time() - began, []
     while len(times) < 3 or sum(times) < 0.3:
-        began = time.perf_counter()
+        began = time.process_time()
         gradient = jax.block_until_ready(program(values, y))[1]
-        times.append(time.perf_counter() - began)
+        times.append(time.process_time() - began)
     return compiling, np.median(times), np.concatenate([np.ravel(x) for x in gradient.values()])
 
 

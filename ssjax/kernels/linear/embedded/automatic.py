@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ssjax.core.system import System
 from ssjax.kernels.linear.conditioning import conditioning_limit
 from ssjax.kernels.linear.embedded import steady
-from ssjax.kernels.linear.embedded.score import scored_likelihood
+from ssjax.kernels.linear.embedded.score import scalar_form_of, scored_likelihood
 from ssjax.kernels.linear.fast import degrees, fast_conditioning, fast_likelihood
 from ssjax.kernels.linear.filters import Kalman, LinearFilter, fast_form
 from ssjax.kernels.linear.recursion import kalman_innovations
@@ -44,10 +44,13 @@ class Automatic(LinearFilter):
     def likelihood(self, process: System, sample: Sample) -> Likelihood:
         size, width = process.n_states + sum(degrees(process)), process.n_series
         # The backward pass needs the whole state of every date.
-        has_room = 2 * len(sample.y) * (size + width) * size <= MOST_STORED
+        is_scalar = scalar_form_of(process) is not None
+        has_room = is_scalar or 2 * len(sample.y) * (size + width) * size <= MOST_STORED
         is_scored = self.scored and has_room and size > 0 and sample.length is None
         general = scored_likelihood if is_scored else Kalman().likelihood
         if self.has_holes or (form := fast_form(process, sample)) is None:
+            return general(process, sample)
+        if is_scored and is_scalar:
             return general(process, sample)
         is_steady = steady.suits(form, sample)
         if is_scored and form.n_states < _FEWEST_STATES and not is_steady:

@@ -6,13 +6,15 @@ then follow from the smoothed states.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import block_diagonal, matmul
 from ssjax.core.precision import epsilon
-from ssjax.kernels.linear.embedded.passes import Setting, Terms, backward, forward, product
+from ssjax.kernels.linear.embedded import lanes
+from ssjax.kernels.linear.embedded.passes import Setting, Terms, backward, forward
 
 _MOST_STATES = 16
 
@@ -75,11 +77,6 @@ def _collapsed(terms: Terms, setting: Setting) -> _Collapsed:
     )
 
 
-def value(terms: Terms, setting: Setting) -> Float[Array, ""]:
-    collapsed = _collapsed(terms, setting)
-    return forward(*collapsed[:2])[0] + collapsed.rest
-
-
 def value_and_score(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Terms]:
     """The score is for every entry, also for those that have to be zero here."""
     size, observation = len(terms.first), terms.rows[len(terms.first) :]
@@ -87,6 +84,7 @@ def value_and_score(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], T
     loglike, dates, mixing = forward(small, own)
     score, adjoints = backward(small, own, dates, mixing)
 
+    product = jax.vmap(lanes.product)
     cov, pull = dates.state[..., :size], adjoints[..., size:]
     means = dates.state[..., size:] + product(cov, pull)
     spreads = cov + product(product(cov, adjoints[..., :size] - pull * pull.mT), cov)

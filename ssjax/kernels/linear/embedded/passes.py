@@ -4,7 +4,6 @@ The backward pass is that of the disturbance smoother (Koopman and Shephard 1992
 derivative for every matrix at once, and keeps far less of each date than reverse mode would.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,11 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ssjax.core.matrices.linalg import matmul, symmetric, whitener
-from ssjax.core.system import Dense, Transition
-
-# XLA takes longer to dispatch a matrix product than to add up this many outer products.
-_MOST_ADDED, _MOST_SUMMED = 6, 1000
+from ssjax.core.matrices.linalg import whitener
+from ssjax.core.system import Transition
+from ssjax.kernels.linear.embedded.lanes import (
+    MOST_TERMS,
+    in_every_lane,
+    product,
+    summed,
+    turned,
+)
 
 
 class Terms(NamedTuple):
@@ -25,6 +28,7 @@ class Terms(NamedTuple):
 
     `rows` has the transition above the observation, and `noise` is the covariance of what is added
     to both. `first` has the mean of the first state, then its response to each diffuse constant.
+    Here and below, a problem that `has_lanes` may have a further last axis on every array.
     """
 
     rows: Float[Array, "*time n+m n"]
@@ -36,16 +40,11 @@ class Terms(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """The transition again, with its structure, and which values and constants count.
+    """Which values and constants count, and the transition again if its structure is to be used."""
 
-    A value of one series that does not count may still move the state by a `forced` gain, which
-    must not depend on any parameter.
-    """
-
-    transition: Transition
+    transition: Transition | None
     seen: Bool[Array, "time m"]
     active: Bool[Array, " d"]
-    forced: Float[Array, "time 1 n"] | None = None
 
 
 class Dates(NamedTuple):
@@ -56,29 +55,46 @@ class Dates(NamedTuple):
     weighted: Float[Array, "*time m n+c+m"]
 
 
-def product(left: Float[Array, "*time a b"], right: Float[Array, "*time b c"]) -> Array:
-    if not 1 <= (inner := left.shape[-1]) <= _MOST_ADDED:
-        is_small = left.shape[-2] * inner * right.shape[-1] <= _MOST_SUMMED
-        return (
-            (left[..., None] * right[..., None, :, :]).sum(axis=-2)
-            if is_small
-            else matmul(left, right)
-        )
-    return functools.reduce(
-        jnp.add, (left[..., j, None] * right[..., j, None, :] for j in range(inner))
-    )
+def has_lanes(terms: Terms) -> bool:
+    """Whether the passes need no library, as they must not in one kernel."""
+    (size, count), width = terms.first.shape, terms.y.shape[1]
+    return max(size, count, width) <= MOST_TERMS
 
 
-def _dated(matrix: Array, date: Array) -> Array:
-    return matrix[date] if matrix.ndim == 3 else matrix
+def _dated(terms: Terms, matrix: Array, date: Array) -> Array:
+    return matrix[date] if matrix.ndim > terms.first.ndim else matrix
 
 
-def _moved(transition: Transition, columns: Array, transposed: bool = False) -> Array:
-    if isinstance(transition, Dense):
-        return product(transition.matrix.T if transposed else transition.matrix, columns)
-    if not transposed:
-        return transition @ columns
-    return jax.linear_transpose(transition.__matmul__, columns)(columns)[0]
+def _moved(terms: Terms, setting: Setting, date: Array, columns: Array, back: bool = False) -> Array:
+    """The product with the transition, or with its transpose to go `back`."""
+    if setting.transition is None:
+        matrix = _dated(terms, terms.rows, date)[: len(columns)]
+        return product(turned(matrix) if back else matrix, columns)
+    move = setting.transition.at(date).__matmul__
+    return jax.linear_transpose(move, columns)(columns)[0] if back else move(columns)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return 0.5 * (matrix + turned(matrix))
+
+
+def _whitened(cov: Array, counts: Array) -> tuple[Array, Array]:
+    """The `whitener`, and the log-determinant."""
+    if len(cov) > MOST_TERMS:
+        root, pivots = whitener(cov, counts)
+        return root, jnp.log(pivots).sum()
+    identity = jnp.broadcast_to(in_every_lane(np.eye(len(cov)), cov[0, 0]), cov.shape)
+    rest = jnp.concatenate([jnp.where(counts[:, None] & counts, cov, identity), identity], axis=1)
+
+    def eliminate(rest: Array, at: Array) -> tuple[Array, tuple]:
+        row = rest[at] * jnp.sqrt(1 / rest[at, at])
+        return rest - row[: len(cov), None] * row, (row[len(cov) :], jnp.log(rest[at, at]))
+
+    if len(cov) == 1:
+        root, logs = jax.tree.map(lambda part: part[None], eliminate(rest, 0)[1])
+    else:
+        root, logs = lax.scan(eliminate, rest, jnp.arange(len(cov)))[1]
+    return jnp.where(counts[:, None], root, 0.0), summed(logs)
 
 
 def forward(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Dates, Float[Array, "c c"]]:
@@ -86,43 +102,43 @@ def forward(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Dates, Fl
 
     Mixed so, the first column has the best constants, and each other is a unit error in them.
     """
-    (size, count), width = terms.first.shape, terms.y.shape[1]
-    is_mean = np.arange(size + count) == size
+    (size, count, *lanes), width = terms.first.shape, terms.y.shape[1]
 
-    def advance(state: Array, item: tuple) -> tuple:
-        date, y, seen, drift, forced = item
-        transition, observation = setting.transition.at(date), _dated(terms.rows, date)[size:]
-        noise = _dated(terms.noise, date)
-        moved, read = _moved(transition, state), product(observation, state)
-        spread = _moved(transition, jnp.concatenate([moved, read])[:, :size].T) + noise[:size]
-        cov = product(read[:, :size], observation.T) + noise[size:, size:]
-        root = whitener(cov, seen)[0]
-        errors = y[:, None] * is_mean[size:] - read[:, size:]
-        weighted = product(
-            root, jnp.concatenate([-spread[:, size:].T, errors, np.eye(width)], axis=1)
-        )
-        later = jnp.concatenate([symmetric(spread[:, :size]), moved[:, size:]], axis=1)
-        later -= product(weighted[:, :size].T, weighted[:, :-width])
-        if forced is not None:
-            half = spread[:, size:] - 0.5 * cov * forced.T
-            later += forced.T * jnp.concatenate([-half.T, errors], axis=1) - half * jnp.pad(
-                forced, ((0, 0), (0, count))
-            )
-        return later if drift is None else later + drift[:, None] * is_mean, Dates(state, weighted)
+    def constant(matrix: np.ndarray) -> Array:
+        return jnp.broadcast_to(in_every_lane(matrix, terms.y[0, 0]), (*matrix.shape, *lanes))
+
+    is_mean = constant(np.eye(1, size + count, size))
+
+    def advance(carry: tuple, item: tuple) -> tuple:
+        (state, log_det, gram), (date, y, seen, drift) = carry, item
+        observation, noise = _dated(terms, terms.rows, date)[size:], _dated(terms, terms.noise, date)
+        moved, read = _moved(terms, setting, date, state), product(observation, state)
+        both = turned(jnp.concatenate([moved, read])[:, :size])
+        spread = _moved(terms, setting, date, both) + noise[:size]
+        cov = product(read[:, :size], turned(observation)) + noise[size:, size:]
+        root, more = _whitened(cov, seen)
+        errors = y[:, None] * is_mean[:, size:] - read[:, size:]
+        parts = [-turned(spread[:, size:]), errors, constant(np.eye(width))]
+        weighted = product(root, jnp.concatenate(parts, axis=1))
+        later = jnp.concatenate([_symmetric(spread[:, :size]), moved[:, size:]], axis=1)
+        later -= product(turned(weighted[:, :size]), weighted[:, :-width])
+        later = later if drift is None else later + drift[:, None] * is_mean
+        gram += product(turned(weighted[:, size:-width]), weighted[:, size:-width])
+        return (later, log_det + more, gram), Dates(state, weighted)
 
     first = jnp.concatenate([terms.first_cov, terms.first], axis=1)
-    items = (jnp.arange(len(terms.y)), terms.y, setting.seen, terms.drift, setting.forced)
-    dates: Dates = lax.scan(advance, first, items)[1]
-    roots = jnp.diagonal(dates.weighted[..., -width:], axis1=1, axis2=2)
-    value, mixing = -2 * jnp.log(jnp.where(setting.seen, roots, 1.0)).sum(), jnp.ones((1, 1))
-    errors = dates.weighted[..., size:-width].reshape(-1, count)
+    start = (first, jnp.zeros(lanes), jnp.zeros((count, count, *lanes)))
+    items = (jnp.arange(len(terms.y)), terms.y, setting.seen, terms.drift)
+    (_, log_det, gram), dates = lax.scan(advance, start, items)
+    squares, mixing = gram[0, 0], constant(np.eye(1, count))
     if count > 1:
-        gram = matmul(errors.T, errors)
-        root, pivots = whitener(gram[1:, 1:], setting.active)
-        constants = -product(root.T, product(root, gram[1:, :1]))
-        mixing = jnp.block([[jnp.eye(1, count)], [constants, root.T]])
-        value += jnp.log(pivots).sum()
-    return -0.5 * (value + (product(errors, mixing[:, :1]) ** 2).sum()), dates, mixing
+        root, more = _whitened(gram[1:, 1:], setting.active)
+        constants = -product(turned(root), product(root, gram[1:, :1]))
+        mixing = jnp.concatenate([mixing, jnp.concatenate([constants, turned(root)], axis=1)])
+        # Residuals keep the digits that the sums of squares lose to a large level.
+        errors = dates.weighted[:, :, size:-width].reshape(-1, count, *lanes)
+        squares, log_det = summed(product(errors, mixing[:, :1])[:, 0] ** 2), log_det + more
+    return -0.5 * (log_det + squares), dates, mixing
 
 
 class Adjoints(NamedTuple):
@@ -134,31 +150,38 @@ class Adjoints(NamedTuple):
 
 
 def backward(terms: Terms, setting: Setting, dates: Dates, mixing: Array) -> Adjoints:
-    size, count = terms.first.shape
-    gains, errors, roots = jnp.split(dates.weighted, [size, size + count], axis=2)
-    errors = matmul(errors, mixing)
-    gains, scaled = -product(roots.mT, gains), product(roots.mT, errors)
-    gains = gains if setting.forced is None else gains + setting.forced
-    excess = product(scaled, scaled.mT) - product(roots.mT, roots)
+    size, count = terms.first.shape[:2]
+
+    def mixed(columns: Array) -> Array:
+        return columns if count == 1 else product(columns, mixing)
+
+    def unwhitened(weighted: Array) -> Array:
+        gain, errors, root = jnp.split(weighted, [size, size + count], axis=1)
+        scaled = product(turned(root), mixed(errors))
+        excess = product(scaled, turned(scaled)) - product(turned(root), root)
+        return jnp.concatenate([-product(turned(root), gain), scaled, excess], axis=1)
 
     def retreat(carry: tuple, item: tuple) -> tuple:
         (later, totals), (date, state, packed) = carry, item
         gain, scaled, excess = jnp.split(packed, [size, size + count], axis=1)
-        transition, observation = setting.transition.at(date), _dated(terms.rows, date)[size:]
+        observation = turned(_dated(terms, terms.rows, date)[size:])
 
         def pulled(columns: Array) -> Array:
-            return _moved(transition, columns[:size], True) + product(observation.T, columns[size:])
+            moved = _moved(terms, setting, date, columns[:size], back=True)
+            return moved + product(observation, columns[size:])
 
         through = product(gain, later)
         surprise = scaled - through[:, size:]
-        linked = product(scaled, later[:, size:].T) - through[:, :size]
-        own = excess - product(through[:, size:], scaled.T) - product(linked, gain.T)
-        whole = jnp.block([[later[:, :size], linked.T, later[:, size:]], [linked, own, surprise]])
+        linked = product(scaled, turned(later[:, size:])) - through[:, :size]
+        own = excess - product(through[:, size:], turned(scaled)) - product(linked, turned(gain))
+        blocks = [later[:, :size], turned(linked), later[:, size:]], [linked, own, surprise]
+        whole = jnp.concatenate([jnp.concatenate(row, axis=1) for row in blocks])
         half = pulled(whole)
-        earlier = jnp.concatenate([symmetric(pulled(half[:, :-count].T)), half[:, -count:]], axis=1)
+        across = turned(half[:, :-count])
+        earlier = jnp.concatenate([_symmetric(pulled(across)), half[:, -count:]], axis=1)
 
-        columns = product(state[:, size:], mixing)
-        rows = product(half[:, :-count].T, state[:, :size]) + product(whole[:, -count:], columns.T)
+        columns = turned(mixed(state[:, size:]))
+        rows = product(across, state[:, :size]) + product(whole[:, -count:], columns)
         slopes = rows, whole[:, :-count]
         totals = [
             None if total is None else total + new
@@ -167,12 +190,17 @@ def backward(terms: Terms, setting: Setting, dates: Dates, mixing: Array) -> Adj
         each = [new if total is None else None for total, new in zip(totals, slopes, strict=True)]
         return (earlier, totals), (each, whole[:, -count], earlier)
 
-    zeros = [None if matrix.ndim == 3 else jnp.zeros_like(matrix) for matrix in terms[:2]]
-    items = (jnp.arange(len(errors)), dates.state, jnp.concatenate([gains, scaled, excess], axis=2))
-    last = (jnp.zeros((size, size + count)), zeros)
+    zeros = [None if each.ndim > terms.first.ndim else jnp.zeros_like(each) for each in terms[:2]]
+    items = (jnp.arange(len(terms.y)), dates.state, jax.vmap(unwhitened)(dates.weighted))
+    last = (jnp.zeros_like(dates.state[0]), zeros)
     scanned: tuple = lax.scan(retreat, last, items, reverse=True)
     (first, totals), (each, means, states) = scanned
     rows, noise = (new if total is None else total for total, new in zip(totals, each, strict=True))
     drift = None if terms.drift is None else means[:, :size]
-    start = product(first[:, size:], mixing.T), 0.5 * first[:, :size]
+    start = product(first[:, size:], turned(mixing)), 0.5 * first[:, :size]
     return Adjoints(Terms(rows, 0.5 * noise, drift, -means[:, size:], *start), states)
+
+
+def value_and_score(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Terms]:
+    value, dates, mixing = forward(terms, setting)
+    return value, backward(terms, setting, dates, mixing).score

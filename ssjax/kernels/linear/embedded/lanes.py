@@ -1,0 +1,142 @@
+"""Running loops as one kernel inside a caller's program, with the members of a `vmap` side by side.
+
+XLA's CPU runtime would dispatch each small operation of each date, and `vmap` puts its axis first,
+where no vector instruction reaches it. So the loops are written for arrays that may have a further
+last axis, of *lanes*, and a primitive hides them from the caller's transformations until the
+program is lowered.
+
+The caller's compiler options are not ours to set. Under the default ones a matrix product or a long
+sum becomes a library call, which one kernel cannot hold, so such loops use `product` and `summed`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, Float
+
+from ssjax.core.matrices.linalg import matmul
+from ssjax.core.precision import AnyArray, usual_promotion
+from ssjax.runtime import programs
+
+# The most terms that are written out one by one.
+MOST_TERMS = 16
+# Two of the processor's vectors. With more, what is kept of each date would leave its cache.
+_LANES = 8
+
+
+def summed(terms: Float[Array, "k ..."]) -> Float[Array, "..."]:
+    """The sum along the first axis."""
+    if 0 < len(terms) <= MOST_TERMS:
+        return functools.reduce(lax.add, jnp.unstack(terms))
+    zero = jnp.zeros(terms.shape[1:], terms.dtype)
+    return lax.scan(lambda total, term: (total + term, None), zero, terms)[0]
+
+
+def product(left: Float[Array, "a b *lanes"], right: Float[Array, "b c *lanes"]) -> Array:
+    """The matrix product. With more than `MOST_TERMS` to a sum there can be no lanes."""
+    if not 0 < len(right) <= MOST_TERMS:
+        return matmul(left, right)
+    terms = (
+        lax.index_in_dim(left, at, 1) * lax.index_in_dim(right, at, 0) for at in range(len(right))
+    )
+    return functools.reduce(lax.add, terms)
+
+
+def turned(matrix: Float[Array, "a b *lanes"]) -> Float[Array, "b a *lanes"]:
+    return matrix.swapaxes(0, 1)
+
+
+def in_every_lane(constant: AnyArray, scalar: Float[Array, "*lanes"]) -> AnyArray:
+    """The constant, shaped to broadcast over the lanes of `scalar`."""
+    return constant.reshape(constant.shape + (1,) * scalar.ndim)
+
+
+class _Packing(NamedTuple):
+    """How a tree lies in one vector.
+
+    A kernel has one argument because JAX 0.10 aborts the process if XLA finds one unused.
+    """
+
+    structure: Any
+    kinds: tuple[tuple[tuple[int, ...], bool], ...]
+
+    @staticmethod
+    def of(tree: Any) -> "_Packing":
+        leaves, structure = jax.tree.flatten(tree)
+        return _Packing(structure, tuple((leaf.shape, leaf.dtype == bool) for leaf in leaves))
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape, _ in self.kinds]
+
+    def packed(self, tree: Any, lanes: tuple[int, ...] = ()) -> Float[Array, "k *lanes"]:
+        pairs = zip(jax.tree.leaves(tree), self.sizes, strict=True)
+        return jnp.concatenate([leaf.reshape((size, *lanes)) for leaf, size in pairs], dtype=float)
+
+    def unpacked(self, vector: Float[Array, "k *lanes"]) -> Any:
+        parts = zip(lax.split(vector, self.sizes), self.kinds, strict=True)
+        return self.structure.unflatten(
+            (part != 0 if is_flag else part).reshape(shape + vector.shape[1:])
+            for part, (shape, is_flag) in parts
+        )
+
+
+class _Call(NamedTuple):
+    function: Callable
+    takes: _Packing
+    gives: _Packing
+
+    def in_lanes(self, vector: Float[Array, "k *lanes"]) -> Float[Array, "j *lanes"]:
+        return self.gives.packed(self.function(self.takes.unpacked(vector)), vector.shape[1:])
+
+    def for_members(self, vectors: Float[Array, "*members k"], in_groups: bool) -> Array:
+        members, size = vectors.shape[:-1], sum(self.gives.sizes)
+        if not (count := math.prod(members)):
+            return jnp.zeros((*members, size), vectors.dtype)
+        if count == 1:
+            return self.in_lanes(vectors.ravel()).reshape(*members, size)
+        rows = vectors.reshape(count, -1)
+        lanes = min(1 << (count - 1).bit_length(), _LANES) if in_groups else count
+        groups = jnp.concatenate([rows, rows[: -count % lanes]]).reshape(-1, lanes, rows.shape[1])
+        results = lax.map(lambda group: self.in_lanes(group.T).T, groups)
+        return results.reshape(-1, size)[:count].reshape(*members, size)
+
+
+def _run(vectors: Array, *, call: _Call, on_cpu: bool = False) -> Array:
+    # A program may be lowered under other settings than it was traced with.
+    with jax.enable_x64(vectors.dtype == np.float64), usual_promotion():
+        if not (on_cpu and programs.one_kernel_wanted()):
+            return call.for_members(vectors, on_cpu)
+        # A lone result that is large would be shared among threads, and the kernel not compile.
+        pair = jax.jit(lambda given: (call.for_members(given, on_cpu), given.ravel()[:1]))
+        return programs.as_one_kernel(pair)(vectors)[0]
+
+
+def _batched(arguments: tuple, axes: tuple, *, call: _Call) -> tuple[Array, int]:
+    return _kernel.bind(jnp.moveaxis(arguments[0], axes[0], 0), call=call), 0
+
+
+_kernel = Primitive("ssjax_kernel")
+_kernel.def_impl(_run)
+_kernel.def_abstract_eval(
+    lambda vectors, *, call: vectors.update(shape=(*vectors.shape[:-1], sum(call.gives.sizes)))
+)
+batching.primitive_batchers[_kernel] = _batched
+mlir.register_lowering(_kernel, mlir.lower_fun(_run, multiple_results=False))
+mlir.register_lowering(
+    _kernel, mlir.lower_fun(functools.partial(_run, on_cpu=True), multiple_results=False), "cpu"
+)
+
+
+def as_kernel(function: Callable[[Any], Any], given: Any, like: Any) -> Any:
+    """`function(given)`, whose arrays have the shapes of those in `like`. It has no derivatives."""
+    call = _Call(function, _Packing.of(given), _Packing.of(like))
+    return call.gives.unpacked(_kernel.bind(call.takes.packed(given), call=call))
