@@ -31,7 +31,7 @@ from ssjax.runtime.sharing import is_sharing
 from ssjax.series.types import Data, Labelled, Values
 
 if TYPE_CHECKING:
-    from ssjax.plot._types import ComponentsOptions, Drawn, Where
+    from ssjax.figures.types import ComponentsOptions, Drawn, Where
 
 KINDS = ("trend", "seasonal", "cycle", "input_effect", "irregular")
 _TREND, _SEASONAL, _, _INPUT, _IRREGULAR = range(len(KINDS))

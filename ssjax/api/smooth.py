@@ -1,7 +1,7 @@
 """Estimates that use the whole sample: smoothing, outliers and the simulation smoother."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,9 @@ from ssjax.runtime.compilation import compiled
 from ssjax.runtime.sharing import is_sharing
 from ssjax.series.calendars.dates import show
 from ssjax.series.types import Data, Labelled
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
 
 _BY_SERIES = ("signal", "interpolated", "obs_disturbance", "disaggregated")
 _THRESHOLD = 3.0
@@ -228,6 +231,14 @@ class Outliers(NamedTuple):
             tables.append(pd.DataFrame(labels | numbers))
         table = pd.concat([each for each in tables if len(each)] or tables[:1])
         return table.sort_values("tvalues", key=abs, ascending=False, ignore_index=True)
+
+    def plot(
+        self, ax: "Where" = None, *, threshold: float = _THRESHOLD, series: "Selection" = None
+    ) -> "Drawn":
+        """Draw the t-ratios of additive outliers and level shifts, with a dot on the large ones."""
+        from ssjax.figures import paths
+
+        return paths.shocks(self, threshold, series, ax)
 
     def summary(self) -> Summary:
         """The additive outliers and level shifts whose t-ratio is three or more in size."""

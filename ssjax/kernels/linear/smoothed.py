@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,9 @@ from ssjax.kernels.linear.smoother import (
 from ssjax.kernels.sample import Sample
 from ssjax.runtime.sharing import Padded, require_compiling
 from ssjax.series.types import Labelled
+
+if TYPE_CHECKING:
+    from ssjax.figures.types import Drawn, Selection, Where
 
 Look = Hindsight | RootHindsight
 
@@ -79,6 +82,23 @@ class Smoothed(WithAttributes, _Items):
             return None
         return self.state_loading @ self.noise_cov @ self.state_loading.mT
 
+    def plot(
+        self,
+        ax: "Where" = None,
+        *,
+        level: float | None = 0.95,
+        series: "Selection" = None,
+        states: "Selection" = None,
+    ) -> "Drawn":
+        """Draw each series' `signal` with its band, over the data, or else the `states` named.
+
+        A model with no more noises than series, such as an ARIMA one, shows `interpolated`, and an
+        `aggregate` model shows `disaggregated`.
+        """
+        from ssjax.figures import paths
+
+        return paths.smoothed(self, series, states, level, ax)
+
 
 class Covs(NamedTuple):
     """Which whole covariances are wanted for each date."""
@@ -95,6 +115,12 @@ class SmoothedDraws(NamedTuple):
     interpolated: Labelled
     noise: Labelled
     disaggregated: Labelled = None
+
+    def plot(self, ax: "Where" = None, *, series: "Selection" = None) -> "Drawn":
+        """Draw up to 50 paths of what `Smoothed.plot` shows, and the mean of them all."""
+        from ssjax.figures import paths
+
+        return paths.draws(self, series, ax)
 
 
 class Reading(NamedTuple):
