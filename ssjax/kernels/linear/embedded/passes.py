@@ -65,7 +65,9 @@ def _dated(terms: Terms, matrix: Array, date: Array) -> Array:
     return matrix[date] if matrix.ndim > terms.first.ndim else matrix
 
 
-def _moved(terms: Terms, setting: Setting, date: Array, columns: Array, back: bool = False) -> Array:
+def _moved(
+    terms: Terms, setting: Setting, date: Array, columns: Array, back: bool = False
+) -> Array:
     """The product with the transition, or with its transpose to go `back`."""
     if setting.transition is None:
         matrix = _dated(terms, terms.rows, date)[: len(columns)]
@@ -111,7 +113,10 @@ def forward(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Dates, Fl
 
     def advance(carry: tuple, item: tuple) -> tuple:
         (state, log_det, gram), (date, y, seen, drift) = carry, item
-        observation, noise = _dated(terms, terms.rows, date)[size:], _dated(terms, terms.noise, date)
+        observation, noise = (
+            _dated(terms, terms.rows, date)[size:],
+            _dated(terms, terms.noise, date),
+        )
         moved, read = _moved(terms, setting, date, state), product(observation, state)
         both = turned(jnp.concatenate([moved, read])[:, :size])
         spread = _moved(terms, setting, date, both) + noise[:size]

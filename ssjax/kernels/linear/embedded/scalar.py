@@ -20,9 +20,9 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.matrices.linalg import shift_up
 from ssjax.core.polynomials import Polynomial
 from ssjax.core.precision import epsilon
+from ssjax.core.windows import row_at
 from ssjax.kernels.linear.embedded.lanes import MOST_TERMS, in_every_lane, summed
 from ssjax.kernels.outputs import LOG_2PI
-from ssjax.kernels.sample import row_at
 
 
 class Terms(NamedTuple):
