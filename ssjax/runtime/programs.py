@@ -183,6 +183,8 @@ _ONE_KERNEL_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # A sum cut into a tree of short ones is not vectorised, and takes three times as long.
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # Otherwise a matrix product is not tiled, but is a plain loop or a call to a pool of threads.
+    "xla_cpu_multi_thread_eigen": False,
     # Otherwise a loop copies an array that it reads twice and then changes in place.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
