@@ -185,8 +185,7 @@ _ONE_KERNEL_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     # Otherwise a matrix product is not tiled, but is a plain loop or a call to a pool of threads.
     "xla_cpu_multi_thread_eigen": False,
-    # Otherwise a loop copies an array that it reads twice and then changes in place.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
+    # Not `xla_cpu_copy_insertion_use_region_analysis`: it saves copies, but gives wrong numbers.
 }
 
 
