@@ -1,5 +1,7 @@
 """Information criteria, for one likelihood or for an array of them."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -21,5 +23,5 @@ def information_criteria(
         "aicc": np.where(is_spent, np.inf, aic + 2 * size * (size + 1) / np.maximum(spare, 1)),
         "bic": deviance + size * np.log(np.maximum(count, 1)),
         # Below three observations the double logarithm would reward parameters.
-        "hqic": deviance + 2 * size * np.log(np.log(np.maximum(count, np.e))),
+        "hqic": deviance + 2 * size * np.log(np.log(np.maximum(count, math.e))),
     }

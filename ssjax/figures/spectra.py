@@ -1,7 +1,6 @@
 """Spectra and cross-spectra."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,9 @@ _CROSS = ("squared coherency", "gain", "phase")
 
 
 def _check(period: Any, implied: Any) -> None:
-    if not (period is None or (isinstance(period, Real) and 2 <= period < np.inf)):
+    if not (
+        period is None or (isinstance(period, int | float | np.number) and 2 <= period < np.inf)
+    ):
         raise InputError(f"period is {period!r}. Give a finite number, 2 or more.")
     check_size(int(period or 0) // 2, MOST_MARKS, "period marks {} frequencies", "Leave it out.")
     if implied is not None and not isinstance(implied, ImpliedSpectrum):

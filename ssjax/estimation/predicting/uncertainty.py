@@ -25,12 +25,12 @@ Predictor = Callable[[Model], Prediction]
 class Spread(NamedTuple):
     """How far the estimates may be from the truth.
 
-    The outer products of the rows of `moves` add up to their covariance. `count` is the number of
-    observations behind the variances, and `spent` how many of those the mean's coefficients use up.
+    The outer products of the rows of `moves` add up to their covariance. `observed` counts the
+    values behind the variances, and `spent` those of them that the mean's coefficients use up.
     """
 
     moves: Float[np.ndarray, "directions k"]
-    count: int
+    observed: int
     spent: int
 
     @staticmethod
@@ -81,9 +81,9 @@ def by_delta_method(
 
     Differences give the derivatives from the programs that made `centre`, with no new compile.
     """
-    if spread.count <= spread.spent:
+    if spread.observed <= spread.spent:
         raise InputError(
-            f"The {spread.count} observations leave none to estimate the variance after "
+            f"The {spread.observed} observations leave none to estimate the variance after "
             f"{spread.spent} coefficients. Fit more data, or a smaller model."
         )
     added, doubt = np.zeros(centre.cov.shape), np.zeros(centre.mean.shape)
@@ -94,11 +94,11 @@ def by_delta_method(
         high, low = (centre if end is None else predict(end) for end in ends)
         added += _outer(np.where(centre.known, high.mean - low.mean, 0.0) / width)
         doubt += ((_variances(high) - _variances(low)) / width) ** 2
-    spare = spread.count - spread.spent
+    spare = spread.observed - spread.spent
     with np.errstate(divide="ignore", invalid="ignore"):
-        degrees = 2 * _variances(centre) ** 2 / doubt * spare / spread.count
+        degrees = 2 * _variances(centre) ** 2 / doubt * spare / spread.observed
     degrees = np.where(doubt > 0, degrees, np.inf).clip(min(_FEWEST_DEGREES, spare), _MOST_DEGREES)
-    return centre._replace(cov=(centre.cov + added) * spread.count / spare), degrees
+    return centre._replace(cov=(centre.cov + added) * spread.observed / spare), degrees
 
 
 def _normal_draws(size: int) -> Iterator[Float[np.ndarray, " size"]]:
@@ -126,7 +126,7 @@ def by_draws(
     # A likely draw costs half a unit of log-likelihood a direction. One that costs far more has
     # left the region where the normal law holds, as when a variance's recursion explodes.
     least = loglike(model) - 25 - 10 * len(spread.moves)
-    kept, cov = [], np.zeros(centre.cov.shape)
+    kept, cov = [], 0 * centre.cov
     for draw in _normal_draws(len(spread.moves)):
         if (drawn := _moved(model, draw @ spread.moves)) is None or not loglike(drawn) >= least:
             continue

@@ -135,6 +135,8 @@ class Student(Spherical):
         radius, angle = jax.random.uniform(key, (2, width, paths))
         freedom = self.nu + np.arange(width)[:, None]
         each = jnp.sqrt(jnp.expm1(-2 * log1p(-radius) / freedom)) * jnp.cos(2 * np.pi * angle)
+        if width == 1:  # XLA would spend seconds on folding the product of ones below
+            return each * jnp.sqrt(self.nu - 2)
         grown = jnp.cumprod(jnp.concatenate([jnp.ones((1, paths)), 1 + each[:-1] ** 2]), axis=0)
         return each * jnp.sqrt((self.nu - 2) * grown)
 
