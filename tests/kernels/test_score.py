@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import ssjax as sj
 from tests import dense
@@ -91,4 +92,72 @@ def test_components_with_gaps_and_variances_at_zero():
         value, gradient = program(variances, y)
         assert value == pytest.approx(expected(variances), rel=1e-9)
         slopes = [1e30 * expected(variances + 1e-30j * each).imag for each in np.eye(3)]
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-8)
+
+
+def gappy(seed, dates):
+    """Scattered gaps, and a run of them at the start, in the diffuse stretch or at the end."""
+    rng, y = np.random.default_rng(seed), 3 * noise(seed, dates)
+    y[rng.random(dates) < 0.2] = np.nan
+    y[[slice(0), slice(4), slice(1, 7), slice(-4, None)][seed % 4]] = np.nan
+    return y
+
+
+def test_members_of_a_vmap_have_their_own_gaps_and_autoregressions():
+    """Eleven members fill one group of lanes and part of another."""
+
+    def ours(values, y):
+        ar, ma, sigma2, mean = values
+        arguments = {"ar": ar[None], "ma": ma[None], "sigma2": sigma2, "mean": mean}
+        return sj.loglike(sj.SARIMA((1, 1, 1), (0, 1, 0, 2), **arguments), y)
+
+    def expected(values, y):
+        ar, ma, sigma2, mean = values
+        # The autocovariances of an ARMA(1, 1), which a complex step can pass through.
+        lags = np.abs(np.arange(20)[:, None] - np.arange(20))
+        first, variance = (1 + ar * ma) * (ar + ma), 1 + 2 * ar * ma + ma**2
+        cov = np.where(lags, first * ar ** np.maximum(lags - 1, 0), variance) / (1 - ar**2)
+        sums = lfilter([1.0], [1, -1, -1, 1], np.eye(20), axis=0)
+        moments = dense.Joint(mean * sums.sum(axis=1), sums[:, :3], sigma2 * sums @ cov @ sums.T)
+        return dense.loglike(moments, y, xp=COMPLEX)
+
+    values = np.random.default_rng(0).uniform([-0.9, -0.9, 0.5, -1], [0.9, 0.9, 2, 1], (11, 4))
+    values[1:5, 1], values[5, 0] = [-1, 1, 2.5, 0], 0.999
+    panel = np.stack([gappy(seed, 20) for seed in range(11)])
+    found, (gradients, by_y) = jax.jit(jax.vmap(jax.value_and_grad(ours, (0, 1))))(values, panel)
+    for value, gradient, by_data, at, y in zip(found, gradients, by_y, values, panel, strict=True):
+        assert value == pytest.approx(expected(at, y), rel=1e-9)
+        slopes = [1e30 * expected(at + 1e-30j * each, y).imag for each in np.eye(4)]
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-8, atol=1e-8)
+        slopes = [1e30 * expected(at, y + 1e-30j * each).imag for each in np.eye(20)]
+        np.testing.assert_allclose(by_data, slopes, rtol=1e-8, atol=1e-8)
+
+
+def test_members_of_a_vmap_with_dense_matrices_and_a_diffuse_state():
+    def arrays_at(values):
+        return {
+            "transition": np.diag([1, 0]) + np.array([[0, 1], [0, 0.5]]) * values[0],
+            "observation": np.eye(2) + values[1] * np.array([[0, 1], [1, 0]]),
+            "state_cov": values[2] * np.diag([1, 0]) + np.diag([0, 1]),
+            "obs_cov": values[3] * (np.eye(2) + 0.5),
+        }
+
+    def ours(values, y):
+        start = sj.Initial(cov=np.diag([0, 1]), diffuse=[True, False])
+        return sj.loglike(sj.StateSpace(**arrays_at(values), initial=start), y)
+
+    def expected(values, y):
+        moments = dense.joint(arrays_at(values), 9, np.zeros(2), np.diag([0, 1]), np.eye(2, 1))
+        return dense.loglike(moments, y, dense.pinning_rows(seen_design(moments, y)), xp=COMPLEX)
+
+    def seen_design(moments, y):
+        return moments.design[: y.size][~np.isnan(y.ravel())].real
+
+    values = np.random.default_rng(1).uniform(0.2, 0.9, (3, 4))
+    values[1, 2] = 0.0
+    panel = np.stack([gappy(seed, 18).reshape(9, 2) for seed in range(3)])
+    found, gradients = jax.jit(jax.vmap(jax.value_and_grad(ours)))(values, panel)
+    for value, gradient, at, y in zip(found, gradients, values, panel, strict=True):
+        assert value == pytest.approx(expected(at, y), rel=1e-9)
+        slopes = [1e30 * expected(at + 1e-30j * each, y).imag for each in np.eye(4)]
         np.testing.assert_allclose(gradient, slopes, rtol=1e-8)
