@@ -15,11 +15,12 @@ with _collector_paused():
     from ssjax.api.fitting.backtest import backtest
     from ssjax.api.fitting.comparison import compare
     from ssjax.api.fitting.estimate import estimate
-    from ssjax.api.fitting.fit import Fit, fit, preliminary
+    from ssjax.api.fitting.fit import fit, preliminary
     from ssjax.api.fitting.fit_many import BatchFit, fit_many
     from ssjax.api.fitting.fit_pooled import fit_pooled
     from ssjax.api.fitting.hypotheses import lr_test, wald_test
     from ssjax.api.fitting.loading import load
+    from ssjax.api.fitting.result import Fit
     from ssjax.api.forecast import Forecast
     from ssjax.api.hessenberg import hessenberg
     from ssjax.api.importance import importance_sample

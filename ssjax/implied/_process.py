@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from scipy.linalg import schur
 
 from ssjax.api.binding import ModelLike
-from ssjax.api.fitting.fit import Fit
+from ssjax.api.fitting.result import Fit
 from ssjax.api.linear_sample import linear_model
 from ssjax.core.constraints import Covariance
 from ssjax.core.errors import InputError

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ssjax.api.fitting.fit import Fit
+from ssjax.api.fitting.result import Fit
 from ssjax.api.forecast import normal_quantile
 from ssjax.core.arguments import choice, whole_number
 from ssjax.core.errors import InputError

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ssjax as sj
+from ssjax.estimation.quantiles import Mixtures, quantile
+from ssjax.kernels.laws import Mixture, Points, Scaled
 from tests.reference import noise
 
 WHITE, WIDER = sj.SARIMA((0, 0, 0)), {"parameter_uncertainty": True}
@@ -133,3 +135,19 @@ def test_draws_give_counts_their_law():
     chances = stats.poisson.cdf(np.arange(99)[:, None], rates).mean(axis=1)
     found = fit.forecast(1, **WIDER)
     assert found.quantile(0.99) == np.argmax(chances >= 0.99) > fit.forecast(1).quantile(0.99)
+
+
+def test_blending_and_thinning_keep_a_mixture():
+    """Two draws, each an unequal mixture of 200 normals; and draws of plain values."""
+    nodes, weights = np.linspace(-4, 4, 200), stats.norm.pdf(np.linspace(-4, 4, 200))
+    laws = [Scaled((nodes + shift)[:, None], np.ones((1, 1))) for shift in (-1, 1)]
+    each = [Mixtures.of([Mixture(law, weights[None] / weights.sum())], 1) for law in laws]
+    blend = Mixtures.blended(
+        [one.thinned(32, at) for one, at in zip(each, (0.25, 0.75), strict=True)]
+    )
+    expected = stats.norm.cdf(0.7, [-1, 1], np.sqrt(2)).mean()
+    assert blend.cdf(np.full((1, 1, 1), 0.7)) == pytest.approx(expected, abs=1e-3)
+    points = [
+        Mixtures.of([Mixture(Points(x[None, :, None]))], 1) for x in np.arange(10.0).reshape(2, 5)
+    ]
+    assert quantile(Mixtures.blended(points), 0.75, *np.ones((2, 1, 1, 1))) == 7

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssjax.api.fitting.fit import Fit, record_of, scored_values
+from ssjax.api.fitting.result import Fit, record_of, scored_values
 from ssjax.core.arguments import choice
 from ssjax.core.criteria import CRITERIA
 from ssjax.core.errors import InputError, warn

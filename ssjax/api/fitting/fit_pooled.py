@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ssjax.api.binding import ModelLike, bind_panel
-from ssjax.api.fitting.fit import Fit
 from ssjax.api.fitting.many.batch import BatchFit
 from ssjax.api.fitting.many.forecasts import BatchForecast
 from ssjax.api.fitting.many.searches import as_arrays
 from ssjax.api.fitting.record import Criteria, Settings, dates_scored
+from ssjax.api.fitting.result import Fit
 from ssjax.api.fitting.summary import estimate_cells, singularity_note, spread_table
 from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError, warn

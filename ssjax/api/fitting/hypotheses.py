@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from ssjax.api.fitting.comparison import obstacle
-from ssjax.api.fitting.fit import Fit, record_of
+from ssjax.api.fitting.result import Fit, record_of
 from ssjax.core.arguments import is_mapping
 from ssjax.core.errors import InputError, warn
 from ssjax.core.parameters import ParameterTable, table_of

@@ -6,9 +6,9 @@ from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
-from ssjax.api.fitting.fit import Fit, record_of
 from ssjax.api.fitting.many.batch import BatchFit, contents_of
 from ssjax.api.fitting.record import Record, Settings
+from ssjax.api.fitting.result import Fit, record_of
 from ssjax.api.fitting.saving import KIND, SEARCH, VERSION, checked_path, save_batch, save_fit
 from ssjax.batch.running import check_stored
 from ssjax.core.errors import InputError

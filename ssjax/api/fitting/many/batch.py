@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float, Int
 
 from ssjax.api.binding import FitOptions, Key, fit_options
 from ssjax.api.decompose import Periods
-from ssjax.api.fitting.fit import Fit
 from ssjax.api.fitting.many import errors
 from ssjax.api.fitting.many.components import components
 from ssjax.api.fitting.many.forecasts import BatchForecast, forecasts, simulations
@@ -19,6 +18,7 @@ from ssjax.api.fitting.many.members import NO_FIT, Members
 from ssjax.api.fitting.many.searches import fit_panel, search_panel
 from ssjax.api.fitting.many.updates import updated
 from ssjax.api.fitting.record import ORDER_NAMES, Record, Settings, candidate_table
+from ssjax.api.fitting.result import Fit
 from ssjax.api.fitting.saving import Batch, save_batch
 from ssjax.api.fitting.summary import spread_table
 from ssjax.batch.running import Arrays
