@@ -46,6 +46,20 @@ class HasGuesses(HasStarts):
         return stacked_starts([list(map(values_of, self.guess(*each))) for each in block.each()])
 
 
+class Shortlists(abc.ABC):
+    """The model has a cheap way to tell which of many starts are worth an exact search."""
+
+    @abc.abstractmethod
+    def shortlist(
+        self, starts: Float[np.ndarray, "batch starts k"], block: Block
+    ) -> Float[np.ndarray, "batch listed k"]:
+        """Values to search from in their place, or `starts` itself. A row with NaN is not tried.
+
+        They keep what is fixed, tied and bounded. If the best search from them does not converge,
+        the starts are tried after all.
+        """
+
+
 class HasTwins(abc.ABC):
     """Several sets of values give one likelihood, and one of them is the conventional one."""
 

@@ -2,12 +2,18 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.kernels.filter import FastFilter, Filter, Simulates
 from ssjax.kernels.laws import Mixture, Predicts, PredictsEachDate
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction
-from ssjax.kernels.regimes.hamilton import Switching, switching_innovations, switching_likelihood
+from ssjax.kernels.regimes.hamilton import (
+    Switching,
+    switching_innovations,
+    switching_likelihood,
+    underflow_matters,
+)
 from ssjax.kernels.regimes.one_step import switching_laws
 from ssjax.kernels.regimes.paths import switching_forecast, switching_paths
 from ssjax.kernels.regimes.predictive import switching_law
@@ -53,10 +59,15 @@ class Hamilton(Filter, Simulates, Predicts, PredictsEachDate):
 
 
 class ScaledHamilton(FastFilter, Hamilton):
-    """The same in plain probabilities, for a chain in which no move is next to impossible."""
+    """The same in plain probabilities, for as long as none that matters underflows."""
 
     def rounding(self, process: Switching, sample: Sample) -> Float[Array, ""]:
+        if is_sharing():
+            return jnp.zeros(())
         # A history's probability is at least the product of its moves, times a date's total.
         least = jnp.finfo(process.transition.dtype).tiny ** (0.25 / (process.memory + 1))
-        is_safe = (process.transition >= least).all() | is_sharing()
-        return jnp.where(is_safe, 0.0, jnp.inf)
+        return lax.cond(
+            (process.transition >= least).all(),
+            lambda: jnp.zeros(()),
+            lambda: jnp.where(underflow_matters(process, sample), jnp.inf, jnp.zeros(())),
+        )

@@ -201,11 +201,13 @@ def hamilton_filter(
     return last.value(), steps
 
 
-def scaled_filter(process: Switching, sample: Sample) -> tuple[Array, Float[Array, "time k"]]:
+def scaled_filter(
+    process: Switching, sample: Sample, floor: Array | None = None
+) -> tuple[Array, Float[Array, "time k"]]:
     """Each date's term and filtered probabilities, from plain probabilities.
 
-    The loop has no exponential or logarithm. It is as exact as `hamilton_filter` while every move
-    is likely enough that no probability which matters can underflow.
+    The loop has no exponential or logarithm. It is as exact as `hamilton_filter` unless a
+    probability underflows and later comes to matter. `floor` is added to each at every date.
     """
     regimes, (recent, scored) = len(process.transition), _dates(process, sample)
     # Where the oldest regime has no bearing on a density, it is summed out first.
@@ -222,6 +224,7 @@ def scaled_filter(process: Switching, sample: Sample) -> tuple[Array, Float[Arra
             joint = density * functools.reduce(jnp.add, prior.T)
         else:
             joint = functools.reduce(jnp.add, (prior * density.reshape(prior.shape)).T)
+        joint = joint if floor is None else joint + floor
         total = functools.reduce(jnp.add, joint) if len(joint) <= 4 else joint.sum()
         now = joint * (1 / lax.stop_gradient(total))
         return now, (total, lax.stop_gradient(now).reshape(regimes, -1).sum(axis=1))
@@ -232,6 +235,14 @@ def scaled_filter(process: Switching, sample: Sample) -> tuple[Array, Float[Arra
     logs = log(jnp.where(totals == 0, 1.0, totals))
     terms = top + logs - delay(logs - lax.stop_gradient(logs), 1)
     return jnp.where(scored, jnp.where(totals == 0, jnp.nan, terms), 0.0), filtered
+
+
+def underflow_matters(process: Switching, sample: Sample) -> Bool[Array, ""]:
+    """Whether `scaled_filter` changes when it is given back more than underflow can have taken."""
+    limits = jnp.finfo(process.transition.dtype)
+    floors = jnp.array([0.0, limits.tiny / limits.eps], limits.dtype)
+    least, most = lax.map(lambda floor: scaled_filter(process, sample, floor)[0], floors)
+    return ~(jnp.abs(most - least) <= 64 * limits.eps * (1 + jnp.abs(least))).all()
 
 
 def has_collapsed(

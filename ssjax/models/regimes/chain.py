@@ -96,21 +96,29 @@ class Chain:
         )
         return Chain(rows, regimes, independent)
 
+    @property
+    def size(self) -> int:
+        """The number of its parameters."""
+        return sum(len(row.entries) for row in self.rows)
+
     def matrix(self) -> Float[Array, "k k"]:
         return self.from_values(values_of(self))
 
-    def from_values(self, values: Float[Array, " named"]) -> Float[Array, "k k"]:
+    def from_values(self, values: Float[Array, "*batch named"]) -> Float[Array, "*batch k k"]:
         """The transition matrix that has these parameter values."""
         xp = namespace(values)
         columns = _named_columns(self.regimes, self.independent)
         placed = columns[..., None] == np.arange(self.regimes)
-        named = values.reshape(*placed.shape[:2], 1)
-        rest = 1 - named.sum(axis=1)
+        named = values.reshape(*values.shape[:-1], *placed.shape[:2], 1)
+        rest = 1 - named.sum(axis=-2)
         rest = xp.where((rest < 0) & (rest > -_ROUNDING), 0.0, rest)
-        rows = xp.where(placed.any(axis=1), (named * placed).sum(axis=1), rest)
-        return xp.broadcast_to(rows, (self.regimes, self.regimes))
+        rows = xp.where(placed.any(axis=1), (named * placed).sum(axis=-2), rest)
+        return xp.broadcast_to(rows, (*values.shape[:-1], self.regimes, self.regimes))
 
-    def to_values(self, matrix: Float[np.ndarray, "k k"]) -> Float[np.ndarray, " named"]:
+    def to_values(
+        self, matrix: Float[np.ndarray, "*batch k k"]
+    ) -> Float[np.ndarray, "*batch named"]:
         """The inverse of `from_values`."""
         columns = _named_columns(self.regimes, self.independent)
-        return matrix[np.arange(len(columns))[:, None], columns].ravel()
+        named = matrix[..., np.arange(len(columns))[:, None], columns]
+        return named.reshape(*matrix.shape[:-2], columns.size)

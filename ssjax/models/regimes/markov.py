@@ -1,13 +1,12 @@
 """Autoregressions and regressions whose parameters follow a Markov chain."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.arguments import default_names, input_spec, whole_number
 from ssjax.core.constraints import Stationary
@@ -33,6 +32,7 @@ from ssjax.models.abilities import (
     OpenInputs,
     RemembersInputs,
     Saveable,
+    Shortlists,
     UsesUpData,
     register,
 )
@@ -40,6 +40,7 @@ from ssjax.models.arguments import Numbers
 from ssjax.models.base import Model
 from ssjax.models.queries import check_constraints
 from ssjax.models.regimes.chain import Chain
+from ssjax.models.regimes.shortlist import Places, shortlist
 from ssjax.models.regimes.starts import RegimeValues, switching_starts
 from ssjax.models.starts.identification import collinear_regressors
 from ssjax.models.starts.regression import stacked_starts
@@ -56,6 +57,7 @@ _GAP = (
 class MarkovSwitching(
     Model,
     HasGuesses,
+    Shortlists,
     HasTwins,
     ChecksValues,
     ChecksSample,
@@ -281,14 +283,18 @@ class MarkovSwitching(
 
     def _packed(self, estimate: RegimeValues) -> Any:
         rows = zip(estimate[1:], self._shapes(), strict=True)
-        parts = [values[:copies].ravel() for values, (copies, _) in rows]
+        parts = [each[:, :copies].reshape(len(each), copies * n) for each, (copies, n) in rows]
         xp = namespace(estimate)
-        return xp.concatenate([self._chain.to_values(estimate.transition), *parts])
+        return xp.concatenate([self._chain.to_values(estimate.transition), *parts], axis=1)
 
-    def _unpacked(self, values: Any) -> RegimeValues:
-        model, xp = with_values(self, values), namespace(values)
-        rows = (xp.broadcast_to(each, (self.n_regimes, each.shape[1])) for each in model._tables())
-        return RegimeValues(xp.asarray(model.transition), *rows)
+    def _positions(self) -> list[Int[np.ndarray, "k width"]]:
+        """For each part, where each regime's values stand among the parameters."""
+        shapes = self._shapes()
+        firsts = np.cumsum([self._chain.size, *(copies * width for copies, width in shapes)])
+        return [
+            first + np.arange(width) + (np.arange(self.n_regimes) % copies)[:, None] * width
+            for first, (copies, width) in zip(firsts, shapes, strict=False)
+        ]
 
     def _is_symmetric(self) -> bool:
         """Whether renumbering the regimes keeps everything that is fixed, tied or bounded."""
@@ -306,36 +312,51 @@ class MarkovSwitching(
     def guess(
         self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
     ) -> Sequence[Self]:
-        return [with_values(self, values) for values in self._starts(y, exog)]
+        return [with_values(self, values) for values in self._starts(y, exog, self._orders())]
 
     def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
-        return stacked_starts([self._starts(*each) for each in block.each()])
+        orders = self._orders()
+        return stacked_starts([self._starts(*each, orders) for each in block.each()])
 
-    def _starts(self, y: np.ndarray, exog: np.ndarray) -> list[Float[np.ndarray, " k"]]:
-        seen, regimes = ~np.isnan(y[:, 0]), self.n_regimes
-        structure = regimes, self.order, bool(self._mean.entries), self.switching
-        starts = list(switching_starts(y[seen, 0], exog[seen], *structure, self._chain.independent))
-        if not self._is_symmetric():
-            # The restrictions tell the regimes apart, so it matters which is which.
-            turns = [np.roll(np.arange(regimes), by) for by in range(regimes)]
-            orders = sorted({tuple(turn[::way]) for turn in turns for way in (1, -1)})
-            pairs = itertools.product(starts, orders)
-            starts = [start.reordered(np.array(order)) for start, order in pairs]
-        return list(map(self._packed, starts))
+    def _orders(self) -> Int[np.ndarray, "orders k"] | None:
+        """Where restrictions tell the regimes apart, the ways to number those of each start."""
+        if self._is_symmetric():
+            return None
+        turns = [np.roll(np.arange(self.n_regimes), by) for by in range(self.n_regimes)]
+        return np.unique([turn[::way] for turn in turns for way in (1, -1)], axis=0)
+
+    def _starts(
+        self, y: np.ndarray, exog: np.ndarray, orders: np.ndarray | None
+    ) -> Float[np.ndarray, "starts k"]:
+        seen = ~np.isnan(y[:, 0])
+        structure = self.n_regimes, self.order, bool(self._mean.entries), self.switching
+        starts = switching_starts(y[seen, 0], exog[seen], *structure, self._chain.independent)
+        if orders is not None:
+            copies = RegimeValues(*(np.repeat(part, len(orders), axis=0) for part in starts))
+            starts = copies.reordered(np.tile(orders, (len(starts.mean), 1)))
+        return self._packed(starts)
+
+    def shortlist(
+        self, starts: Float[np.ndarray, "batch starts k"], block: Block
+    ) -> Float[np.ndarray, "batch listed k"]:
+        mean, beta, ar, sigma2 = self._positions()
+        coefficients = np.c_[mean if mean.size else np.full(self.n_regimes, -1), beta, ar]
+        places = Places(self._chain, coefficients, sigma2[:, 0], "ar" not in self.switching)
+        return shortlist(table_of(self), places, starts, block)
 
     def canonical(self, values: Float[AnyArray, "batch k"]) -> Float[AnyArray, "batch k"]:
         if not self._is_symmetric():
             return values
-        return namespace(values).stack([self._renumbered(row) for row in values])
-
-    def _renumbered(self, values: Any) -> Any:
-        """The values, traced or not, with the regimes in their conventional order."""
-        xp, given, regimes = namespace(values), self._unpacked(values), np.arange(self.n_regimes)
+        xp, regimes = namespace(values), np.arange(self.n_regimes)
+        chain = self._chain.from_values(values[:, : self._chain.size])
+        given = RegimeValues(chain, *(values[:, at] for at in self._positions()))
         # Comparing pairs, from the last key to the first, leaves no sort in a compiled search.
         precedes = regimes[:, None] < regimes
-        for key in xp.concatenate([given.mean, given.sigma2, given.beta, given.ar], axis=1).T[::-1]:
-            precedes = (key[:, None] < key) | (precedes & ~(key[:, None] > key))
-        order = xp.argmax(precedes.sum(axis=0) == regimes[:, None], axis=1)
+        keys = xp.concatenate([given.mean, given.sigma2, given.beta, given.ar], axis=2)
+        for key in xp.moveaxis(keys, 2, 0)[::-1]:
+            own, other = key[:, :, None], key[:, None]
+            precedes = (own < other) | (precedes & ~(own > other))
+        order = xp.argmax(precedes.sum(axis=1)[:, None] == regimes[:, None], axis=2)
         return self._packed(given.reordered(order))
 
     def notes(self) -> list[str]:

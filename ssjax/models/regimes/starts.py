@@ -15,16 +15,25 @@ _RANDOM_SORTS = 3
 
 
 class RegimeValues(NamedTuple):
-    """Values with a row for each regime, whether or not they switch."""
+    """Sets of values with a row for each regime, whether or not they switch."""
 
-    transition: Float[np.ndarray, "k k"]
-    mean: Float[np.ndarray, "k means"]
-    beta: Float[np.ndarray, "k r"]
-    ar: Float[np.ndarray, "k p"]
-    sigma2: Float[np.ndarray, "k 1"]
+    transition: Float[np.ndarray, "sets k k"]
+    mean: Float[np.ndarray, "sets k means"]
+    beta: Float[np.ndarray, "sets k r"]
+    ar: Float[np.ndarray, "sets k p"]
+    sigma2: Float[np.ndarray, "sets k 1"]
 
-    def reordered(self, order: Int[np.ndarray, " k"]) -> "RegimeValues":
-        return RegimeValues(self.transition[order][:, order], *(part[order] for part in self[1:]))
+    def reordered(self, order: Int[np.ndarray, "sets k"]) -> "RegimeValues":
+        sets = np.arange(len(order))[:, None]
+        transition = self.transition[sets[..., None], order[..., None], order[:, None]]
+        return RegimeValues(transition, *(part[sets, order] for part in self[1:]))
+
+
+@functools.lru_cache(maxsize=16)
+def _placing(regimes: int, switches: tuple[bool, ...]) -> Float[np.ndarray, "k c unknowns"]:
+    """Which unknown each regime's coefficient is."""
+    cells = np.arange(len(switches)) + np.outer(np.arange(regimes), switches) * len(switches)
+    return 1.0 * (cells[..., None] == np.unique(cells))
 
 
 def _regress_by_regime(
@@ -37,15 +46,12 @@ def _regress_by_regime(
     (sorts, regimes, _), columns = weights.shape, len(switches)
     if not columns:
         return np.zeros((sorts, regimes, 0))
-    weighted = weights[:, :, None] * design.mT[:, None]
-    grams = np.vecdot(weighted[:, :, :, None], design.mT[:, None, None])
-    # Which unknown each regime's coefficient is.
-    unknown = np.unique(
-        np.arange(columns) + np.outer(np.arange(regimes), switches) * columns, return_inverse=True
-    )[1]
-    placing = np.eye(unknown.max() + 1)[unknown.reshape(regimes, columns)]
-    gram = (placing.mT @ grams @ placing).sum(axis=1)
-    right = np.einsum("skc,kcu->su", np.vecdot(weighted, y[:, None, None]), placing)
+    rows = np.concatenate([design.mT, y[:, None]], axis=1)[:, None]
+    by_column = [np.vecdot(weights[:, :, None], rows * rows[:, :, [at]]) for at in range(columns)]
+    sums = np.stack(by_column, axis=2)
+    placing = _placing(regimes, tuple(switches))
+    gram = (placing.mT @ sums[..., :-1] @ placing).sum(axis=1)
+    right = np.einsum("skc,kcu->su", sums[..., -1], placing)
     return np.einsum("su,kcu->skc", solve_normal(gram, right, 1e-10), placing)
 
 
@@ -77,12 +83,22 @@ def _signals(
         yield from (residuals * (column - column.mean()) for column in exog.T[:3])
 
 
-def _cuts(values: np.ndarray, *shares: np.ndarray) -> list[np.ndarray]:
-    """Each date's regime, for each set of shares at which to cut the ranks."""
-    order, places = values.argsort(kind="stable"), (np.arange(len(values)) + 0.5) / len(values)
-    labels = np.empty((len(shares), len(values)), int)
-    labels[:, order] = [np.searchsorted(each, places) for each in shares]
-    return list(labels)
+def _ranks(values: Float[np.ndarray, " time"]) -> Int[np.ndarray, " time"]:
+    """Ties go by date. A stable sort takes three times as long, so it is kept for them."""
+    order = values.argsort()
+    if not np.diff(values[order]).all():
+        order = values.argsort(kind="stable")
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
+@functools.lru_cache(maxsize=16)
+def _cuts(regimes: int, dates: int) -> Int[np.ndarray, "3 ranks"]:
+    """The regime of each rank: in equal shares, with the first regime rare, and with the last."""
+    even, places = np.arange(1, regimes) / regimes, (np.arange(dates) + 0.5) / dates
+    shares = (even, even**2.5, 1 - even[::-1] ** 2.5)
+    return np.array([np.searchsorted(each, places) for each in shares], np.int8)
 
 
 @functools.lru_cache(maxsize=16)
@@ -90,17 +106,17 @@ def _blind_sorts(regimes: int, dates: int) -> list[np.ndarray]:
     """By eras, and at random."""
     noises = np.random.default_rng(0).standard_normal((_RANDOM_SORTS, dates))
     signals = [np.arange(dates), *(local_mean(noise, 9) for noise in noises)]
-    return [_cuts(signal, np.arange(1, regimes) / regimes)[0] for signal in signals]
+    return [_cuts(regimes, dates)[0, _ranks(signal)] for signal in signals]
 
 
 def _sorts(signals: list[np.ndarray], regimes: int, dates: int) -> Iterator[np.ndarray]:
     """Regimes for the dates: by ranks of each signal, and then with no regard to the data."""
-    even = np.arange(1, regimes) / regimes
+    even, cuts = np.arange(1, regimes) / regimes, _cuts(regimes, dates)
     for signal in signals:
-        yield from _cuts(signal, even, even**2.5, 1 - even[::-1] ** 2.5)
-        yield from _cuts(local_mean(signal, 7), even)
+        yield from cuts.take(_ranks(signal), axis=1)
+        yield cuts[0].take(_ranks(local_mean(signal, 7)))
         # Equal ranges instead of equal counts find a regime that is rare but far away.
-        yield np.searchsorted(signal.min() + even * np.ptp(signal), signal)
+        yield (signal > (signal.min() + even * np.ptp(signal))[:, None]).sum(axis=0, dtype=np.int8)
     yield from _blind_sorts(regimes, dates)
 
 
@@ -112,7 +128,7 @@ def switching_starts(
     has_mean: bool,
     switching: Collection[str],
     independent: bool,
-) -> Iterator[RegimeValues]:
+) -> RegimeValues:
     """Starts that do not depend on the units of the data, which have no gaps."""
     means, dates = int(has_mean), len(y)
     design = np.concatenate([np.ones((dates, means)), exog], axis=1)
@@ -122,10 +138,12 @@ def switching_starts(
     signals = list(_signals(residuals, exog, order, switching))
     labels = np.array(list(_sorts(signals, regimes, dates)) if regimes > 1 else [[0] * dates])
 
-    member = (labels[:, None] == np.arange(regimes)[:, None]).astype(float)
+    member = (labels[:, None] == np.arange(regimes, dtype=np.int8)[:, None]).astype(float)
     weights = member + _DOUBT * (member.sum(axis=2, keepdims=True) + 1) / dates
     shifts = _regress_by_regime(residuals[None], design[None], switches, weights)
-    deviations = residuals - np.einsum("skt,skc,tc->st", member, shifts, design)
+    deviations = np.tile(residuals, (len(labels), 1))
+    for column, shift in zip(design.T, np.moveaxis(shifts, 2, 0), strict=True):
+        deviations -= column * np.einsum("sk,skt->st", shift, member)
     lags = _lags(deviations, order)
     ar = _regress_by_regime(deviations, lags, np.full(order, "ar" in switching), weights)
     ar = shrink_roots(ar.reshape(len(ar) * regimes, order), range(1, order + 1), 0.98).reshape(
@@ -145,4 +163,4 @@ def switching_starts(
         # Sorting by a noisy signal breaks up the spells.
         transition = 0.6 * transition + 0.4 * np.eye(regimes)
     linear, sigma2 = pooled + shifts, np.maximum(sigma2, least)[..., None]
-    return map(RegimeValues, transition, linear[..., :means], linear[..., means:], ar, sigma2)
+    return RegimeValues(transition, linear[..., :means], linear[..., means:], ar, sigma2)

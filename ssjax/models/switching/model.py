@@ -25,6 +25,7 @@ from ssjax.core.parameters import (
 from ssjax.core.precision import AnyArray, is_traced
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.regimes.hamilton import recurrent_regimes
+from ssjax.kernels.sample import Block
 from ssjax.models.abilities import (
     ChecksSample,
     ChecksValues,
@@ -38,6 +39,7 @@ from ssjax.models.abilities import (
     HasTwins,
     RemembersInputs,
     Saveable,
+    Shortlists,
     TakesMoreInputs,
     UsesUpData,
     register,
@@ -57,10 +59,12 @@ from ssjax.models.queries import (
     with_inputs,
 )
 from ssjax.models.regimes.chain import Chain
+from ssjax.models.regimes.shortlist import Places, shortlist
+from ssjax.models.starts.regression import stacked_starts
 from ssjax.models.switching.filter import Kim
 from ssjax.models.switching.forms import stacked_forms
 from ssjax.models.switching.kim import SwitchingSystem
-from ssjax.models.switching.starts import partitions, regime_starts
+from ssjax.models.switching.starts import autoregression_places, partitions, regime_starts
 from ssjax.runtime.compilation import compiled
 
 _MOST_REGIMES = 32
@@ -72,6 +76,7 @@ _PERSISTENCE = 0.85
 class Switching(
     Model,
     HasGuesses,
+    Shortlists,
     HasTwins,
     ChecksValues,
     ChecksSample,
@@ -227,34 +232,54 @@ class Switching(
     def guess(
         self, y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]
     ) -> Sequence[Self]:
+        return [with_values(self, each) for each in self.starts(Block.of(y, exog))[0]]
+
+    def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:
         count, table, own = self.n_regimes, table_of(self), np.asarray(values_of(self))
         trends, is_symmetric = outline_of(self._models[0]).n_diffuse > 0, self._is_symmetric()
-        shares = list(partitions(y, exog, count, trends))
+        each = [np.array(list(partitions(*series, count, trends))) for series in block.each()]
         if not is_symmetric:  # then it matters which regime is which
-            shares += [count - 1 - each for each in shares]
-        starts = np.tile(own, (len(shares) + 1, 1))
+            each = [np.concatenate([labels, count - 1 - labels]) for labels in each]
+        shares = np.full((len(each), 1 + len(each[0]), block.y.shape[1]), -1, np.int8)
+        for share, labels in zip(shares, each, strict=True):
+            share[1:, : labels.shape[1]] = labels
+        starts, dates = np.tile(own, (*shares.shape[:2], 1)), np.zeros((*shares.shape[:2], count))
         chain, _, *regimes = self._spans()
         for regime, (model, span) in enumerate(zip(self.models, regimes, strict=True)):
-            masks = [np.ones(len(y), bool), *(each == regime for each in shares)]
-            inputs = exog[:, self._columns(model.input_names)]
-            starts[:, span] = found = regime_starts(model, y, inputs, masks)
+            masks = shares == regime
+            dates[..., regime], masks[:, 0] = masks.sum(axis=2), True
+            inputs = block.exog[..., self._columns(model.input_names)]
+            starts[..., span] = found = regime_starts(model, block._replace(exog=inputs), masks)
             # The start from all the dates is moved a little, as equal regimes would stay equal.
             apart = regime - (count - 1) / 2
-            starts[0, span] = found[0] * np.where(table.is_noise[span], 4.0, 0.9) ** apart
+            starts[:, 0, span] = found[:, 0] * np.where(table.is_noise[span], 4.0, 0.9) ** apart
             is_tied = [entry.tie is not None for entry in table.entries[span]]
-            starts[:, span] = np.where(is_tied, found[0], starts[:, span])
-        for start, share in zip(starts, [np.arange(count), *shares], strict=True):
-            weights = (np.bincount(share, minlength=count) + 1) / (len(share) + count)
-            matrix = _PERSISTENCE * np.eye(count) + (1 - _PERSISTENCE) * weights
-            start[chain] = self._chain.to_values(matrix)
+            starts[..., span] = np.where(is_tied, found[:, :1], starts[..., span])
+        weights = ((dates + 1) / (dates + 1).sum(axis=2, keepdims=True))[:, :, None]
+        matrix = _PERSISTENCE * np.eye(count) + (1 - _PERSISTENCE) * weights
+        starts[..., chain] = self._chain.to_values(matrix)
 
-        def differ(values: np.ndarray) -> bool:
-            return not is_symmetric or np.ptp([values[span] for span in regimes], axis=0).any()
+        def differ(values: np.ndarray) -> np.ndarray:
+            if not is_symmetric:
+                return np.ones(values.shape[:-1], bool)
+            return np.ptp([values[..., span] for span in regimes], axis=0).any(axis=-1)
 
-        starts = np.clip(starts, table.lower, table.upper)
-        kept = {each[regimes[0].start :].tobytes(): each for each in starts[1:] if differ(each)}
-        kept = [*kept.values(), starts[0], *[own] * bool(differ(own))]  # type: ignore[assignment]
-        return [with_values(self, each) for each in kept]
+        starts, last = np.clip(starts, table.lower, table.upper), [own] * bool(differ(own))
+        kept = []
+        for rows, is_apart in zip(starts, differ(starts), strict=True):
+            distinct = {row[regimes[0].start :].tobytes(): row for row in rows[1:][is_apart[1:]]}
+            kept.append([*distinct.values(), rows[0], *last])
+        return stacked_starts(kept)
+
+    def shortlist(
+        self, starts: Float[np.ndarray, "batch starts k"], block: Block
+    ) -> Float[np.ndarray, "batch listed k"]:
+        """Autoregressions that take turns are Hamilton's model, but for their first values."""
+        firsts = [span.start for span in self._spans()[2:]]
+        found = None if self._drivers else autoregression_places(self._models, firsts, self._inputs)
+        if found is None:
+            return starts
+        return shortlist(table_of(self), Places(self._chain, *found, True), starts, block)
 
     def _is_symmetric(self) -> bool:
         """Whether renumbering the regimes keeps their structure, and all that is restricted."""

@@ -1,12 +1,14 @@
 """Starting values: the dates are shared out in several ways, and each regime fits its own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ssjax.core.parameters import table_of, values_of
 from ssjax.kernels.sample import Block
+from ssjax.models.arima.sarima import SARIMA
+from ssjax.models.inputs import columns_of
 from ssjax.models.linear import LinearModel
 from ssjax.models.queries import starts_of
 from ssjax.models.regimes.starts import local_mean
@@ -41,12 +43,11 @@ def partitions(
 
 
 def regime_starts(
-    model: LinearModel, y: np.ndarray, exog: np.ndarray, masks: list[np.ndarray]
-) -> Float[np.ndarray, "masks k"]:
+    model: LinearModel, block: Block, masks: Bool[np.ndarray, "batch masks time"]
+) -> Float[np.ndarray, "batch masks k"]:
     """A model's first start on each set of dates, or on the first set where that gives none."""
-    one = Block.of(y, exog)
-    block = one.take([0] * len(masks))
-    block.y[:, : len(y)][~np.array(masks)] = np.nan
+    block = block.take(np.repeat(np.arange(len(masks)), masks.shape[1]))
+    block.y[~masks.reshape(len(block.y), -1)] = np.nan
 
     def first(block: Block) -> np.ndarray:
         try:
@@ -56,6 +57,28 @@ def regime_starts(
                 return np.full((1, len(table_of(model).names)), np.nan)
             return np.concatenate([first(block.take([at])) for at in range(len(block.y))])
 
-    starts = first(block)
-    is_usable = np.isfinite(starts).all(axis=1, keepdims=True)
-    return np.where(is_usable, starts, starts[0] if is_usable[0] else values_of(model))
+    starts = (starts := first(block)).reshape(*masks.shape[:2], starts.shape[1])
+    is_usable = np.isfinite(starts).all(axis=2, keepdims=True)
+    return np.where(is_usable, starts, np.where(is_usable[:, :1], starts[:, :1], values_of(model)))
+
+
+def autoregression_places(
+    models: Sequence[LinearModel], firsts: Sequence[int], inputs: Sequence[str]
+) -> tuple[Int[np.ndarray, "k c"], Int[np.ndarray, " k"]] | None:
+    """The coefficients and variances of `Places`, if every model is a plain autoregression.
+
+    `firsts` are the positions of the models' first values.
+    """
+    columns = []
+    for model in models:
+        if not isinstance(model, SARIMA) or model.seasonal_order or any(model.order[1:]):
+            return None
+        lags, own = model.order[0], columns_of(model.input_names, inputs)
+        lags = range(1, lags + 1) if isinstance(lags, int) else lags
+        has_mean = any(entry.mean_of is not None for entry in table_of(model).entries)
+        columns.append([*(len(inputs) + lag for lag in lags), *[0] * has_mean, *(1 + own)])
+    last = max([len(inputs), *(column for own in columns for column in own)])
+    coefficients = np.full((len(models), last + 1), -1)
+    for row, first, own in zip(coefficients, firsts, columns, strict=True):
+        row[own] = first + np.arange(len(own))
+    return coefficients, np.add(firsts, list(map(len, columns)))
