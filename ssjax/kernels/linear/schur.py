@@ -136,25 +136,23 @@ def last_weights_and_solution(
     begun = (first, jnp.zeros((count, size)), jnp.zeros(count), first.cov)
     _, gains, weighted, cov = lax.fori_loop(0, rows, advance, begun)
 
-    def transposed(right: Float[Array, " rows"]) -> Float[Array, " rows"]:
-        """The transpose of the map from data to innovations, by back substitution."""
+    # The transpose of the map from data to innovations, by back substitution.
+    rights = jnp.where(jnp.arange(count) == rows - 1, 1.0, 0.0), weighted * cov
 
-        def substitute(step: Array, known: Array) -> Array:
-            date = rows - 1 - step
-            value = (
-                row_at(right, date) - (row_at(gains, date) * window(known, date + 1, size)).sum()
-            )
-            return with_row(known, value, date)
+    def substitute(step: Array, known: tuple) -> tuple:
+        gain = row_at(gains, date := rows - 1 - step)
+        return tuple(
+            with_row(each, row_at(right, date) - (gain * window(each, date + 1, size)).sum(), date)
+            for each, right in zip(known, rights, strict=True)
+        )
 
-        known = lax.fori_loop(0, rows, substitute, jnp.zeros(count + size))
-        if feedback is None:
-            return known[:count]
+    known = lax.fori_loop(0, rows, substitute, (jnp.zeros(count + size),) * 2)
 
-        def less_lag(lag: Array, total: Array) -> Array:
-            return total - row_at(feedback, lag) * window(known, lag + 1, count)
+    def less_lag(lag: Array, totals: tuple) -> tuple:
+        return tuple(
+            total - row_at(feedback, lag) * window(each, lag + 1, count)
+            for total, each in zip(totals, known, strict=True)
+        )
 
-        return lax.fori_loop(0, system.n_states, less_lag, known[:count])
-
-    return transposed(jnp.where(jnp.arange(count) == rows - 1, 1.0, 0.0)), transposed(
-        weighted * cov
-    )
+    totals = known[0][:count], known[1][:count]
+    return totals if feedback is None else lax.fori_loop(0, system.n_states, less_lag, totals)
