@@ -30,6 +30,7 @@ from ssjax.estimation.rules import (
 from ssjax.estimation.search import Outcome, loglike_each
 from ssjax.kernels.filter import FastFilter, Filter
 from ssjax.kernels.sample import Block
+from ssjax.models.abilities import Shortlists
 from ssjax.models.base import Model
 from ssjax.models.linear import from_first_values
 from ssjax.models.queries import (
@@ -100,6 +101,16 @@ def starting_values(
         own, usable = values_of(model), ~np.isnan(starts).any(axis=2, keepdims=True)
         starts = np.where(usable, np.where(table.fixed, own, starts[..., table.source]), np.nan)
     return off_bounds(table, starts)
+
+
+def _shortlist(model: Model, starts: np.ndarray, block: Block, options: Options) -> np.ndarray:
+    """See `Shortlists`. A caller who chooses the starts or the steps gets just those."""
+    is_default = (options.method, options.objective, options.start) == ("bfgs", "exact", None)
+    is_whole = options.max_starts is None and options.iterations >= Options().iterations
+    if not (isinstance(model, Shortlists) and is_default and is_whole and starts.shape[1] > 1):
+        return starts
+    with np.errstate(all="ignore"):
+        return model.shortlist(starts, block)
 
 
 def _overridden(model: Model, guess: np.ndarray, start: Any) -> np.ndarray:
@@ -306,7 +317,13 @@ def _by_filter(
         return best, [filter] * len(block.y), np.ones(len(block.y), int)
     earlier = joint_starts(model, block, estimate) if earlier is None else earlier
     starts = starting_values(model, block, options, earlier)
-    best, is_general = _best_search(model, starts, block, filter, options)
+    listed = _shortlist(model, starts, block, options)
+    best, is_general = _best_search(model, listed, block, filter, options)
+    if listed is not starts and len(rows := np.flatnonzero(best.status != Status.CONVERGED.value)):
+        again, is_general[rows] = _best_search(
+            model, starts[rows], block.take(rows), filter, options
+        )
+        put_rows(best, rows, again)
     (failed,) = (best.status == Status.NOT_FINITE.value).nonzero()
     if len(failed) and options.start is None:
         # Fixed values can make every estimate infeasible where the model's own values are not.
@@ -315,7 +332,7 @@ def _by_filter(
         put_rows(best, failed, again)
     pair = (filter, model.filter_for(None) if is_general.any() else filter)
     if options.objective != "css":
-        _report_twins(model, best, block, pair, is_general, starts.shape[1], options)
+        _report_twins(model, best, block, pair, is_general, listed.shape[1], options)
     filters = [pair[each] for each in is_general.tolist()]
     return best, filters, (~np.isnan(starts).any(axis=2)).sum(axis=1)
 
