@@ -208,7 +208,8 @@ def predicted(
             def loglike(drawn: Model) -> float:
                 return float(loglike_program(drawn, sample, filter=filter)[0])
 
-            prediction, draws = by_draws(model, predict, prediction, spread, loglike)
+            rough = partial(predict, rough=True)
+            prediction, draws = by_draws(model, rough, prediction, spread, loglike)
     if is_normal(model):
         return prediction, None
     if split and not isinstance(filter, PredictsEachDate):

@@ -9,12 +9,13 @@ from jaxtyping import Float, UInt32
 
 from ssjax.core.parameters import values_of, with_values
 from ssjax.estimation.likelihood import innovations_program
-from ssjax.estimation.prediction import forecast_block
+from ssjax.estimation.prediction import forecast_block, horizon
 from ssjax.estimation.predictive import Request, answer, mixture_ahead, seed_of
 from ssjax.estimation.quantiles import Mixtures
 from ssjax.kernels.laws import Mixture, Predicts, PredictsEachDate, Scaled
 from ssjax.kernels.outputs import Prediction
 from ssjax.kernels.sample import Block, Sample
+from ssjax.kernels.volatility.filters import VolatilityFilter
 from ssjax.models.base import Model
 from ssjax.runtime.compilation import compiled, job
 
@@ -26,7 +27,8 @@ class Stretch(abc.ABC):
     """Some rows of one series, and the data from which they are predicted."""
 
     @abc.abstractmethod
-    def moments(self, model: Model) -> Prediction: ...
+    def moments(self, model: Model, rough: bool = False) -> Prediction:
+        """If `rough`, any simulation behind them may be a small one."""
 
     @abc.abstractmethod
     def law(self, model: Model, seed: UInt32[np.ndarray, " 2"], paths: int | None) -> Mixtures:
@@ -47,7 +49,7 @@ class OneStep(Stretch):
     block: Block
     rows: slice
 
-    def moments(self, model: Model) -> Prediction:
+    def moments(self, model: Model, rough: bool = False) -> Prediction:
         filter, sample = model.filter_for(None), self.block.sample()
         if isinstance(filter, PredictsEachDate):
             parts = _each_date(model, sample)[0]
@@ -64,6 +66,13 @@ class OneStep(Stretch):
         return Mixtures.of([Mixture(law, None, True)], len(mean))
 
 
+@compiled
+def _rough_forecast(model: Model, sample: Sample, *, steps: int) -> Prediction:
+    filter = model.filter_for(None)
+    assert isinstance(filter, VolatilityFilter)
+    return filter.rough_forecast(model.process(sample.exog), sample, steps)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ahead(Stretch):
     """The `steps` after the end of the block's data, less the first `skipped` of them."""
@@ -72,7 +81,10 @@ class Ahead(Stretch):
     steps: int
     skipped: int
 
-    def moments(self, model: Model) -> Prediction:
+    def moments(self, model: Model, rough: bool = False) -> Prediction:
+        if rough and self.steps > 1 and isinstance(model.filter_for(None), VolatilityFilter):
+            found = _rough_forecast(model, self.block.sample(), steps=horizon(self.steps))
+            return Prediction(*(part[self.skipped : self.steps] for part in found))
         found = forecast_block(model, np.asarray(values_of(model))[None], self.block, self.steps)
         return Prediction(*(part[0, self.skipped :] for part in found))
 
@@ -81,9 +93,9 @@ class Ahead(Stretch):
         return Mixtures.of([mixture], self.steps).since(self.skipped)
 
 
-def moments_over(stretches: Sequence[Stretch], model: Model) -> Prediction:
+def moments_over(stretches: Sequence[Stretch], model: Model, rough: bool = False) -> Prediction:
     """Those of all the rows, in order."""
-    each = [stretch.moments(model) for stretch in stretches]
+    each = [stretch.moments(model, rough) for stretch in stretches]
     return Prediction(*map(np.concatenate, zip(*each, strict=True)))  # type: ignore[arg-type]
 
 

@@ -122,21 +122,22 @@ def by_draws(
     """The mean squared error of a prediction over draws of the values, and those draws.
 
     They come from the estimates' normal law, less any that the model or the data rule out.
+    `predict` may be rougher than `centre` was, as only its changes are used.
     """
     # A likely draw costs half a unit of log-likelihood a direction. One that costs far more has
     # left the region where the normal law holds, as when a variance's recursion explodes.
     least = loglike(model) - 25 - 10 * len(spread.moves)
-    kept, cov = [], 0 * centre.cov
+    kept, base, added = [], predict(model), 0 * centre.cov
     for draw in _normal_draws(len(spread.moves)):
         if (drawn := _moved(model, draw @ spread.moves)) is None or not loglike(drawn) >= least:
             continue
         own = predict(drawn)
-        error = own.cov + _outer(np.where(centre.known, own.mean - centre.mean, 0.0))
-        if np.isfinite(error).all():
-            cov += error
+        change = own.cov - base.cov + _outer(np.where(centre.known, own.mean - base.mean, 0.0))
+        if np.isfinite(change).all():
+            added += change
             kept.append(values_of(drawn))
         if len(kept) == DRAWS:
-            return centre._replace(cov=cov / DRAWS), np.array(kept)
+            return centre._replace(cov=centre.cov + added / DRAWS), np.array(kept)
     raise InputError(
         f"Only {len(kept)} of {DRAWS * _MOST_ROUNDS} draws of the estimates give a model that "
         "suits the data, so their law is far from normal. Fix the parameters that are poorly "

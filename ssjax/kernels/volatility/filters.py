@@ -184,10 +184,13 @@ def _static_ahead(system: System, sample: Sample, steps: int) -> Float[Array, "s
     return lax.dynamic_slice_in_dim(joint.static_mean(system, sample), sample.length, steps)
 
 
-def _moments(process: Heteroscedastic, sample: Sample, path: joint.Path, steps: int) -> Prediction:
+def _moments(
+    process: Heteroscedastic, sample: Sample, path: joint.Path, steps: int, paths: int | None
+) -> Prediction:
     """The forecasts of all but the premium."""
     assert sample.length is not None
-    covs, system = process.future_covariances(sample, path, steps), process.mean(path.noise[0])
+    covs = process.future_covariances(sample, path, steps, paths=paths)
+    system = process.mean(path.noise[0])
     if joint.is_static(system):
         mean = _static_ahead(system, sample, steps)
         return Prediction(mean, covs, jnp.ones(mean.shape, bool))
@@ -238,16 +241,16 @@ def _paths(
 
 
 def _with_premium(
-    process: Heteroscedastic, sample: Sample, path: joint.Path, steps: int
+    process: Heteroscedastic, sample: Sample, path: joint.Path, steps: int, paths: int | None = None
 ) -> Prediction:
     """The forecasts of it all. Past the first step, the premium's part is a mean over paths."""
-    plain = _moments(process, sample, path, steps)
+    plain = _moments(process, sample, path, steps, paths)
     if process.recursion.premium is None:
         return plain
     if steps == 1:
         variance = process.future_covariances(sample, path, 1)[:, 0]
         return plain._replace(mean=plain.mean + process.recursion.premium.of(variance))
-    values, drawn = _paths(process, sample, path, jax.random.key(0), steps, FORECAST_PATHS)
+    values, drawn = _paths(process, sample, path, jax.random.key(0), steps, paths or FORECAST_PATHS)
     premium = jnp.asarray(process.premium_of(drawn))
     # A date's own error is uncorrelated with its premium, and would only add noise.
     rest, change = values - premium - drawn.errors, premium - premium.mean(axis=1, keepdims=True)
@@ -271,6 +274,10 @@ class VolatilityFilter(Filter, Simulates, Predicts, PredictsEachDate):
 
     def forecast(self, process: Heteroscedastic, sample: Sample, steps: int) -> Prediction:
         return _with_premium(process, sample, process.path(sample), steps)
+
+    def rough_forecast(self, process: Heteroscedastic, sample: Sample, steps: int) -> Prediction:
+        """From few paths, where it needs any. That is enough to compare nearby parameters."""
+        return _with_premium(process, sample, process.path(sample), steps, _FEWEST_PATHS)
 
     def one_step(self, process: Heteroscedastic, sample: Sample) -> tuple[Prediction, Mixture]:
         """Each error has the law that the likelihood scores it by."""
