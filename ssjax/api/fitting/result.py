@@ -457,7 +457,8 @@ class Fit(Criteria, KeepsData):
         Each row of the sample is predicted from the data before it, whether or not it is missing,
         and rows after the sample are forecasts. The estimates are always those of the whole fit.
         The first rows, which differences, diffuse states or conditioning use up, have a mean of
-        NaN and an infinite standard error.
+        NaN and an infinite standard error. As in `fitted`, the whole sample also sets a volatility
+        model's presample variance, and the point about which a `NonGaussian` model is expanded.
 
         Args:
             start, end: dates, their text, or positions; by default the ends of the sample. Text
