@@ -62,7 +62,7 @@ class LinearModel(Model):
             room = size_class(holes, 8 if states >= 8 else 4) if holes else 0
             if room <= states:
                 return Chandrasekhar(room)
-            return ScalarKalman(most if holes <= most else 0)
+            return ScalarKalman(min(most, size_class(holes, 64)) if holes <= most else 0)
         room = size_class(holes, 8) if holes else 0
         return Chandrasekhar(room) if room <= outline.n_states + outline.n_diffuse else Kalman()
 
@@ -93,11 +93,11 @@ class Outline(NamedTuple):
 
 
 def _most_filled(form: System | None) -> int:
-    """A date costs the square of the number of gaps to fill them, or of states to skip them."""
+    """Filling gaps costs up to the square of their number, and skipping them that of the states."""
     if form is None or not isinstance(form.transition, Companion):
         return 0
     states = max(form.n_states, len(form.transition.feedback) + degrees(form)[0])
-    return max(2 * (states - 7), 0)
+    return 4 * (states - 9) if states > 10 else 0
 
 
 def gradient_filter(model: Model, filter: Filter) -> Filter:
@@ -107,7 +107,9 @@ def gradient_filter(model: Model, filter: Filter) -> Filter:
     if not filter.holes or model.n_series > 1:
         return filter
     most = outline_of(model).most_filled
-    return GapFilling(most if filter.holes <= most else 0, filter)
+    return GapFilling(
+        min(most, size_class(filter.holes, 64)) if filter.holes <= most else 0, filter
+    )
 
 
 def no_inputs(model: Model, rows: int = 1) -> Float[np.ndarray, "rows r"]:
