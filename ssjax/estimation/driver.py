@@ -105,7 +105,7 @@ def starting_values(
 
 def _shortlist(model: Model, starts: np.ndarray, block: Block, options: Options) -> np.ndarray:
     """See `Shortlists`. A caller who chooses the starts or the steps gets just those."""
-    is_default = (options.method, options.objective, options.start) == ("bfgs", "exact", None)
+    is_default = (options.method, options.objective) == ("bfgs", "exact") and options.start is None
     is_whole = options.max_starts is None and options.iterations >= Options().iterations
     if not (isinstance(model, Shortlists) and is_default and is_whole and starts.shape[1] > 1):
         return starts

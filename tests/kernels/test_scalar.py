@@ -5,14 +5,14 @@ import pytest
 
 import ssjax as sj
 from ssjax.core.parameters import values_of, with_values
+from ssjax.estimation import multistart
 from ssjax.estimation.likelihood import (
-    concrete_loglike,
     guarded_likelihood,
     loglike_program,
     rounding_of,
 )
 from ssjax.estimation.objective import with_slopes
-from ssjax.kernels.linear.filters import GapFilling, Kalman, ScalarKalman
+from ssjax.kernels.linear.filters import Chandrasekhar, GapFilling, ScalarKalman
 from ssjax.kernels.sample import Block
 from ssjax.runtime.compilation import compiled
 from tests import dense
@@ -60,18 +60,6 @@ def test_components_with_variances_at_zero():
         walk = arima(ROWS, difference=[1, -1], sigma2=level)
         seasonal = arima(ROWS, difference=[1, 1, 1, 1], sigma2=season)
         check(model, added(walk, seasonal, arima(ROWS)), gapped(seed))
-
-
-def test_a_fit_with_many_gaps_is_that_of_the_general_filter():
-    y = np.log(sj.datasets.load("airline")["passengers"].to_numpy(float))
-    y[np.random.default_rng(0).random(144) < 0.2] = np.nan
-    model = sj.SARIMA((0, 1, 1), (0, 1, 1, 12))
-    fit, general = sj.fit(model, y), sj.fit(model, y, algorithm="kalman")
-    assert isinstance(fit._record.filter, ScalarKalman)
-    np.testing.assert_allclose(fit.params, general.params, rtol=1e-5)
-    np.testing.assert_allclose(fit.stderr, general.stderr, rtol=1e-5)
-    exact = concrete_loglike(fit.model, Block.of(y[:, None], np.zeros((144, 0))), Kalman())
-    assert fit.loglike == pytest.approx(exact, rel=1e-12)
 
 
 @compiled
@@ -124,11 +112,31 @@ def test_filled_gaps_of_components_with_variances_at_zero():
         check_filled(build, np.array(values), gapped(seed), np.zeros((ROWS, 0)))
 
 
-def test_a_panel_with_few_gaps_a_long_one_and_a_season_never_seen():
-    y = np.tile(np.log(sj.datasets.load("airline")["passengers"].to_numpy(float))[:96], (3, 1))
+def test_few_gaps_a_long_one_a_season_never_seen_and_many_gaps(monkeypatch):
+    y = np.tile(np.log(sj.datasets.load("airline")["passengers"].to_numpy(float))[:96], (4, 1))
+    y[3, np.random.default_rng(0).random(96) < 0.3] = np.nan
     y[0, [0, 5, 40, 41, 94]] = y[1, 30:38] = y[2, 3::12] = np.nan
     model = sj.SARIMA((0, 1, 1), (0, 1, 1, 12))
+    searched, search = [], multistart._search_on
+
+    def watched(model, starts, block, filter, options):
+        searched.extend([type(filter)] * len(starts))
+        return search(model, starts, block, filter, options)
+
+    monkeypatch.setattr(multistart, "_search_on", watched)
     batch, general = (sj.fit_many(model, list(y), algorithm=each) for each in ("auto", "kalman"))
     assert batch.converged.all()
+    # Only the unseen season needs another filter, so no fallback hides a failure on the others.
+    assert searched.count(GapFilling) >= 3 and searched.count(Chandrasekhar) == 1
     np.testing.assert_allclose(batch.params, general.params, rtol=1e-5)
     np.testing.assert_allclose(batch.loglike, general.loglike, rtol=1e-11)
+
+
+def test_filled_gaps_of_an_autoregression_with_few_states():
+    y = gapped(0, 0.05)
+
+    def build(values):
+        model = with_values(sj.SARIMA((2, 0, 0), (0, 1, 0, 12), exog=0), values)
+        return model, dense.loglike(dense.arima_joint(*model.polynomials(), values[2], ROWS), y)
+
+    check_filled(build, np.array([0.3, 0.2, 1.5]), y, np.zeros((ROWS, 0)))
