@@ -41,6 +41,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "docs" / "figures"
@@ -172,14 +173,19 @@ def alt_text(figure) -> str:
 
 
 def compressed(png: bytes, note: str = "") -> bytes:
-    """A plot in a palette of its commonest colours, which takes about a third of the room."""
-    from PIL.PngImagePlugin import PngInfo
-
+    """A plot in a palette of 128 colours, which takes about a third of the room."""
     image = Image.open(io.BytesIO(png)).convert("RGB")
+    indexed = image.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    # Each entry becomes the commonest colour that it stands for, so that no flat area is tinted.
+    pixels, entries = np.asarray(image).reshape(-1, 3), np.asarray(indexed).ravel()
+    _, first, counts = np.unique(pixels @ [1, 256, 256**2], return_index=True, return_counts=True)
+    palette = np.zeros((128, 3), np.uint8)
+    for at in first[counts.argsort(kind="stable")]:
+        palette[entries[at]] = pixels[at]
+    indexed.putpalette(palette.tobytes())
     notes, small = PngInfo(), io.BytesIO()
     notes.add_text("Outline", note)
-    palette = image.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    palette.save(small, "png", optimize=True, pnginfo=notes)
+    indexed.save(small, "png", optimize=True, pnginfo=notes)
     return small.getvalue()
 
 

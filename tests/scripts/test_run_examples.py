@@ -1,8 +1,12 @@
 """The runner of the manual's examples stores what they show, and notices when that is stale."""
 
-import pytest
+import io
 
-from scripts.run_examples import agree, update
+import numpy as np
+import pytest
+from PIL import Image
+
+from scripts.run_examples import agree, compressed, update
 
 PAGE = """# A page
 
@@ -113,3 +117,14 @@ def test_a_shell_block_runs_only_if_marked(page):
 )
 def test_only_incidental_differences_are_forgiven(old, new, same):
     assert agree(old, new) == same
+
+
+def test_compression_keeps_the_colour_of_a_flat_area():
+    pixels, png = (
+        np.random.default_rng(0).integers(256, size=(60, 60, 3), dtype=np.uint8),
+        io.BytesIO(),
+    )
+    pixels[:20], pixels[20:30] = (255, 255, 255), (200, 201, 202)
+    Image.fromarray(pixels).save(png, "png")
+    found = Image.open(io.BytesIO(compressed(png.getvalue())))
+    assert found.mode == "P" and (np.asarray(found.convert("RGB"))[:30] == pixels[:30]).all()
