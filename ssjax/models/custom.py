@@ -94,6 +94,15 @@ class Custom(Wrapper, FindsProblems, metaclass=_ByKind):
         self._title = f"{type(module).__name__} as {model.title()}"
         self._n_series, self._inputs = model.n_series, model.input_names or ()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A module's tree structure holds a sentinel of equinox that no copy of it equals, so a
+        module with numbered leaves travels in its place."""
+        skeleton = jax.tree.unflatten(self._structure, range(len(self._leaves)))
+        return vars(self) | {"_structure": skeleton}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _structure=jax.tree.structure(state["_structure"]))
+
     @property
     def module(self) -> Any:
         """The user's module at the present values."""

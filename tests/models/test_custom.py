@@ -1,5 +1,8 @@
 """A user's own parameterisation."""
 
+import copy
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -220,3 +223,10 @@ def test_a_wrapped_garch_is_refitted_in_a_sliding_backtest():
     )
     np.testing.assert_allclose(wrapped.params, plain.params, atol=1e-5)
     np.testing.assert_allclose(wrapped.stderr, plain.stderr, rtol=1e-5)
+
+
+def test_a_pickled_or_copied_model_still_lowers():
+    model = sj.Custom(Level(8.0, -1.0, "kept")).fix(["log_ratio"])
+    for other in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+        assert other.module.label == "kept" and repr(other) == repr(model)
+        assert other.lowered().matrices["state_cov"] == pytest.approx(np.exp(7.0))
