@@ -1,0 +1,1 @@
+"""ssjax's models inside other frameworks: `sktime` and `statsforecast`, each an extra."""
