@@ -14,6 +14,8 @@ from ssjax.api.fitting.many.batch import BatchFit
 from ssjax.api.fitting.many.lazy import LazyBatch, plan_of
 from ssjax.batch.parts.sources import FolderSource
 from ssjax.cli import inputs, tables
+from ssjax.cli.arguments import READER_OPTIONS
+from ssjax.cli.models import flag
 from ssjax.core.errors import InputError, warn
 from ssjax.io.folders import ParquetFolder, is_parquet
 from ssjax.io.text.reader import pick_column
@@ -31,12 +33,14 @@ def is_streamed(arguments: Namespace) -> bool:
     return ids in map(str.lower, ParquetFolder(path).columns)
 
 
-def _column(folder: ParquetFolder, name: str | None, usual: Iterable[str], flag: str) -> str:
+def _column(folder: ParquetFolder, name: str | None, usual: Iterable[str], option: str) -> str:
     """The column that a flag names, whatever its letter case, or else the only usual one."""
     if name is not None:
         return pick_column(pd.DataFrame(0.0, [0], folder.columns), name, numeric=False)
     if len(found := list(usual)) != 1:
-        raise InputError(f"The files have the columns {folder.columns[:20]}. Name one with {flag}.")
+        raise InputError(
+            f"The files have the columns {folder.columns[:20]}. Name one with {option}."
+        )
     return found[0]
 
 
@@ -48,8 +52,8 @@ def _logged(column: str, frame: pd.DataFrame) -> pd.DataFrame:
 
 def many_series(arguments: Namespace) -> tuple[FolderSource, dict[str, Any]]:
     """A panel, and the keywords that describe its layout."""
-    if flag := next((name for name in ("csv", "save") if getattr(arguments, name)), None):
-        raise InputError(f"--{flag} would bring a whole folder's results here. Use --parquet.")
+    if whole := next((name for name in ("csv", "save") if getattr(arguments, name)), None):
+        raise InputError(f"--{whole} would bring a whole folder's results here. Use --parquet.")
     if arguments.prices:
         raise InputError(
             "--prices needs each series whole, and a folder is read a piece at a time. Store the "
@@ -57,15 +61,23 @@ def many_series(arguments: Namespace) -> tuple[FolderSource, dict[str, Any]]:
         )
     if not any(getattr(arguments, name) for name in ("parquet", "params", *tables.IN_SAMPLE)):
         raise InputError("A folder's results go to Parquet. Name a folder for them with --parquet.")
+    given = (name for name in READER_OPTIONS if getattr(arguments, name) is not None)
+    if unused := [name for name in given if name != "date_column" and arguments.future is None]:
+        warn(f"{flag(unused[0])} has no effect on Parquet files that are read in parts.")
     folder = ParquetFolder(arguments.file)
-    named = {name.lower(): name for name in folder.columns}
+    named = {name.strip().lower(): name for name in folder.columns}
     dates = [name for low, name in named.items() if low in DATE_NAMES]
     time = _column(folder, arguments.date_column, dates, "--date-column")
     regressors = [_column(folder, name, [], "--exog") for name in arguments.exog]
     rest = [name for name in folder.columns if name not in (time, *regressors)]
     texts = (name for name in rest if not folder.holds_numbers(name))
     ids = _column(folder, arguments.id_column or named.get("unique_id"), texts, "--id-column")
-    numbers = (name for name in rest if name != ids and folder.holds_numbers(name))
+    numbers = [name for name in rest if name != ids and folder.holds_numbers(name)]
+    if not (numbers or arguments.column):
+        raise InputError(
+            f"None of the columns {folder.columns[:20]} holds the values as numbers. Write them "
+            "as numbers, and not as text."
+        )
     values = _column(folder, arguments.column or named.get("y"), numbers, "--column")
     if not folder.holds_numbers(values):
         raise InputError(f"Column {values!r} does not hold numbers. Name another with --column.")

@@ -239,5 +239,7 @@ def future_inputs(arguments: Namespace, names: tuple[str, ...]) -> pd.DataFrame 
     frame, keys = table(arguments, arguments.future, False)
     if keys:
         frame, *keys = with_one_id(frame, keys)
+    elif any(name.lower() == "unique_id" and frame[name].nunique() > 1 for name in frame):
+        raise InputError("--future has ids but no dates. Add them, or name --date-column.")
     columns = [pick_column(frame, name) for name in names]
     return frame[keys + columns].set_axis([*keys, *names], axis=1)

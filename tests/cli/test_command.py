@@ -52,6 +52,8 @@ def test_regressors_are_matched_by_name_and_date(run):
     found = json.loads(run(*flags, "--future", "next.csv", "--steps", 1).out)
     assert found["forecast"] == pytest.approx([10 * 59.5 / 30])
     assert "--future" in run(*flags, "--steps", 1, status=1).err
+    Path("next.csv").write_text("unique_id,price\na,1\nb,10\n")
+    assert "ids but no dates" in run(*flags, "--future", "next.csv", "--steps", 2, status=1).err
 
 
 def test_long_and_wide_batches_agree_and_keep_text_as_text(run):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from ssjax import datasets
+from ssjax.cli import folders
 from ssjax.cli.arguments import parser
 from ssjax.cli.inputs import many_series, one_series
 from ssjax.core.errors import InputError, SsjaxWarning
@@ -67,3 +68,24 @@ def test_a_fault_matters_only_in_a_column_that_is_used(take, names, cells, messa
 def test_a_batch_leaves_out_a_column_of_notes(take):
     with pytest.warns(SsjaxWarning, match="'note'.* do not hold numbers"):
         assert list(take("batch", "year,a,note,b\n2021,1,x,2\n2022,3,y,4\n")) == ["a", "b"]
+
+
+def test_empty_rows_of_a_parquet_file_are_passed_over(take):
+    frame = pd.DataFrame({"date": ["2021-01-01", None, "2021-02-01"], "y": [1.5, None, 2.5]})
+    for table in (frame, frame.assign(date=pd.to_datetime(frame["date"]))):
+        assert take("fit", table.to_parquet()).tolist() == [1.5, 2.5]
+    assert take("fit", frame[["y"]].to_parquet()).isna().tolist() == [False, True, False]
+
+
+def test_the_columns_of_a_folder_are_found_despite_spaces_and_must_be_numbers(tmp_path):
+    frame = pd.DataFrame({"unique_id ": "a", " Date": [2021, 2022], " y": [1.5, 2.5], "z": 0.0})
+    arguments = parser().parse_args(["batch", str(tmp_path), "--parquet", "out"])
+    frame.to_parquet(tmp_path / "all.parquet")
+    assert list(folders.many_series(arguments)[1].values())[:3] == list(frame)[:3]
+    frame.astype(str).to_parquet(tmp_path / "all.parquet")
+    arguments.decimal = ","
+    with (
+        pytest.warns(SsjaxWarning, match="--decimal has no effect"),
+        pytest.raises(InputError, match="as numbers, and not as text"),
+    ):
+        folders.many_series(arguments)

@@ -332,10 +332,15 @@ def _formula_in(column: Column) -> InputError | None:
 
 
 def _without_empty_rows(columns: list[Column]) -> tuple[list[Column], np.ndarray]:
-    empty = np.full(len(columns[0].cells), all(column.is_text for column in columns))
+    # In typed columns of numbers alone, a row of nulls is plainly one of missing values.
+    are_numbers = all(not each.is_text and each.cells.dtype.kind in "fiub" for each in columns)
+    empty = np.full(len(columns[0].cells), not are_numbers)
     for column in columns:
         if not empty.any():
             return columns, empty
+        if not column.is_text:
+            empty &= np.asarray(column.cells.isna())
+            continue
         codes, distinct = pd.factorize(column.cells[empty], use_na_sentinel=False)
         empty[empty] = np.array([not str(cell).strip() for cell in distinct])[codes]
     rows = np.flatnonzero(~empty)
