@@ -32,7 +32,8 @@ class _Scored:
     ) -> None:
         self._arguments, self._is_searched = arguments, model is None
         index, rows = data.timeline.index, len(data.y)
-        y = pd.Series(data.y[:, 0], index, name=(data.series_names or [None])[0])
+        name = (data.series_names or ["y"])[0]
+        y = pd.Series(data.y[:, 0], index, name=f"log of {name}" if arguments.log else name)
         exog = pd.DataFrame(data.exog, index, data.input_names) if data.exog.size else None
         first = arguments.first_window or arguments.window or max(min(rows // 2, rows - steps), 1)
         if model is None:
@@ -142,8 +143,6 @@ def _holds_many(frame: pd.DataFrame, keys: list[str], arguments: Namespace) -> b
 
 
 def backtests(arguments: Namespace, steps: int) -> None:
-    if arguments.plot and not arguments.risk:
-        raise InputError("--plot draws the breaches of the value at risk. Give --risk too.")
     frame, keys = inputs.table_of_series(arguments)
     if _holds_many(frame, keys, arguments):
         if arguments.plot:
@@ -159,8 +158,9 @@ def backtests(arguments: Namespace, steps: int) -> None:
     scored = _Scored(model, observations(y, exog, needs=inputs.needs_of(model)), steps, arguments)
     if arguments.csv:
         write_csv(scored.table(), arguments.csv, index=False)
-    if arguments.plot and scored.risk is not None:
-        draw(scored.risk.plot, arguments.plot)
+    if arguments.plot:
+        paths = partial(scored.result.plot, level=arguments.level)
+        draw(paths if scored.risk is None else scored.risk.plot, arguments.plot)
     if arguments.json:
         print_json(scale_fields(arguments.level, arguments.log) | scored.fields())
     else:

@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any
 
 from ssjax.api.fitting.auto_sarima import auto_sarima, auto_sarima_many
-from ssjax.api.fitting.fit import Fit, fit
+from ssjax.api.fitting.fit import fit
 from ssjax.api.fitting.fit_many import fit_many
 from ssjax.api.fitting.loading import load_marked, save_marked
 from ssjax.api.fitting.many.batch import BatchFit
 from ssjax.api.fitting.many.lazy import LazyBatch
+from ssjax.api.fitting.result import Fit
 from ssjax.cli import folders, inputs
 from ssjax.cli.backtests import backtests
 from ssjax.cli.cluster import client_of

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssjax.api.fitting.fit import Fit
 from ssjax.api.fitting.many.batch import BatchFit, contents_of
+from ssjax.api.fitting.result import Fit
 from ssjax.api.risk import Risk
 from ssjax.cli import tables
 from ssjax.cli.tables import Ahead

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ssjax.api.fitting.fit import Fit
 from ssjax.api.fitting.many.batch import BatchFit, contents_of
+from ssjax.api.fitting.result import Fit
 from ssjax.api.volatility import Volatility
 from ssjax.core.errors import InputError, warn
 from ssjax.models.base import Model

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ssjax.api.binding import bind
-from ssjax.api.fitting.fit import Fit, fit_of
+from ssjax.api.fitting.fit import fit_of
+from ssjax.api.fitting.result import Fit
 from ssjax.batch.chunks import on_threads
 from ssjax.core.errors import InputError
 from ssjax.estimation.driver import estimate
@@ -15,19 +16,28 @@ from ssjax.kernels.sample import ROW_CLASSES, Block
 from ssjax.models.arima.sarima import SARIMA
 from ssjax.models.base import Model
 from ssjax.models.components.cycles import Seasonal
-from ssjax.models.components.structural import Irregular, LocalLinearTrend
+from ssjax.models.components.structural import Irregular, LocalLevel, LocalLinearTrend
 from ssjax.models.regimes.markov import MarkovSwitching
 from ssjax.models.vector.varmax import VARMAX
-from ssjax.models.volatility.garch import EGARCH, GARCH, GJR
+from ssjax.models.volatility.garch import APARCH, EGARCH, GARCH, GJR
 from ssjax.runtime import background, cache, programs
 from ssjax.runtime.compilation import job
 from ssjax.runtime.sharing import size_class
+
+# The horizon of the command, for the kernels that simulate each step.
+_STEPS = 12
 
 
 def _linear(model: Model, y: np.ndarray) -> None:
     result = _fitted(model, y)
     result.smooth(), result.decompose(), result.outliers()
     result.update(y[-2:]).forecast(1)
+
+
+def _garch(model: Model, y: np.ndarray) -> None:
+    result = _fitted(model, y)
+    result.volatility(), result.volatility(_STEPS), result.risk()
+    result.forecast(_STEPS).interval()
 
 
 def _fitted(model: Model, y: np.ndarray) -> Fit:
@@ -51,8 +61,10 @@ def _work(rows: int) -> Iterator[tuple[Callable, Model, np.ndarray]]:
     yield _linear, structural, gapped
     for width in (2, 3):
         yield _linear, VARMAX(width, (1, 0, 1)), noise[:, :width]
-    for other in (GARCH(), GJR(dist="t"), EGARCH(), MarkovSwitching(2)):
-        yield _fitted, other, y
+    yield _linear, LocalLevel() + Irregular(), y
+    for garch in (GARCH(), GJR(dist="t"), EGARCH(), APARCH()):
+        yield _garch, garch, y
+    yield _fitted, MarkovSwitching(2), y
 
 
 def warm(arguments: Namespace) -> None:

@@ -51,6 +51,12 @@ def test_estimates_are_kept_between_refits(run):
         assert_allclose((first["upper"] - first["mean"]) / norm.ppf(0.975), std)
 
 
+def test_the_figure_says_that_it_is_in_logarithms(run):
+    NILE.to_csv("nile.csv")
+    run("backtest", "nile.csv", *WALK, "--log", "--plot", "paths.svg")
+    assert "log of flow" in Path("paths.svg").read_text()
+
+
 def test_a_search_sees_only_the_first_window(run):
     """Noise, and then a steep trend that a search of the whole series would difference."""
     y = np.random.default_rng(1).standard_normal(100) + np.maximum(np.arange(100) - 60, 0)
@@ -72,8 +78,7 @@ def test_each_series_of_a_file_is_scored_and_one_may_fail(run):
     assert_allclose(pd.read_csv("out.csv").query("shop == 'b'")["error"], 2 * ERRORS.ravel())
     wide[["a", "b"]].to_csv("wide.csv")
     assert f"{1.5 * size:.4f}" in run("backtest", "wide.csv", *WALK).out
-    flags = ["--model", "garch", "--risk", 0.99, "--plot", "a.png"]
-    assert "holds several" in run("backtest", "wide.csv", *flags, status=1).err
+    assert "holds several" in run("backtest", "wide.csv", *WALK, "--plot", "a.png", status=1).err
 
 
 def test_breaches_of_the_value_at_risk(run):
