@@ -20,11 +20,16 @@ from ssjax.estimation.likelihood import guarded_likelihood
 from ssjax.estimation.regression import LeastSquares, Regression, with_coefficients
 from ssjax.estimation.rules import step_limits
 from ssjax.kernels.filter import Filter
+from ssjax.kernels.linear.embedded.automatic import Automatic
+from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
 from ssjax.kernels.outputs import LOG_2PI, Likelihood
 from ssjax.kernels.products import gram_of
 from ssjax.kernels.sample import Sample
 from ssjax.models.base import Model
-from ssjax.runtime.sharing import traced_once
+from ssjax.runtime.sharing import is_sharing, traced_once
+
+# A backward pass is quicker from about 20 parameters, but up to here it would double the compile.
+_FEWEST_FOR_ADJOINT = 65
 
 
 def with_slopes(function: Callable, point: Float[Array, " k"]) -> tuple[Any, Any, Any]:
@@ -244,8 +249,34 @@ class Objective:
             information = outer(terms)
         else:
             information = outer(errors) / details.scale + 0.25 * outer(log_var)
-        boundary = jnp.where(gradient == 0, 0.0, gradient * self.map_curvature(free))
-        return Point(free, value, gradient, information, boundary, details)
+        return Point(free, value, gradient, information, self._bent(free, gradient), details)
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether `by_adjoint` applies, and saves enough to be worth compiling."""
+        is_plain = self.kind == "exact" and self.scale_at is None and not self.linear
+        is_linear = isinstance(self.filter, Chandrasekhar) or self.filter == Kalman()
+        is_wide = len(self.coordinates.positions) >= _FEWEST_FOR_ADJOINT and self._chosen is None
+        return is_plain and is_linear and is_wide and self.sample.early_exit and not is_sharing()
+
+    def by_adjoint(self, free: Float[Array, " f"], near: Point) -> Point:
+        """The point by one backward pass, with the information and details of one `near` it."""
+        whole, scored = (
+            Sample(self.sample.y, self.sample.exog),
+            Automatic(scored=True, has_holes=True),
+        )
+
+        def loss(free: Array) -> Array:
+            model = with_values(self.model, self.values(free))
+            return -guarded_likelihood(model, whole, scored).loglike
+
+        value, gradient = jax.value_and_grad(loss)(free)
+        return Point(
+            free, value, gradient, near.information, self._bent(free, gradient), near.details
+        )
+
+    def _bent(self, free: Float[Array, " f"], gradient: Float[Array, " f"]) -> Float[Array, " f"]:
+        return jnp.where(gradient == 0, 0.0, gradient * self.map_curvature(free))
 
     def hessian(self, free: Float[Array, " f"]) -> Float[Array, "f f"]:
         return jax.jacfwd(jax.jacfwd(self.value))(free)

@@ -9,6 +9,7 @@ import ssjax as sj
 from ssjax.estimation.driver import starting_values
 from ssjax.estimation.options import Options
 from ssjax.kernels.sample import Block
+from ssjax.runtime import compilation
 from tests import dense
 from tests.reference import A, noise
 
@@ -53,3 +54,19 @@ def test_empty_rows_at_the_start_change_nothing():
     assert late.loglike == pytest.approx(plain.loglike, rel=1e-12)
     np.testing.assert_allclose(late.stderr, plain.stderr, rtol=1e-6)
     np.testing.assert_allclose(late.forecast(3).mean, plain.forecast(3).mean, rtol=1e-9)
+
+
+def test_a_search_on_adjoint_gradients_finds_the_same_optimum(monkeypatch):
+    errors = np.column_stack([noise(1, 120), noise(2, 120)])
+    y = lfilter([1, 0.5], [1, -0.6], errors @ [[1, 0.4], [0, 1]], axis=0)
+    y[[7, 50], 0] = np.nan
+    model = sj.VARMAX(2, (1, 0, 1), free={"ma": "diagonal"})
+    forward = sj.fit(model, y, algorithm="kalman")
+    monkeypatch.setattr("ssjax.estimation.objective._FEWEST_FOR_ADJOINT", 1)
+    monkeypatch.setattr(compilation.policy, "series", 0)
+    mixed = sj.fit(model, y, algorithm="kalman")
+    assert mixed.converged
+    np.testing.assert_allclose(mixed.params, forward.params, atol=1e-6)
+    assert mixed.loglike == pytest.approx(forward.loglike, abs=1e-9)
+    # It takes a further evaluation, with the information, before it ends.
+    assert mixed._record.outcome.evaluations > forward._record.outcome.evaluations

@@ -1,5 +1,7 @@
 """BFGS and Newton's method, as one loop with one call of the objective."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +34,7 @@ _FAR = 1.0
 _MOST_BACKTRACKS = 30
 # Within `SLACK` of its tolerance, a search for a smooth optimum ends in two or three steps.
 _MOST_LINGERING = 10
+_STEPS_TO_INFORM = 32
 
 
 class Progress(NamedTuple):
@@ -195,27 +198,63 @@ def advance(
     return _with_regression(later, where(accepted, *regressions))
 
 
+def stepper(
+    objective: Objective, example: Float[Array, " f"], limits: Limits
+) -> Callable[[Progress], Progress]:
+    """A step of BFGS: the evaluation that a search wants, and what it then does.
+
+    With many parameters, the information costs several times what an adjoint's gradient does. It
+    is then found only on a long climb, now and then, and before a search may end.
+    """
+    evaluate = hoisted(objective, example)
+
+    def step(state: Progress) -> Progress:
+        search, free = state.search, state.search.point.free + state.step
+        if not objective.has_adjoint:
+            return advance(state, evaluate(free), None, limits, objective.step_limit)
+        is_due = (state.is_fresh & (search.evaluations != 1)) | (
+            search.evaluations % _STEPS_TO_INFORM == 0
+        )
+        informs = is_due | ~(0.5 * search.scaled_gradient**2 < _FAR)
+        new = lax.cond(
+            informs, lambda: evaluate(free), lambda: objective.by_adjoint(free, search.point)
+        )
+        state = advance(state, new, None, limits, objective.step_limit)
+        has_ended = state.search.status != int(Status.RUNNING)
+        goes_on = has_ended & ~informs & (state.search.iterations < limits.iterations)
+        status = jnp.where(goes_on, int(Status.RUNNING), state.search.status)
+        return state._replace(
+            search=state.search._replace(status=status), is_fresh=state.is_fresh | goes_on
+        )
+
+    return step
+
+
 def minimize(
     objective: Objective, limits: Limits, trace: Array, exact_hessian: bool
 ) -> tuple[Search, Array]:
     """Search from the objective's start. An infeasible trial point shortens the step."""
 
+    def newton(evaluate: Callable[[Array], Point], state: Progress) -> Progress:
+        new = evaluate(state.search.point.free + state.step)
+        accepted = _is_progress(state.search.point, new, state.step)
+        hessian = lax.cond(accepted, objective.hessian, jnp.diag, new.free)
+        return advance(state, new, hessian, limits, objective.step_limit)
+
     def iterate(carried: tuple[Progress, Array]) -> tuple[Progress, Array]:
-        state, trace = carried
-        old, hessian = state.search.point, None
-        new = evaluate(old.free + state.step)
-        if exact_hessian:
-            accepted = _is_progress(old, new, state.step)
-            hessian = lax.cond(accepted, objective.hessian, jnp.diag, new.free)
-        state = advance(state, new, hessian, limits, objective.step_limit)
-        return state, recorded(trace, state.search)
+        state = step(carried[0])
+        return state, recorded(carried[1], state.search)
 
     state = first_progress(start := objective.start(), len(objective.linear))
     if not len(start):
         zero = state.backtracks
         search = Search(objective(start), zero, zero, zero + 1, jnp.zeros(()))
         return search._replace(status=verdict(search, limits, False)), recorded(trace, search)
-    evaluate = hoisted(objective, start)
+    step = (
+        partial(newton, hoisted(objective, start))
+        if exact_hessian
+        else stepper(objective, start, limits)
+    )
     state, trace = lax.while_loop(
         lambda carried: carried[0].search.status == int(Status.RUNNING), iterate, (state, trace)
     )

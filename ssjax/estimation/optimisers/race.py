@@ -13,11 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.status import Status
 from ssjax.estimation.objective import Objective, Point
-from ssjax.estimation.optimisers.newton import Progress, advance, first_progress, where
+from ssjax.estimation.optimisers.newton import Progress, first_progress, stepper, where
 from ssjax.estimation.optimisers.stopping import Search, recorded
 from ssjax.estimation.options import Limits
 from ssjax.estimation.rules import SAME, rank
-from ssjax.runtime.hoisting import hoisted
 
 Restart = Callable[[Point], tuple[Bool[Array, ""], Float[Array, " f"]]]
 
@@ -76,7 +75,7 @@ def race(
 
     `restart` may name a point of the same height from which a search had better go on.
     """
-    evaluate, concentrated = hoisted(objective, starts[0]), len(objective.linear)
+    step, concentrated = stepper(objective, starts[0], limits), len(objective.linear)
 
     def iterate(carried: tuple[Progress, Array]) -> tuple[Progress, Array]:
         progress, trace = carried
@@ -86,8 +85,7 @@ def race(
                 lambda: _restarted(progress, restart, concentrated),
                 lambda: progress,
             )
-        new = evaluate(progress.search.point.free + progress.step)
-        progress = advance(progress, new, None, limits, objective.step_limit)
+        progress = step(progress)
         return progress, recorded(trace, progress.search)
 
     def follow(at: Array, state: tuple) -> tuple:
