@@ -6,6 +6,7 @@ uses it, and setting the environment variable `SSJAX_ONE_KERNEL=0` turns it off.
 """
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import math
@@ -69,9 +70,40 @@ def check_not_forked() -> None:
         )
 
 
+_is_brief = contextvars.ContextVar("is_brief", default=False)
+
+
+@contextlib.contextmanager
+def for_brief_calls(wanted: bool) -> Iterator[None]:
+    """Programs that are built or loaded within run on their caller's thread, given NumPy arrays.
+
+    JAX's own CPU client hands each call to another thread, which takes longer than a short filter.
+    """
+    token = _is_brief.set(wanted)
+    try:
+        yield
+    finally:
+        _is_brief.reset(token)
+
+
 @functools.cache
+def _device_in_line() -> jax.Device:
+    """That of a second client, since the setting for JAX's own is the caller's to make."""
+    if (usual := _usual_device()).platform == "cpu":
+        with contextlib.suppress(ImportError, TypeError):
+            from jaxlib.xla_client import make_cpu_client
+
+            return make_cpu_client(asynchronous=False).local_devices()[0]
+    return usual
+
+
 def device() -> jax.Device:
     """Where concrete calls run: on JAX's default device, or on the CPU if that has no float64."""
+    return _device_in_line() if _is_brief.get() and one_kernel_wanted() else _usual_device()
+
+
+@functools.cache
+def _usual_device() -> jax.Device:
     global _has_started
     _has_started, default = True, jax.local_devices()[0]
     return default if default.platform in _WITH_FLOAT64 else jax.local_devices(backend="cpu")[0]
@@ -145,9 +177,8 @@ def load(key: str) -> Program | None:
         if calls_lapack:
             # jaxlib sets LAPACK up only while it lowers a call to it (jax-ml/jax issue 28908).
             jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
-        return Program(
-            deserialize_and_load(payload, takes, gives, execution_devices=[device()]), key
-        )
+        place = {"backend": device().client, "execution_devices": [device()]}
+        return Program(deserialize_and_load(payload, takes, gives, **place), key)
     return None
 
 
