@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ssjax.core.arguments import default_names, is_mapping, whole_number
 from ssjax.core.errors import InputError
 from ssjax.core.limits import check_steps
+from ssjax.core.node import once_a_node
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.precision import is_traced, warn_if_single
 from ssjax.estimation.options import Method, Options, Starts
@@ -114,6 +115,16 @@ def check_width(model: Model, shape: tuple[int, ...]) -> None:
         )
 
 
+# A model never changes, and these would take a tenth of a short smoothing at each call.
+is_traced_model = once_a_node(is_traced)
+
+
+@once_a_node
+def _check_once(model: Model) -> None:
+    if not is_traced_model(model):
+        check_values(model)
+
+
 def bind(
     model: ModelLike, y: Any, exog: Any, fill_inputs: bool = False
 ) -> tuple[Model, Observations]:
@@ -125,8 +136,8 @@ def bind(
     model = with_regressors(model, data.input_names, data.exog.shape[1])
     check_sample(model, len(data.y), data.y)
     check_inputs(model, data.y, data.exog)
-    if not fill_inputs and not is_traced(model):
-        check_values(model)
+    if not fill_inputs:
+        _check_once(model)
     return model, data
 
 

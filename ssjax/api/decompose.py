@@ -17,6 +17,7 @@ from ssjax.core.matrices.linalg import matmul, pad_rows
 from ssjax.core.matrices.modes import projectors, stationary_projector
 from ssjax.core.precision import is_traced, namespace
 from ssjax.core.system import System
+from ssjax.kernels.linear.one_series.choice import suits
 from ssjax.kernels.linear.propagation import state_path
 from ssjax.kernels.linear.smoothed import Reading, fast_reading, smoothed_reading
 from ssjax.kernels.sample import Sample
@@ -208,10 +209,9 @@ def _fast_program(
     model: LinearModel, sample: Sample, shares: Shares, *, plan: int
 ) -> tuple[tuple[Array, Array, Array], Array]:
     """The same by the fast smoother once that is worth its compile, and whether to trust it."""
-    if is_sharing():
+    if is_sharing() or not suits(whole := model.system(sample.exog)):
         moments, loss = decompose_program.function(model, sample, shares)
         return moments, loss <= 1
-    whole = model.system(sample.exog)
     reading = _components(model, whole, sample, shares)
     moments, trusted = fast_reading(whole, sample, reading, plan=plan)
     return jax.tree.map(lambda each: each[..., None], moments), trusted
@@ -292,7 +292,7 @@ def component_moments(linear: LinearSample, periods: Sequence[float] | None) -> 
     """The results of `decompose_program`, by the fastest smoother that is accurate."""
     shares = shares_of(linear.model, periods)
     moments = linear.smooth_fast(_fast_program, "auto", shares)
-    return moments or linear.smooth(decompose_program, "auto", shares)
+    return linear.cropped(moments) or linear.smooth(decompose_program, "auto", shares)
 
 
 def decomposed(linear: LinearSample, period: Any) -> Decomposition:

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from ssjax.api.algorithms import COVARIANCE_FORMS, warn_of_loss
-from ssjax.api.binding import ModelLike, bind, labelled, traced_sample
+from ssjax.api.binding import ModelLike, bind, is_traced_model, labelled, traced_sample
 from ssjax.core.arguments import choice
 from ssjax.core.errors import InputError, warn
 from ssjax.core.limits import SPARE_NUMBERS, check_numbers
@@ -69,6 +69,25 @@ def _labels(model: LinearModel) -> tuple[pd.Index, pd.Index]:
     return states, noises
 
 
+@once_a_node
+def _sizes_checked(model: LinearModel) -> set[tuple]:
+    return set()
+
+
+def _check_room(model: LinearModel, covariances: int, padded: int, smoother: bool) -> None:
+    cure = "Pass full_cov=False for the variances."
+    # The model's own count of its states comes first, as lowering a huge one is costly.
+    check_numbers(covariances * count_states(model) ** 2, "state_cov", cure)
+    check_dates(model, padded)
+    states, diffuse, noises, *_ = outline_of(model)
+    check_numbers(covariances * states**2, "state_cov", cure)
+    # Moments for every date; the smoother also keeps the filter's state at 2 sqrt(T) dates.
+    kept = 2 * padded * (states + noises)
+    if smoother:
+        kept += 2 * math.isqrt(padded) * states * (states + diffuse)
+    check_numbers(kept, "The estimates of the states", "Use fewer dates or a smaller model.")
+
+
 class LinearSample(NamedTuple):
     """A linear model with its sample. `data` is None under a caller's transformation.
 
@@ -86,7 +105,7 @@ class LinearSample(NamedTuple):
     @staticmethod
     def of(procedure: str, model: ModelLike, y: Any, exog: Any) -> "LinearSample":
         _check_family(model := as_model(model), procedure)
-        if not is_traced(model, y, exog):
+        if not (is_traced_model(model) or is_traced(y, exog)):
             return LinearSample.concrete(procedure, *bind(model, y, exog))
         _, sample, is_vector = traced_sample(model, y, exog)
         return LinearSample._linear(model, sample, len(sample.y), is_vector, None)
@@ -122,9 +141,9 @@ class LinearSample(NamedTuple):
 
     def run(self, program: Callable, *arguments: Any, **static: Any) -> Any:
         """A program's arrays, without their padding."""
-        return self._cropped(program(self.model, self.sample, *arguments, **static))
+        return self.cropped(program(self.model, self.sample, *arguments, **static))
 
-    def _cropped(self, padded: Any) -> Any:
+    def cropped(self, padded: Any) -> Any:
         return jax.tree.map(lambda part: part[: self.rows] if part.ndim else part, padded)
 
     def smooth(self, program: Callable, algorithm: str, *arguments: Any, **static: Any) -> Any:
@@ -145,16 +164,16 @@ class LinearSample(NamedTuple):
         return result
 
     def smooth_fast(self, program: Callable, algorithm: str, *arguments: Any, **static: Any) -> Any:
-        """The result of a program of the fast smoother, or None if that cannot give it."""
+        """The padded result of a program of the fast smoothers, or None if they cannot give it."""
         if self.data is None or not (isinstance(algorithm, str) and algorithm == "auto"):
             return None
-        outline, gaps = outline_of(self.model), int(np.isnan(self.data.y).sum())
-        if self.model.n_series > 1 or not outline.has_fast_path or not outline.n_states:
+        outline, (rows, width) = outline_of(self.model), self.sample.y.shape
+        if width > 1 or not outline.n_states:
             return None
-        plan = plan_for(outline.n_states, outline.n_noises, len(self.sample.y), gaps)
-        if plan is None:
+        gaps = int(np.count_nonzero(np.isnan(self.data.y))) if outline.has_fast_path else None
+        if (plan := plan_for(outline.n_states, outline.n_noises, rows, gaps)) is None:
             return None
-        result, trusted = self.run(program, *arguments, plan=plan, **static)
+        result, trusted = program(self.model, self.sample, *arguments, plan=plan, **static)
         return result if trusted else None
 
     def by_series(self, values: Any) -> Labelled:
@@ -165,34 +184,27 @@ class LinearSample(NamedTuple):
 
     def by_date(self, values: Any, columns: pd.Index | None = None) -> Labelled:
         """Values by date. A stack of matrices stays an array."""
-        if self.data is None or not self._is_labelled or values.ndim > 2:
+        if self.data is None or not self.is_labelled or values.ndim > 2:
             return values
         return pd.DataFrame(values, self.data.timeline.index, columns, copy=True)
 
     def by_state(self, values: Any) -> Labelled:
-        return self.by_date(values, _labels(self.model)[0].view()) if self._is_labelled else values
+        return self.by_date(values, _labels(self.model)[0].view()) if self.is_labelled else values
 
     def by_noise(self, values: Any) -> Labelled:
-        return self.by_date(values, _labels(self.model)[1].view()) if self._is_labelled else values
+        return self.by_date(values, _labels(self.model)[1].view()) if self.is_labelled else values
 
     @property
-    def _is_labelled(self) -> bool:
+    def is_labelled(self) -> bool:
         return self.data is not None and self.data.is_labelled
 
     def with_room(self, full_cov: bool = False, *, smoother: bool = True) -> "LinearSample":
         """Checked for size, and without its padding if that would waste much memory."""
-        cure = "Pass full_cov=False for the variances."
-        covariances = self.rows if full_cov else 0
-        # The model's own count of its states comes first, as lowering a huge one is costly.
-        check_numbers(covariances * count_states(self.model) ** 2, "state_cov", cure)
-        check_dates(self.model, padded := len(self.sample.y))
-        states, diffuse, noises, *_ = outline_of(self.model)
-        check_numbers(covariances * states**2, "state_cov", cure)
-        # Moments for every date; the smoother also keeps the filter's state at 2 sqrt(T) dates.
-        kept = 2 * padded * (states + noises)
-        if smoother:
-            kept += 2 * math.isqrt(padded) * states * (states + diffuse)
-        check_numbers(kept, "The estimates of the states", "Use fewer dates or a smaller model.")
+        padded, checked = len(self.sample.y), _sizes_checked(self.model)
+        if (sizes := (self.rows * full_cov, padded, smoother)) not in checked:
+            _check_room(self.model, *sizes)
+            checked.add(sizes)
+        states = outline_of(self.model).n_states
         if not full_cov or (padded - self.rows) * states**2 <= SPARE_NUMBERS:
             return self
         y, exog = self.sample.y[: self.rows], self.sample.exog[: self.rows]

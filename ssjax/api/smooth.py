@@ -14,6 +14,7 @@ from ssjax.core.integration import in_levels
 from ssjax.core.limits import SPARE_NUMBERS, check_numbers
 from ssjax.core.precision import is_traced, warn_if_single
 from ssjax.core.tuples import with_attributes
+from ssjax.kernels.linear.one_series.choice import suits
 from ssjax.kernels.linear.smoothed import (
     Covs,
     Reading,
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from ssjax.figures.types import Drawn, Selection, Where
 
 _BY_SERIES = ("signal", "interpolated", "obs_disturbance", "disaggregated")
+_IS_BY_SERIES = [name.startswith(_BY_SERIES) for name in Smoothed._fields]
 _THRESHOLD = 3.0
 # A t-ratio needs three digits, where the other results are held to seven.
 _MOST_LOSS = 1e4
@@ -69,10 +71,11 @@ def _fast_moments(
     model: LinearModel, sample: Sample, *, covs: Covs, plan: int
 ) -> tuple[Smoothed | Stacked, Array]:
     """The fast smoother is compiled for each model, so the shared one serves until that pays."""
-    if is_sharing() or isinstance(unwrapped(model), Aggregated):
-        moments, loss = _moments.function(model, sample, covs=covs, form="kalman")
-        return moments, loss <= 1
-    return fast_moments(model.system(sample.exog), sample, covs=covs, plan=plan)
+    is_plain = not (is_sharing() or isinstance(unwrapped(model), Aggregated))
+    if is_plain and suits(system := model.system(sample.exog)):
+        return fast_moments(system, sample, covs=covs, plan=plan)
+    moments, loss = _moments.function(model, sample, covs=covs, form="kalman")
+    return moments, loss <= 1
 
 
 @compiled
@@ -127,18 +130,25 @@ def smoothed(linear: LinearSample, full_cov: bool, algorithm: str = "auto") -> S
     covs = Covs(full_cov, full_cov and numbers <= SPARE_NUMBERS)
     moments = linear.smooth_fast(_fast_moments, algorithm, covs=covs)
     if isinstance(moments, Stacked):
-        items, attributes = moments.unstacked()
+        items, attributes = moments.unstacked(linear.rows)
     else:
-        moments = moments or linear.smooth(_moments, algorithm, covs=covs)
+        moments = linear.cropped(moments) or linear.smooth(_moments, algorithm, covs=covs)
         linear.check_finite(moments.noise)
         series = moments.interpolated if moments.disaggregated is None else moments.disaggregated
         linear.warn_if_unknown(series, "missing values")
         items, attributes = [each for each in moments if each is not None], dict(vars(moments))
     if len(loading := attributes["state_loading"]) == 1:
         attributes["state_loading"] = loading[0]
-    pairs = zip(Smoothed._fields, items, strict=False)
-    labelled = Smoothed(*[_labeller(linear, name)(each) for name, each in pairs])
-    return with_attributes(labelled, **attributes)
+    if linear.data is not None and not (linear.is_labelled or linear.is_vector):
+        # The same as the labellers would give, in a fraction of their time.
+        items = [
+            each[:, 0].copy() if own else each
+            for each, own in zip(items, _IS_BY_SERIES, strict=False)
+        ]
+    else:
+        pairs = zip(Smoothed._fields, items, strict=False)
+        items = [_labeller(linear, name)(each) for name, each in pairs]
+    return with_attributes(Smoothed(*items), **attributes)
 
 
 def simulate_smoothed(

@@ -13,13 +13,13 @@ from tests import dense
 DATES = 24
 MODEL = sj.LocalLinearTrend() + sj.Seasonal(3) + sj.SARIMA((1, 0, 0), mean=1.0)
 ORDER = ("level.sigma2", "slope.sigma2", "seasonal.sigma2", "mean", "ar.L1", "sigma2")
-# The columns of the shifted smoother, or 0 for the stacked one, and the share of gaps.
-PLANS = {"complete": (4, 0.0), "columns": (16, 0.2), "stacked": (0, 0.2)}
+# The columns of the shifted smoother, or 0 for that of low rank, and the share of gaps.
+PLANS = {"complete": (4, 0.0), "columns": (16, 0.2), "low rank": (0, 0.2)}
 
 
 def fast(model, y, plan):
     linear = LinearSample.of("smooth", model, y, None)
-    return linear.run(smooth._fast_moments, covs=Covs(True, True), plan=plan)
+    return smooth._fast_moments(linear.model, linear.sample, plan=plan, covs=Covs(True, True))
 
 
 def by_dense_algebra(values, y):
@@ -49,11 +49,13 @@ def test_random_values_gaps_and_units(name):
             zip(ORDER, rng.uniform(0.1, 0.9, 6) * (np.arange(6) != seed % 4 - 1), strict=True)
         )
         y = np.where(rng.random(DATES) < share, np.nan, rng.normal(size=DATES).cumsum())
+        if share:
+            y[[slice(0), slice(4), slice(1, 5), slice(-4, None)][seed // 2]] = np.nan
         series, var, mean, cov = by_dense_algebra(values, y)
         units = dict(zip(ORDER, scale ** np.array([2, 2, 2, 1, 0, 2]), strict=True))
         model = MODEL.with_params({key: value * units[key] for key, value in values.items()})
         stacked, trusted = fast(model, scale * y, plan)
-        items, more = stacked.unstacked()
+        items, more = stacked.unstacked(DATES)
         found = Smoothed(*items)
         assert trusted
         assert_allclose(found.interpolated[:, 0] / scale, series, 0, 1e-8)
@@ -68,7 +70,7 @@ def test_random_values_gaps_and_units(name):
 
 
 @pytest.mark.usefixtures("fused")
-@pytest.mark.parametrize("name", ["columns", "stacked"])
+@pytest.mark.parametrize("name", ["columns", "low rank"])
 def test_a_season_that_is_never_seen_is_not_trusted(name):
     y = np.where(np.arange(DATES) % 3 == 1, np.nan, np.arange(DATES) ** 0.5)
     assert not fast(MODEL, y, PLANS[name][0])[1]
@@ -81,3 +83,45 @@ def test_the_public_result_has_the_covariances_of_the_disturbances():
     loading = np.diag([1, 1, 1, 0.5])[[0, 1, 2, 2, 3]] * np.array([[1], [1], [1], [0], [1]])
     assert_allclose(found.state_disturbance_cov, loading @ cov @ loading.T, 0, 1e-9)
     assert_allclose(found.obs_disturbance_cov, cov[:, 3:, 3:], 0, 1e-9)
+
+
+@pytest.mark.usefixtures("fused")
+def test_a_long_sample_keeps_its_digits_at_unit_roots():
+    """A line with a fixed pattern is a regression, whose covariance has a closed form."""
+    rng, dates = np.random.default_rng(0), np.arange(160)
+    values = dict(zip(ORDER, [0.0, 0.0, 0.0, 0.0, 0.0, 0.5], strict=True))
+    y = np.where(rng.random(160) < 0.3, np.nan, 1e4 + dates + rng.normal(size=160))
+    design = np.column_stack([dates - 80, np.eye(3)[dates % 3]])
+    seen = design[~np.isnan(y)]
+    stacked, trusted = fast(MODEL.with_params(values), y, 0)
+    found = Smoothed(*stacked.unstacked(160)[0])
+    assert trusted
+    assert_allclose(found.signal[:, 0], design @ np.linalg.lstsq(seen, y[~np.isnan(y)])[0], 0, 1e-8)
+    spread = 0.5 * (design @ np.linalg.inv(seen.T @ seen) * design).sum(axis=1)
+    assert_allclose(found.signal_var[:, 0], spread, 1e-8)
+
+
+@pytest.mark.usefixtures("fused")
+def test_an_observation_that_varies_and_an_input_that_drives_the_states():
+    rng = np.random.default_rng(3)
+    arrays = {
+        "transition": np.array([[1.0, 0.4], [0.0, 0.7]]),
+        "observation": rng.normal(size=(DATES, 1, 2)),
+        "state_cov": np.array([[0.5, 0.1], [0.1, 0.3]]),
+        "obs_cov": np.array([[0.4]]),
+        "cross_cov": np.array([[0.1], [-0.2]]),
+        "state_intercept": rng.normal(size=(DATES, 2)),
+    }
+    model = sj.StateSpace(**arrays, initial=sj.Initial(cov=np.diag([0, 2]), diffuse=[True, False]))
+    moments = dense.joint(arrays, DATES, np.zeros(2), np.diag([0, 2]), np.eye(2, 1))
+    for gaps in (slice(0), slice(5), slice(1, None, 2), slice(-6, None)):
+        y = rng.normal(size=DATES)
+        y[gaps] = np.nan
+        (mean, cov), (stacked, trusted) = dense.condition(moments, y), fast(model, y, 0)
+        found = Smoothed(*stacked.unstacked(DATES)[0])
+        blocks = cov[DATES:, DATES:].reshape(DATES, 2, DATES, 2)[range(DATES), :, range(DATES)]
+        assert trusted
+        assert_allclose(found.interpolated[:, 0], mean[:DATES], 0, 1e-9)
+        assert_allclose(found.interpolated_var[:, 0], np.diag(cov)[:DATES], 0, 1e-9)
+        assert_allclose(found.state_mean.ravel(), mean[DATES:], 0, 1e-9)
+        assert_allclose(found.state_cov, blocks, 0, 1e-9)

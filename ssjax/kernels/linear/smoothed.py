@@ -20,6 +20,7 @@ from ssjax.core.tuples import WithAttributes, with_attributes
 from ssjax.kernels.linear.accuracy import as_loss
 from ssjax.kernels.linear.kalman import Problem, prepare
 from ssjax.kernels.linear.one_series.choice import planned_moments
+from ssjax.kernels.linear.one_series.parts import Wanted
 from ssjax.kernels.linear.padding import shared_in_levels
 from ssjax.kernels.linear.root_smoother import RootHindsight, run_root_smoother
 from ssjax.kernels.linear.smoother import (
@@ -259,7 +260,7 @@ class Stacked(NamedTuple):
     """What `Smoothed` holds, in few arrays, since each costs a program some microseconds.
 
     The columns are the states, the noises, the state disturbances, the signal, the observation's
-    disturbance and the observation.
+    disturbance and the observation. `state_cov` may have idle columns.
     """
 
     mean: Float[AnyArray, "time k"]
@@ -268,18 +269,18 @@ class Stacked(NamedTuple):
     noise_cov: Float[AnyArray, "time q q"]
     loading: Float[AnyArray, "1 n q"]
 
-    def unstacked(self) -> tuple[list[AnyArray], dict[str, AnyArray]]:
-        """The items of `Smoothed`, and its attributes."""
+    def unstacked(self, rows: int) -> tuple[list[AnyArray], dict[str, AnyArray]]:
+        """The items of `Smoothed` and its attributes, for so many dates."""
         size, noises = self.loading.shape[1:]
-        edges = (0, size, size + noises, -3, -2, -1, None)
-        state, noise, moves, signal, direct, whole = (
-            (self.mean[:, at], self.var[:, at]) for at in map(slice, edges, edges[1:])
-        )
-        cov = state[1] if self.state_cov is None else self.state_cov
-        series = (*signal, *whole, *moves, *direct, *noise)
-        return [state[0], cov, np.zeros(state[0].shape, bool), *series], {
-            "noise_cov": self.noise_cov,
-            "obs_disturbance_cov": None if self.noise_cov is None else direct[1][..., None],
+        mean, var, edge = self.mean[:rows], self.var[:rows], size + noises
+        cov = var[:, :size] if self.state_cov is None else self.state_cov[:rows, :, :size]
+        items = [mean[:, :size], cov, np.zeros((rows, size), bool)]
+        for at in (np.s_[-3:-2], np.s_[-1:], np.s_[edge:-3], np.s_[-2:-1], np.s_[size:edge]):
+            items += mean[:, at], var[:, at]
+        has_covs = self.noise_cov is not None
+        return items, {
+            "noise_cov": self.noise_cov[:rows] if has_covs else None,
+            "obs_disturbance_cov": var[:, -2:-1, None] if has_covs else None,
             "state_loading": self.loading,
         }
 
@@ -289,21 +290,13 @@ def fast_moments(
 ) -> tuple[Stacked, Bool[Array, ""]]:
     """The moments by the fast smoother, and whether they can be trusted."""
     system = in_levels(system, sample.exog)
-    size, noises = system.state_noise.shape
-
-    def read(state: Array, noise: Array) -> Array:
-        signal, direct = matmul(system.observation, state), matmul(system.obs_noise, noise)
-        moves = matmul(system.state_noise, noise)
-        return jnp.concatenate([state, noise, moves, signal, direct, signal + direct])
-
-    blocks = (slice(size),) * covs.states + (slice(size, size + noises),) * covs.noises
-    mean, var, whole, trusted = planned_moments(system, sample, read, blocks, plan)
-    back = np.arange(mean.shape[1])[::-1]
-    is_data = sample.seen & (back == 0)
-    mean = mean + jnp.where(np.isin(back, (0, 2)), Reading.of(system, sample).offset, 0.0)
+    mean, var, whole, trusted = planned_moments(system, sample, Wanted(None, *covs), plan)
+    offset, seen = Reading.of(system, sample).offset, sample.seen
+    series = [mean[:, -3:-2] + offset, mean[:, -2:-1], mean[:, -1:] + offset]
+    series[-1] = jnp.where(seen, sample.y, series[-1])
     return Stacked(
-        jnp.where(is_data, sample.y, mean),
-        jnp.where(is_data, 0.0, var),
+        lax.dynamic_update_slice_in_dim(mean, jnp.hstack(series), mean.shape[1] - 3, 1),
+        lax.dynamic_update_slice_in_dim(var, ~seen * var[:, -1:], var.shape[1] - 1, 1),
         whole[0] if covs.states else None,
         whole[-1] if covs.noises else None,
         system.state_noise[None],
@@ -329,11 +322,8 @@ def fast_reading(
     system: System, sample: Sample, reading: Reading, *, plan: int
 ) -> tuple[tuple[Array, Array, Array], Bool[Array, ""]]:
     """The same by the fast smoother, which has no errors to give, and whether to trust it."""
-
-    def read(state: Array, noise: Array) -> Array:
-        return matmul(reading.observation, state) + matmul(reading.noise, noise)
-
-    mean, var, _, trusted = planned_moments(in_levels(system, sample.exog), sample, read, (), plan)
+    system, wanted = in_levels(system, sample.exog), Wanted((reading.observation, reading.noise))
+    mean, var, _, trusted = planned_moments(system, sample, wanted, plan)
     return (mean + reading.offset, var, mean[:, :0]), trusted
 
 

@@ -1,5 +1,6 @@
 """What the fast smoothers share. Each form is the one that XLA compiles to the tightest loop."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import looped_whitener, matmul
 from ssjax.core.precision import AnyArray
+from ssjax.core.windows import row_at, with_row
 from ssjax.kernels.linear.recursion import data_columns
 
 # Beside an innovation's variance, the most that normal equations may leave an unknown value.
@@ -22,8 +24,20 @@ Read = Callable[[Float[Array, "n c"], Float[Array, "q c"]], Float[Array, "k c"]]
 Spread = tuple[Array, ...]
 
 
+class Wanted(NamedTuple):
+    """What is to be estimated: `rows[0] @ state + rows[1] @ noise`, or else everything.
+
+    Everything is the state, the noise, what that adds to the next state, the signal, what the noise
+    adds to that, and their sum. The first two may come with their whole covariances.
+    """
+
+    rows: tuple[Float[Array, "*time k n"], Float[Array, "*time k q"]] | None
+    state_cov: bool = False
+    noise_cov: bool = False
+
+
 class Moments(NamedTuple):
-    """Of a reading given the whole sample. `covs` are the covariances of the chosen `blocks`."""
+    """Of what is `Wanted`, given the whole sample."""
 
     mean: Float[Array, "time k"]
     var: Float[Array, "time k"]
@@ -39,22 +53,51 @@ def outer(left: Float[Array, " a"], right: Float[Array, " b"]) -> Float[Array, "
     return left[:, None] * right
 
 
-def sweep_back(step: Callable, carry: Any, items: Any, length: Array) -> tuple[Any, Any]:
-    """`sweep` from the last row of the data to the first."""
-    rows = len(jax.tree.leaves(items)[0])
+def room_for(shape: tuple[int, ...], unknown: Array) -> Array:
+    """Zeros. XLA writes them one by one unless a place that is `unknown` keeps them flat."""
+    if not math.prod(shape):
+        return jnp.zeros(shape)
+    return with_row(jnp.zeros(math.prod(shape)), jnp.zeros(()), unknown).reshape(shape)
+
+
+def sweep_between(
+    step: Callable,
+    carry: Any,
+    items: Any,
+    first: Array | int,
+    end: Array | int,
+    kept: tuple = (),
+    backward: bool = False,
+) -> tuple[Any, tuple]:
+    """A scan of `step(carry, date, item)` over the dates from `first` up to `end`.
+
+    The step gives a tuple of outputs. The first few go into those `kept` from other dates.
+    """
+    rows, step = len(jax.tree.leaves(items)[0]), jax.jit(step, inline=True)
 
     def at(date: Any) -> Any:
-        take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-        return jax.tree.map(lambda item: take(item, date), items)
+        return jax.tree.map(lambda item: row_at(item, date), items)
 
-    def retreat(done: Array, state: tuple) -> tuple:
-        moved, output = step(state[0], at(date := length - 1 - done))
-        put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
-        return moved, jax.tree.map(lambda whole, row: put(whole, row, date), state[1], output)
+    def advance(done: Array, state: tuple) -> tuple:
+        date = first + end - 1 - done if backward else done
+        moved, output = step(state[0], date, at(date))
+        return moved, jax.tree.map(partial(with_row, at=date), state[1], output)
 
-    shapes = jax.eval_shape(step, carry, at(0))[1]
-    empty = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), shapes)
-    return lax.fori_loop(0, length, retreat, (carry, empty))
+    first, end = jnp.asarray(first, int), jnp.asarray(end, int)
+    shapes = step.eval_shape(carry, first, at(0))[1][len(kept) :]
+    empty = jax.tree.map(lambda leaf: room_for((rows, *leaf.shape), end), shapes)
+    return lax.fori_loop(first, end, advance, (carry, (*kept, *empty)))
+
+
+def sweep_back(step: Callable, carry: Any, items: Any, length: Array) -> tuple[Any, Any]:
+    """`sweep` from the last row of the data to the first."""
+
+    def retreat(later: Any, _: Array, item: Any) -> tuple[Any, tuple]:
+        current, output = step(later, item)
+        return current, (output,)
+
+    carry, (outputs,) = sweep_between(retreat, carry, items, 0, length, backward=True)
+    return carry, outputs
 
 
 def gram_of(columns: Float[Array, "k c"], chosen: Bool[np.ndarray, " c"]) -> Float[Array, "k k"]:
@@ -77,8 +120,9 @@ def moments_of(
 
 def not_negative(spread: Spread) -> Spread:
     """A variance that is zero can round to just below it."""
-    floors = [np.where(np.eye(len(each), dtype=bool), 0.0, -np.inf) for each in spread[1:]]
-    return jnp.maximum(spread[0], 0.0), *map(jnp.maximum, spread[1:], floors)
+    masks = [True, *(np.eye(*each.shape, dtype=bool) for each in spread[1:])]
+    pairs = zip(spread, masks, strict=True)
+    return tuple(jnp.where(is_variance & (each < 0), 0.0, each) for each, is_variance in pairs)
 
 
 def estimated_columns(

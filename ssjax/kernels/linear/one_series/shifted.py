@@ -30,6 +30,7 @@ from ssjax.kernels.linear.one_series.parts import (
     Moments,
     Read,
     Spread,
+    Wanted,
     estimated_columns,
     gram_of,
     inner,
@@ -165,11 +166,25 @@ def columns_for(gaps: int) -> int:
     return -(-needed // step) * step if gaps else _FEWEST_COLUMNS
 
 
-def shifted_moments(
-    system: System, sample: Sample, read: Read, blocks: tuple[slice, ...], count: int
-) -> Moments:
-    """The moments of `read(state, noise)`, for a system in levels and `count` columns."""
-    system = plainest(system)
+def _reader(system: System, wanted: Wanted) -> tuple[Read, tuple[slice, ...]]:
+    """What is wanted of a state and a noise, and the blocks of it whose covariances are."""
+    size, noises = system.state_noise.shape
+
+    def read(state: Array, noise: Array) -> Array:
+        if wanted.rows is not None:
+            return matmul(wanted.rows[0], state) + matmul(wanted.rows[1], noise)
+        signal, direct = matmul(system.observation, state), matmul(system.obs_noise, noise)
+        moves = matmul(system.state_noise, noise)
+        return jnp.concatenate([state, noise, moves, signal, direct, signal + direct])
+
+    return read, (slice(size),) * wanted.state_cov + (
+        slice(size, size + noises),
+    ) * wanted.noise_cov
+
+
+def shifted_moments(system: System, sample: Sample, wanted: Wanted, count: int) -> Moments:
+    """For a system in levels, with `count` columns."""
+    system, (read, blocks) = plainest(system), _reader(system, wanted)
     transition, row, length = system.transition, system.observation[0], sample.length
     assert length is not None
     directions, deadbeat = _deadbeat(system)
