@@ -291,8 +291,11 @@ def decompose(
 def component_moments(linear: LinearSample, periods: Sequence[float] | None) -> tuple[Array, ...]:
     """The results of `decompose_program`, by the fastest smoother that is accurate."""
     shares = shares_of(linear.model, periods)
-    moments = linear.smooth_fast(_fast_program, "auto", shares)
-    return linear.cropped(moments) or linear.smooth(decompose_program, "auto", shares)
+    if (plan := linear.fast_plan("auto")) is not None:
+        moments, trusted = linear.run(_fast_program, shares, plan=plan)
+        if trusted:
+            return moments
+    return linear.smooth(decompose_program, "auto", shares)
 
 
 def decomposed(linear: LinearSample, period: Any) -> Decomposition:

@@ -163,18 +163,15 @@ class LinearSample(NamedTuple):
             warn_of_loss(algorithm)
         return result
 
-    def smooth_fast(self, program: Callable, algorithm: str, *arguments: Any, **static: Any) -> Any:
-        """The padded result of a program of the fast smoothers, or None if they cannot give it."""
+    def fast_plan(self, algorithm: str) -> int | None:
+        """Which of the fast smoothers to try, if any; see `plan_for`."""
         if self.data is None or not (isinstance(algorithm, str) and algorithm == "auto"):
             return None
         outline, (rows, width) = outline_of(self.model), self.sample.y.shape
         if width > 1 or not outline.n_states:
             return None
         gaps = int(np.count_nonzero(np.isnan(self.data.y))) if outline.has_fast_path else None
-        if (plan := plan_for(outline.n_states, outline.n_noises, rows, gaps)) is None:
-            return None
-        result, trusted = program(self.model, self.sample, *arguments, plan=plan, **static)
-        return result if trusted else None
+        return plan_for(outline.n_states, outline.n_noises, rows, gaps)
 
     def by_series(self, values: Any) -> Labelled:
         """Values by date and series, in the form that `y` came in."""

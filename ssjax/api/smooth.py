@@ -128,7 +128,10 @@ def smoothed(linear: LinearSample, full_cov: bool, algorithm: str = "auto") -> S
         outline_of(linear.model).n_noises ** 2 + linear.model.n_series**2
     )
     covs = Covs(full_cov, full_cov and numbers <= SPARE_NUMBERS)
-    moments = linear.smooth_fast(_fast_moments, algorithm, covs=covs)
+    moments = None
+    if (plan := linear.fast_plan(algorithm)) is not None:
+        moments, trusted = _fast_moments(linear.model, linear.sample, plan=plan, covs=covs)
+        moments = moments if trusted else None
     if isinstance(moments, Stacked):
         items, attributes = moments.unstacked(linear.rows)
     else:

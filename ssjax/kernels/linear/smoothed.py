@@ -23,6 +23,7 @@ from ssjax.kernels.linear.one_series.choice import planned_moments
 from ssjax.kernels.linear.one_series.parts import Wanted
 from ssjax.kernels.linear.padding import shared_in_levels
 from ssjax.kernels.linear.root_smoother import RootHindsight, run_root_smoother
+from ssjax.kernels.linear.scalar import is_scalar_form, stationary_cov
 from ssjax.kernels.linear.smoother import (
     Hindsight,
     Posterior,
@@ -285,11 +286,18 @@ class Stacked(NamedTuple):
         }
 
 
+def _quickly_in_levels(system: System, sample: Sample) -> System:
+    """An observer form gets its first covariance without the cube of its size."""
+    if system.stationary_form() is system and is_scalar_form(system) and system.n_states:
+        system = system.replace(start=Start(cov=stationary_cov(system)))
+    return in_levels(system, sample.exog)
+
+
 def fast_moments(
     system: System, sample: Sample, *, covs: Covs, plan: int
 ) -> tuple[Stacked, Bool[Array, ""]]:
     """The moments by the fast smoother, and whether they can be trusted."""
-    system = in_levels(system, sample.exog)
+    system = _quickly_in_levels(system, sample)
     mean, var, whole, trusted = planned_moments(system, sample, Wanted(None, *covs), plan)
     offset, seen = Reading.of(system, sample).offset, sample.seen
     series = [mean[:, -3:-2] + offset, mean[:, -2:-1], mean[:, -1:] + offset]
@@ -322,7 +330,10 @@ def fast_reading(
     system: System, sample: Sample, reading: Reading, *, plan: int
 ) -> tuple[tuple[Array, Array, Array], Bool[Array, ""]]:
     """The same by the fast smoother, which has no errors to give, and whether to trust it."""
-    system, wanted = in_levels(system, sample.exog), Wanted((reading.observation, reading.noise))
+    system, wanted = (
+        _quickly_in_levels(system, sample),
+        Wanted((reading.observation, reading.noise)),
+    )
     mean, var, _, trusted = planned_moments(system, sample, wanted, plan)
     return (mean + reading.offset, var, mean[:, :0]), trusted
 
