@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 import ssjax as sj
 from ssjax.estimation.information import Information
 from ssjax.kernels.linear.embedded import steady
+from ssjax.kernels.linear.embedded.automatic import Automatic
 from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
 from ssjax.kernels.sample import Block, Sample
 from tests.reference import noise
@@ -22,11 +23,14 @@ def arma(ar, ma):
 
 @pytest.fixture(scope="module")
 def traced():
-    def both(algorithm):
-        value = lambda model, y: sj.loglike(model, y, algorithm=algorithm)  # noqa: E731
+    def both(filter):
+        def value(model, y):
+            sample = Sample(y[:, None], np.zeros((len(y), 0)))
+            return filter.likelihood(model.system(sample.exog), sample).loglike
+
         return jax.jit(jax.value_and_grad(value, (0, 1)))
 
-    return both("auto"), both("kalman")
+    return both(Automatic()), both(Kalman())
 
 
 @pytest.mark.parametrize(

@@ -161,3 +161,17 @@ def test_members_of_a_vmap_with_dense_matrices_and_a_diffuse_state():
         assert value == pytest.approx(expected(at, y), rel=1e-9)
         slopes = [1e30 * expected(at + 1e-30j * each, y).imag for each in np.eye(4)]
         np.testing.assert_allclose(gradient, slopes, rtol=1e-8)
+
+
+def test_inside_a_callers_own_loop():
+    """XLA makes one kernel of a small loop by itself, and ours is then within that."""
+    y = np.array([1.0, 0.5, np.nan])
+
+    def ascend(sigma2, _):
+        walk = lambda sigma2: sj.loglike(sj.LocalLevel(sigma2=sigma2), y)  # noqa: E731
+        return sigma2 + jax.grad(walk)(sigma2), None
+
+    expected = 2.0
+    for _ in range(3):
+        expected += 0.5 * (0.25 / expected - 1) / expected
+    assert jax.lax.scan(ascend, 2.0, length=3)[0] == pytest.approx(expected, rel=1e-12)
