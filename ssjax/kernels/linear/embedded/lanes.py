@@ -36,8 +36,14 @@ def summed(terms: Float[Array, "k ..."]) -> Float[Array, "..."]:
     """The sum along the first axis."""
     if 0 < len(terms) <= MOST_TERMS:
         return functools.reduce(lax.add, jnp.unstack(terms))
+
+    def add(carry: tuple, term: Array) -> tuple[tuple, None]:
+        # Kahan's method. Plain sums over the dates would lose most of single precision's digits.
+        total, term = carry[0], term - carry[1]
+        return (total + term, ((total + term) - total) - term), None
+
     zero = jnp.zeros(terms.shape[1:], terms.dtype)
-    return lax.scan(lambda total, term: (total + term, None), zero, terms)[0]
+    return lax.scan(add, (zero, zero), terms)[0][0]
 
 
 def product(left: Float[Array, "a b *lanes"], right: Float[Array, "b c *lanes"]) -> Array:
@@ -120,6 +126,16 @@ def _run(vectors: Array, *, call: _Call, on_cpu: bool = False) -> Array:
         return programs.as_one_kernel(pair)(vectors)[0]
 
 
+def _lowered(context: Any, vectors: Any, **static: Any) -> Any:
+    """Under `shard_map` a loop's constant start would differ in type from its later values."""
+    takes, gives = (
+        [jax.core.ShapedArray(each.shape, each.dtype)]
+        for each in (*context.avals_in, *context.avals_out)
+    )
+    context = context.replace(avals_in=takes, avals_out=gives)
+    return mlir.lower_fun(_run, multiple_results=False)(context, vectors, **static)
+
+
 def _batched(arguments: tuple, axes: tuple, *, call: _Call) -> tuple[Array, int]:
     return _kernel.bind(jnp.moveaxis(arguments[0], axes[0], 0), call=call), 0
 
@@ -130,10 +146,8 @@ _kernel.def_abstract_eval(
     lambda vectors, *, call: vectors.update(shape=(*vectors.shape[:-1], sum(call.gives.sizes)))
 )
 batching.primitive_batchers[_kernel] = _batched
-mlir.register_lowering(_kernel, mlir.lower_fun(_run, multiple_results=False))
-mlir.register_lowering(
-    _kernel, mlir.lower_fun(functools.partial(_run, on_cpu=True), multiple_results=False), "cpu"
-)
+mlir.register_lowering(_kernel, functools.partial(_lowered, on_cpu=False))
+mlir.register_lowering(_kernel, functools.partial(_lowered, on_cpu=True), "cpu")
 
 
 def as_kernel(function: Callable[[Any], Any], given: Any, like: Any) -> Any:

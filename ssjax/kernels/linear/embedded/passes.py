@@ -112,7 +112,7 @@ def forward(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Dates, Fl
     is_mean = constant(np.eye(1, size + count, size))
 
     def advance(carry: tuple, item: tuple) -> tuple:
-        (state, log_det, gram), (date, y, seen, drift) = carry, item
+        (state, gram), (date, y, seen, drift) = carry, item
         observation, noise = (
             _dated(terms, terms.rows, date)[size:],
             _dated(terms, terms.noise, date),
@@ -121,7 +121,7 @@ def forward(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Dates, Fl
         both = turned(jnp.concatenate([moved, read])[:, :size])
         spread = _moved(terms, setting, date, both) + noise[:size]
         cov = product(read[:, :size], turned(observation)) + noise[size:, size:]
-        root, more = _whitened(cov, seen)
+        root, log_det = _whitened(cov, seen)
         errors = y[:, None] * is_mean[:, size:] - read[:, size:]
         parts = [-turned(spread[:, size:]), errors, constant(np.eye(width))]
         weighted = product(root, jnp.concatenate(parts, axis=1))
@@ -129,20 +129,21 @@ def forward(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Dates, Fl
         later -= product(turned(weighted[:, :size]), weighted[:, :-width])
         later = later if drift is None else later + drift[:, None] * is_mean
         gram += product(turned(weighted[:, size:-width]), weighted[:, size:-width])
-        return (later, log_det + more, gram), Dates(state, weighted)
+        return (later, gram), (log_det, Dates(state, weighted))
 
     first = jnp.concatenate([terms.first_cov, terms.first], axis=1)
-    start = (first, jnp.zeros(lanes), jnp.zeros((count, count, *lanes)))
+    start = (first, jnp.zeros((count, count, *lanes)))
     items = (jnp.arange(len(terms.y)), terms.y, setting.seen, terms.drift)
-    (_, log_det, gram), dates = lax.scan(advance, start, items)
-    squares, mixing = gram[0, 0], constant(np.eye(1, count))
+    (_, gram), (log_dets, dates) = lax.scan(advance, start, items)
+    log_det, mixing = summed(log_dets), constant(np.eye(1, count))
     if count > 1:
         root, more = _whitened(gram[1:, 1:], setting.active)
         constants = -product(turned(root), product(root, gram[1:, :1]))
         mixing = jnp.concatenate([mixing, jnp.concatenate([constants, turned(root)], axis=1)])
-        # Residuals keep the digits that the sums of squares lose to a large level.
-        errors = dates.weighted[:, :, size:-width].reshape(-1, count, *lanes)
-        squares, log_det = summed(product(errors, mixing[:, :1])[:, 0] ** 2), log_det + more
+        log_det += more
+    # Residuals keep the digits that the sums of squares lose to a large level.
+    errors = dates.weighted[:, :, size:-width].reshape(-1, count, *lanes)
+    squares = summed(product(errors, mixing[:, :1])[:, 0] ** 2)
     return -0.5 * (log_det + squares), dates, mixing
 
 

@@ -101,7 +101,7 @@ def value_and_score(
         return lax.pad(array, zero, [(*each, 0) for each in (*edges, *[(0, 0)] * len(lanes))])
 
     def advance(carry: tuple, item: tuple) -> tuple:
-        (mean, cov, total), (y, is_seen, pin) = carry, item
+        (mean, cov), (y, is_seen, pin) = carry, item
         variance, linked = cov[0, 0] + terms.direct, shift_up(cov[0]) + terms.cross
         is_used, forced = is_seen, -terms.feedback
         if pin is not None:
@@ -117,12 +117,11 @@ def value_and_score(
         cov = padded(cov[1:, 1:], (0, 1), (0, 1)) + terms.noise
         cov -= pull[:, None] * half + half[:, None] * pull
         mean = shift_up(mean) + terms.feedback * level + pull * error + terms.drift
-        total += jnp.log(used) + weight * error**2 + LOG_2PI * is_used
+        term = jnp.log(used) + weight * error**2 + LOG_2PI * is_used
         excess = jnp.where(is_used, 0.0, variance * pull - linked)
-        return (mean, cov, total), (pull, excess, weight, error, level)
+        return (mean, cov), (term, (pull, excess, weight, error, level))
 
-    first = (terms.mean, terms.cov, jnp.zeros(lanes))
-    (*_, total), dates = lax.scan(advance, first, (terms.y, seen, pinning))
+    deviances, dates = lax.scan(advance, (terms.mean, terms.cov), (terms.y, seen, pinning))[1]
 
     def retreat(carry: tuple, item: tuple) -> tuple:
         # The derivatives for the next state's mean, and twice that for its covariance.
@@ -146,4 +145,4 @@ def value_and_score(
     score = Terms(
         feedback, drift, 0.5 * noise, cross, 0.5 * direct, by_y, slope, 0.5 * curve, diffuse
     )
-    return -0.5 * total, score
+    return -0.5 * summed(deviances), score
