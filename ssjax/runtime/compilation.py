@@ -111,7 +111,6 @@ class _Plan:
         function, (structure, kinds, static, _) = owner.function, key
         self._patience, self._seconds, self._uses = owner.patience, 0.0, 0
         self._last_job: _Job | None = None
-        self._is_brief = owner.is_brief
         self._is_begun, self._earlier_seconds = False, 0.0
         # XLA is not given the empty arrays.
         self._kinds = [jax.ShapeDtypeStruct(*kind) for kind in kinds if all(kind[0])]
@@ -130,9 +129,7 @@ class _Plan:
             if not function.__module__.startswith("ssjax."):
                 raise _Foreign
             self._name = repr((function.__module__, function.__qualname__, _described(key)))
-            with programs.for_brief_calls(self._is_brief):
-                program = (alias := cache.fetch(self._name)) and programs.load(alias[0])
-            if program:
+            if (alias := cache.fetch(self._name)) and (program := programs.load(alias[0])):
                 self._stored = program, alias[1]
                 self._fused.result()
 
@@ -146,7 +143,7 @@ class _Plan:
             structures.append(structure)
             return leaves
 
-        with sharing(False), programs.for_brief_calls(self._is_brief):
+        with sharing(False):
             program = programs.build(flat, self._kinds)
         if self._name and _survives_pickling(structures[0]):
             cache.store(self._name, (program.key, structures[0]))
@@ -218,12 +215,11 @@ class compiled:
 
     Concrete arguments run in float64 and give NumPy arrays, even from inside a caller's `jit`.
     Traced arguments join the caller's computation, in the caller's precision. `patience` is how
-    many times longer than usual the function takes to compile. One that `is_brief` is given no
-    random key, and is fused `for_brief_calls`.
+    many times longer than usual the function takes to compile.
     """
 
-    def __init__(self, function: Callable, patience: float = 1.0, is_brief: bool = False) -> None:
-        self.function, self.patience, self.is_brief = function, patience, is_brief
+    def __init__(self, function: Callable, patience: float = 1.0) -> None:
+        self.function, self.patience = function, patience
         self._traced = jax.jit(
             lambda arguments, static: function(*arguments, **dict(static)), static_argnums=1
         )

@@ -6,7 +6,6 @@ uses it, and setting the environment variable `SSJAX_ONE_KERNEL=0` turns it off.
 """
 
 import contextlib
-import contextvars
 import functools
 import hashlib
 import math
@@ -70,43 +69,31 @@ def check_not_forked() -> None:
         )
 
 
-_is_brief = contextvars.ContextVar("is_brief", default=False)
-
-
-@contextlib.contextmanager
-def for_brief_calls(wanted: bool) -> Iterator[None]:
-    """Programs that are built or loaded within run on their caller's thread, given NumPy arrays.
-
-    JAX's own CPU client hands each call to another thread, which takes longer than a short filter.
-    """
-    token = _is_brief.set(wanted)
-    try:
-        yield
-    finally:
-        _is_brief.reset(token)
+@functools.cache
+def device() -> jax.Device:
+    """Where concrete calls run: on JAX's default device, or on the CPU if that has no float64."""
+    global _has_started
+    _has_started, default = True, jax.local_devices()[0]
+    return default if default.platform in _WITH_FLOAT64 else jax.local_devices(backend="cpu")[0]
 
 
 @functools.cache
 def _device_in_line() -> jax.Device:
-    """That of a second client, since the setting for JAX's own is the caller's to make."""
-    if (usual := _usual_device()).platform == "cpu":
-        with contextlib.suppress(ImportError, TypeError):
-            from jaxlib.xla_client import make_cpu_client
+    """One that runs a program on its caller's thread, if it is given NumPy arrays.
 
-            return make_cpu_client(asynchronous=False).local_devices()[0]
-    return usual
+    JAX's own CPU client hands each call to another thread, which takes longer than a short filter.
+    Its settings are the caller's to make, so this is the device of a second client.
+    """
+    with contextlib.suppress(ImportError, TypeError):
+        from jaxlib.xla_client import make_cpu_client
 
-
-def device() -> jax.Device:
-    """Where concrete calls run: on JAX's default device, or on the CPU if that has no float64."""
-    return _device_in_line() if _is_brief.get() and one_kernel_wanted() else _usual_device()
+        return make_cpu_client(asynchronous=False).local_devices()[0]
+    return device()
 
 
-@functools.cache
-def _usual_device() -> jax.Device:
-    global _has_started
-    _has_started, default = True, jax.local_devices()[0]
-    return default if default.platform in _WITH_FLOAT64 else jax.local_devices(backend="cpu")[0]
+def _runner(has_keys: bool) -> jax.Device:
+    is_plain = device().platform == "cpu" and not has_keys and one_kernel_wanted()
+    return _device_in_line() if is_plain else device()
 
 
 @contextlib.contextmanager
@@ -173,16 +160,17 @@ def load(key: str) -> Program | None:
     with contextlib.suppress(Exception), own_settings():
         from jax.experimental.serialize_executable import deserialize_and_load
 
-        (payload, takes, gives), calls_lapack = stored
+        (payload, takes, gives), calls_lapack, has_keys = stored
         if calls_lapack:
             # jaxlib sets LAPACK up only while it lowers a call to it (jax-ml/jax issue 28908).
             jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
-        place = {"backend": device().client, "execution_devices": [device()]}
+        runner = _runner(has_keys)
+        place = {"backend": runner.client, "execution_devices": [runner]}
         return Program(deserialize_and_load(payload, takes, gives, **place), key)
     return None
 
 
-def _keep(key: str, executable: Any, jaxpr: Any) -> None:
+def _keep(key: str, executable: Any, jaxpr: Any, has_keys: bool) -> None:
     names = {equation.primitive.name for equation in equations(jaxpr)}
     # A callback points into this process.
     if cache.folder() is not None and not any("callback" in name for name in names):
@@ -190,7 +178,7 @@ def _keep(key: str, executable: Any, jaxpr: Any) -> None:
             from jax.experimental.serialize_executable import serialize
 
             lapack = bool(names & _LIBRARY_CALLS - {"threefry2x32", "random_bits", "sort"})
-            cache.store(_stored_as(key), (serialize(executable), lapack))
+            cache.store(_stored_as(key), (serialize(executable), lapack, has_keys))
 
 
 def as_one_kernel(function: Callable) -> jax.stages.Wrapped:
@@ -244,9 +232,13 @@ def build(
         with collector_paused():
             traced = whole.trace(*arguments)
         jaxpr, on_cpu = traced.jaxpr.jaxpr, device().platform == "cpu"
-        is_plain = on_cpu and not any(map(is_key, arguments))
+        has_keys = any(map(is_key, arguments))
+        is_plain = on_cpu and not has_keys
         one_kernel = is_plain and one_kernel_wanted() and _fits_one_kernel(jaxpr)
-        lowered = (as_one_kernel(whole).trace(*arguments) if one_kernel else traced).lower()
+        marked = as_one_kernel(whole).trace(*arguments) if one_kernel else traced
+        # Only now, so that no array of a second client gets into a trace that a caller may share.
+        with jax.default_device(_runner(has_keys)):
+            lowered = marked.lower()
         if key is None:
             text = lowered.as_text()
             key = hashlib.sha256(text.encode()).hexdigest()
@@ -269,5 +261,5 @@ def build(
             )
             executable = traced.lower().compile(options)
         compiles += 1
-        _keep(key, executable, jaxpr)
+        _keep(key, executable, jaxpr, has_keys)
     return Program(executable, key)

@@ -188,7 +188,7 @@ def test_a_device_with_no_float64_gives_way_to_the_cpu(monkeypatch):
 
     cpu = jax.local_devices(backend="cpu")
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpu if backend else [Metal()])
-    assert programs._usual_device.__wrapped__() is cpu[0]
+    assert programs.device.__wrapped__() is cpu[0]
 
 
 def _fit_in_child(pipe):
