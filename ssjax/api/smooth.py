@@ -1,7 +1,6 @@
 """Estimates that use the whole sample: smoothing, outliers and the simulation smoother."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -67,7 +66,7 @@ def _moments(
     return with_attributes(moments, state_loading=loading), loss
 
 
-@partial(compiled, is_brief=True)
+@compiled
 def _fast_moments(
     model: LinearModel, sample: Sample, *, covs: Covs, plan: int
 ) -> tuple[Smoothed | Stacked, Array]:
