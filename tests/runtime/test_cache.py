@@ -1,5 +1,6 @@
 """Programs kept on disk, as later processes meet them."""
 
+import functools
 import json
 import os
 import subprocess
@@ -22,6 +23,10 @@ from ssjax.runtime import background, compilation, programs
 from tests.runtime.families import results
 mode, *names = sys.argv[1:]
 compilation.policy = compilation.Policy(math.inf, 0 if mode == "fused" else math.inf, math.inf)
+def undescribed(key):
+    raise compilation._Foreign
+if mode == "shared":  # or it would take up the fused programs that other tests have stored
+    compilation._described = undescribed
 every_verb = ("weekly", "structural", "arima", "gjr")
 found = {name: results(name, verbs=name in every_verb) for name in names}
 background.finish()
@@ -49,22 +54,22 @@ def run(folder, *arguments):
 FAMILIES = ["weekly", "structural", "varma", "gjr", "ccc", "markov"]
 
 
-@pytest.fixture(scope="module")
-def first_results():
-    """By each way of running, in a process that leaves its programs in the cache."""
-    folder = os.environ["SSJAX_CACHE_DIR"]
-    return {mode: run(folder, SCRIPT, mode, *FAMILIES)[1] for mode in ("shared", "fused")}
+@functools.cache
+def first_results(mode):
+    """From a process that leaves its programs in the cache."""
+    return run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *FAMILIES)[1]
 
 
 @pytest.mark.parametrize("mode", ["shared", "fused"])
-def test_a_second_process_compiles_nothing_and_finds_the_same(mode, first_results):
-    assert run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *FAMILIES) == [0, first_results[mode]]
+def test_a_second_process_compiles_nothing_and_finds_the_same(mode):
+    first = first_results(mode)
+    assert run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *FAMILIES) == [0, first]
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_interpreted_and_fused_programs_agree(name, first_results):
-    for verb, fused in first_results["fused"][name].items():
-        pair = (np.array(each, float) for each in (first_results["shared"][name][verb], fused))
+def test_interpreted_and_fused_programs_agree(name):
+    for verb, fused in first_results("fused")[name].items():
+        pair = (np.array(each, float) for each in (first_results("shared")[name][verb], fused))
         np.testing.assert_allclose(*pair, rtol=2e-5, atol=1e-7, err_msg=verb)
 
 
