@@ -157,6 +157,7 @@ nav:
       - reference/stats.md
       - reference/plot.md
       - reference/data.md
+      - reference/adapters.md
       - reference/extend.md
   - Background:
       - Glossary: glossary.md

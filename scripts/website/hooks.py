@@ -86,7 +86,7 @@ def with_options(directive: re.Match) -> str:
     """Tell mkdocstrings how a name is spelt, and which of its members are for users."""
     path, name = PATHS.get(directive[1], directive[1]), directive[1].rpartition(".")[2]
     if path not in PUBLIC:  # an adapter, which is read and not imported
-        return f"::: {path}\n    options: {{heading: {name}}}"
+        return f"::: {path}\n    options: {{heading: {name}, members: false}}"
     members = shown_members(path)
     options = {
         "heading": directive[1].replace("ssjax.", "sj."),
