@@ -13,7 +13,7 @@ from ssjax.core.errors import InputError
 from ssjax.core.limits import block_size, check_numbers
 from ssjax.core.precision import is_traced
 from ssjax.kernels.filter import Filter, Simulates
-from ssjax.kernels.linear.filters import Chandrasekhar
+from ssjax.kernels.linear.filters import Chandrasekhar, ScalarKalman
 from ssjax.kernels.outputs import Prediction
 from ssjax.kernels.sample import Block, Sample
 from ssjax.models.base import Model
@@ -55,14 +55,17 @@ def forecast_block(model: Model, values: np.ndarray, block: Block, steps: int) -
         return by(general, slice(None))
     moved = from_first_values(model, block)
     is_whole = (~np.isnan(moved.y)).sum(axis=(1, 2)) == moved.lengths * model.n_series
-    if not is_whole.any():
-        return by(general, slice(None))
-    ahead = by(fast, slice(None) if is_whole.all() else is_whole, moved)
-    # A row for every series, of which the general filter then overwrites its own.
-    ahead = Prediction(*(each[np.maximum(is_whole.cumsum() - 1, 0)] for each in ahead))
-    if (is_left := ~is_whole | np.isnan(ahead.mean).any(axis=(1, 2))).any():
-        for whole, part in zip(ahead, by(general, is_left), strict=True):
-            whole[is_left] = part  # type: ignore[index]
+    shape = (len(values), steps, model.n_series)
+    blank: Any = np.full(shape, np.nan), np.zeros((*shape, shape[2])), np.zeros(shape, bool)
+    ahead: Any = Prediction(*blank)
+
+    def fill(filter: Filter, rows: np.ndarray, block: Block = block) -> None:
+        for whole, part in zip(ahead, by(filter, rows, block) if rows.any() else (), strict=False):
+            whole[rows] = part
+
+    fill(fast, is_whole, moved)
+    fill(ScalarKalman(), ~is_whole & (model.n_series == 1))
+    fill(general, np.isnan(ahead.mean).any(axis=(1, 2)))
     return ahead
 
 

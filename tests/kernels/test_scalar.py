@@ -12,6 +12,7 @@ from ssjax.estimation.likelihood import (
     rounding_of,
 )
 from ssjax.estimation.objective import with_slopes
+from ssjax.estimation.prediction import _forecast_each
 from ssjax.kernels.linear.filters import Chandrasekhar, GapFilling, ScalarKalman
 from ssjax.kernels.sample import Block
 from ssjax.runtime.compilation import compiled
@@ -140,3 +141,23 @@ def test_filled_gaps_of_an_autoregression_with_few_states():
         return model, dense.loglike(dense.arima_joint(*model.polynomials(), values[2], ROWS), y)
 
     check_filled(build, np.array([0.3, 0.2, 1.5]), y, np.zeros((ROWS, 0)))
+
+
+def test_forecasts_across_gaps():
+    model = sj.SARIMA(
+        (1, 1, 1), (0, 1, 1, 4), mean=0.3, beta=2.0, ar=0.5, ma=-1.0, seasonal_ma=-0.4
+    )
+    x, values = noise(9, ROWS + 32), values_of(model)[None]
+    moments = dense.arima_joint(*model.polynomials(), 1.0, ROWS + 5, 0.3)
+    for seed in range(4):
+        y = gapped(seed)
+        block = Block.of(y[:, None], x[:, None])
+        own = _forecast_each(model, values, block, None, None, steps=32, filter=ScalarKalman())
+        if seed == 3:  # a season that is never seen is left to the general filter
+            assert np.isnan(own.mean).all()
+            continue
+        mean, cov = dense.condition(moments, np.r_[y - 2 * x[:ROWS], [np.nan] * 5])
+        np.testing.assert_allclose(
+            own.mean[0, :5, 0], mean[-5:] + 2 * x[ROWS : ROWS + 5], rtol=1e-8
+        )
+        np.testing.assert_allclose(own.cov[0, :5, 0, 0], np.diag(cov)[-5:], rtol=1e-8)

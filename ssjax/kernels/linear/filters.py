@@ -33,7 +33,7 @@ from ssjax.kernels.linear.recursion import (
     recursion_likelihood,
     recursion_states,
 )
-from ssjax.kernels.linear.scalar import is_scalar_form, scalar_likelihood
+from ssjax.kernels.linear.scalar import is_scalar_form, scalar_forecast, scalar_likelihood
 from ssjax.kernels.linear.square_root import condensed_square_root_filter, square_root_filter
 from ssjax.kernels.outputs import Innovations, Likelihood, Prediction, gaussian_likelihood
 from ssjax.kernels.sample import Sample, data_end
@@ -137,7 +137,7 @@ class Chandrasekhar(FastFilter, LinearFilter):
 class ScalarKalman(FastFilter, LinearFilter):
     """For one series with many gaps, on its stationary form.
 
-    Only a fused search gains by it. Anywhere else it is the general filter, as it is in a file.
+    Only a fused program gains by it. Anywhere else it is the general filter, as it is in a file.
     """
 
     name: ClassVar[str] = "kalman"
@@ -157,6 +157,13 @@ class ScalarKalman(FastFilter, LinearFilter):
 
     def innovations(self, process: System, sample: Sample) -> Innovations:
         return kalman_innovations(process, sample)
+
+    def forecast(self, process: System, sample: Sample, steps: int) -> Prediction:
+        """Where digits are lost, or a difference is not pinned down, the mean is NaN."""
+        if (form := self._form(process, sample)) is None:
+            return super().forecast(process, sample, steps)
+        ahead, is_sound = scalar_forecast(form, sample, steps), self.rounding(process, sample) <= 1
+        return ahead._replace(mean=jnp.where(is_sound, ahead.mean, jnp.nan))
 
     def rounding(self, process: System, sample: Sample) -> Float[Array, ""]:
         if self._form(process, sample) is None:

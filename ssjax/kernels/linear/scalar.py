@@ -17,10 +17,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.core.integration import in_levels
 from ssjax.core.matrices.linalg import matmul, pad_rows, shift_up
 from ssjax.core.system import Companion, Start, System
+from ssjax.core.windows import window
 from ssjax.kernels.linear.chandrasekhar import first_gains
 from ssjax.kernels.linear.fast import pinning_of
 from ssjax.kernels.logarithms import log
-from ssjax.kernels.outputs import Likelihood, gaussian_likelihood
+from ssjax.kernels.outputs import Likelihood, Prediction, gaussian_likelihood
 from ssjax.kernels.products import reciprocal_root
 from ssjax.kernels.sample import Sample, data_end, sweep_while
 
@@ -83,8 +84,17 @@ def eliminated(
     return effects - loadings[:, None] * gain, gain
 
 
-def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
-    """The exact likelihood, given the values that pin the differences down. Forward mode only."""
+class _Run(NamedTuple):
+    """From the first date that is seen: the errors, in which a missing value counts as zero."""
+
+    errors: Float[Array, " time"]
+    variances: Float[Array, " time"]
+    used: Bool[Array, " time"]
+    is_pinned: Bool[Array, ""]
+
+
+def _run(form: System, sample: Sample, beyond: Array | int = 0) -> _Run:
+    """Filter the data and so many dates `beyond` their end. Forward mode only."""
     system, y, seen, length = levels_of(form, sample)
     (mean, cov, diffuse), dates = system.start, np.arange(len(sample.y))
     assert mean is not None and cov is not None and diffuse is not None
@@ -123,7 +133,7 @@ def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
         cov = unseen() if pin is not None else lax.cond(is_seen, lambda: spread, unseen)
         return (moved(mean) + drift + used * error, cov), (error, variance)
 
-    carry, resume, used = (padded(mean), padded(cov)), None, seen
+    carry, resume, used, is_known = (padded(mean), padded(cov)), None, seen, jnp.ones((), bool)
     if diffuse.shape[1]:
         pinning = pinning_of(form.difference[0], seen)  # type: ignore[index]
 
@@ -138,7 +148,25 @@ def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
             early_step, start, (y, seen, jnp.asarray(dates)), pinning.row.max() + 1
         )
         resume, used = (date, outputs), seen & (dates[:, None] != pinning.row).all(axis=1)
-    errors, variances = sweep_while(step, carry, (y, seen), length, resume=resume)[2]
+        is_known = pinning.pinned.all()
+    errors, variances = sweep_while(step, carry, (y, seen), length + beyond, resume=resume)[2]
+    return _Run(errors, variances, used, is_known)
+
+
+def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
+    """The exact likelihood, given the values that pin the differences down."""
+    errors, variances, used, _ = _run(form, sample)
     variances = jnp.where(used, variances, 1.0)
     errors = jnp.where(used, errors, 0.0) * reciprocal_root(variances)
     return gaussian_likelihood(errors[:, None], log(variances)[:, None], used.sum())
+
+
+def scalar_forecast(form: System, sample: Sample, steps: int) -> Prediction:
+    """The mean is NaN unless the data pin every difference down."""
+    assert sample.length is not None
+    run = _run(form, sample, sample.length + steps - data_end(sample))
+    origin = sample.length - jnp.argmax(sample.seen[:, 0])
+    mean = jnp.where(run.is_pinned, -window(run.errors, origin, steps), jnp.nan)[:, None]
+    return Prediction(
+        mean, window(run.variances, origin, steps)[:, None, None], jnp.ones(mean.shape, bool)
+    )

@@ -148,11 +148,14 @@ def last_weights_and_solution(
 
     known = lax.fori_loop(0, rows, substitute, (jnp.zeros(count + size),) * 2)
 
+    totals = known[0][:count], known[1][:count]
+    if feedback is None:
+        return totals
+
     def less_lag(lag: Array, totals: tuple) -> tuple:
         return tuple(
             total - row_at(feedback, lag) * window(each, lag + 1, count)
             for total, each in zip(totals, known, strict=True)
         )
 
-    totals = known[0][:count], known[1][:count]
-    return totals if feedback is None else lax.fori_loop(0, system.n_states, less_lag, totals)
+    return lax.fori_loop(0, system.n_states, less_lag, totals)
