@@ -87,7 +87,8 @@ def _device_in_line() -> jax.Device:
     with contextlib.suppress(ImportError, TypeError):
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False).local_devices()[0]
+        client: Any = make_cpu_client(asynchronous=False)
+        return client.local_devices()[0]
     return device()
 
 

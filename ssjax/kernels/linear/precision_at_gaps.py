@@ -26,7 +26,7 @@ class Gaps(NamedTuple):
     """
 
     dates: Int[Array, " room"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     rows: Int[Array, ""]
     is_missing: Bool[Array, " time"]
     rank: Int[Array, " time"]
