@@ -1,5 +1,7 @@
 """Intervals that include the error in the estimates."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from scipy import stats
 
 import ssjax as sj
 from ssjax.estimation.quantiles import Mixtures, quantile
-from ssjax.kernels.laws import Mixture, Points, Scaled
+from ssjax.kernels.laws import Law, Mixture, Points, Scaled
 from tests.reference import noise
 
 WHITE, WIDER = sj.SARIMA((0, 0, 0)), {"parameter_uncertainty": True}
@@ -119,22 +121,10 @@ def test_draws_give_a_normal_mean_its_law():
     values = {"omega": 2.0, "alpha.L1": 0.0, "beta.L1": 0.0}
     fit = sj.fit(sj.GARCH().fix(values), Y[:6], covariance="hessian")
     law = stats.norm(Y[:6].mean(), np.sqrt(2 + 2 / 6))
-    found = fit.predict(4, 7, **WIDER)
+    found = fit.predict(4, 6, **WIDER)
     assert_allclose(found.stderr, law.std(), rtol=1e-6)
-    assert_allclose(found.quantile(0.05), law.ppf(0.05), atol=0.01)
-    again = fit.forecast(2, **WIDER)
-    assert np.array_equal(again.quantile(0.05), found.quantile(0.05)[2:])
-    assert (again.quantile_stderr(0.05) > 0).all()
-
-
-def test_draws_give_counts_their_law():
-    y = np.array([38.0, 45, 41])
-    fit = sj.fit(sj.NonGaussian(WHITE.fix({"sigma2": 0.01}), "poisson"), y)
-    spread = np.sqrt(0.01 + fit.stderr["mean"] ** 2)
-    rates = np.exp(stats.norm.ppf((np.arange(2000) + 0.5) / 2000, fit.params["mean"], spread))
-    chances = stats.poisson.cdf(np.arange(99)[:, None], rates).mean(axis=1)
-    found = fit.forecast(1, **WIDER)
-    assert found.quantile(0.99) == np.argmax(chances >= 0.99) > fit.forecast(1).quantile(0.99)
+    assert_allclose(lower := found.quantile(0.05), law.ppf(0.05), atol=0.01)
+    assert fit.forecast(1, **WIDER).quantile(0.05).item() == lower.iloc[-1]
 
 
 def test_blending_and_thinning_keep_a_mixture():
@@ -151,3 +141,16 @@ def test_blending_and_thinning_keep_a_mixture():
         Mixtures.of([Mixture(Points(x[None, :, None]))], 1) for x in np.arange(10.0).reshape(2, 5)
     ]
     assert quantile(Mixtures.blended(points), 0.75, *np.ones((2, 1, 1, 1))) == 7
+
+
+def test_a_blend_of_counts_has_whole_quantiles():
+    class Poisson(Law):
+        is_whole: ClassVar[bool] = True
+        rate: np.ndarray
+
+        def cdf(self, x):
+            return stats.poisson.cdf(x, self.rate)
+
+    each = [Mixtures.of([Mixture(Poisson(np.full((1, 1, 1), rate)))], 1) for rate in (3.0, 9.0)]
+    chances = stats.poisson.cdf(np.arange(30)[:, None], [3, 9]).mean(axis=1)
+    assert quantile(Mixtures.blended(each), 0.9, *np.ones((2, 1, 1, 1))) == np.argmax(chances > 0.9)

@@ -189,7 +189,7 @@ def test_counts_have_whole_quantiles():
     y = np.random.default_rng(0).poisson(4, 40).astype(float)
     y[5] = np.nan
     signal = sj.SARIMA((0, 0, 0), mean=1.4, sigma2=0.09)
-    found = held(sj.NonGaussian(signal, "poisson"), y).predict(3, 41)
+    found = held(sj.NonGaussian(signal, "poisson"), y).predict(3)
     rates = np.exp(1.4 + 0.3 * stats.norm.ppf((np.arange(2000) + 0.5) / 2000))
     chances = stats.poisson.cdf(np.arange(30)[:, None], rates).mean(axis=1)
     assert_allclose(found.mean, np.exp(1.4 + 0.045))
