@@ -125,3 +125,18 @@ def test_an_observation_that_varies_and_an_input_that_drives_the_states():
         assert_allclose(found.interpolated_var[:, 0], np.diag(cov)[:DATES], 0, 1e-9)
         assert_allclose(found.state_mean.ravel(), mean[DATES:], 0, 1e-9)
         assert_allclose(found.state_cov, blocks, 0, 1e-9)
+
+
+@pytest.mark.usefixtures("fused")
+def test_the_components_of_a_noisy_autoregression():
+    """The cycle has the latest shock, so it needs the covariance of the state with the noise."""
+    lags, y = np.abs(np.arange(DATES)[:, None] - np.arange(DATES)), np.cos(np.arange(DATES))
+    y[[0, 1, 7, 8, 15, -1]] = np.nan
+    seen = ~np.isnan(y)
+    for phi, error in [(0.6, 0.3), (-0.9, 0.0), (0.999, 1.0)]:
+        model = sj.SARIMA((1, 0, 0), ar=[phi], mean=False) + sj.Irregular(sigma2=error)
+        found, cov = sj.decompose(model, y), phi**lags / (1 - phi**2)
+        weights = np.linalg.solve((cov + error * np.eye(DATES))[seen][:, seen], cov[seen])
+        assert_allclose(found.parts["sarima"], y[seen] @ weights, 0, 1e-9)
+        variances = np.diag(cov - cov[:, seen] @ weights)
+        assert_allclose(found.stderr.parts["sarima"] ** 2, variances, 0, 1e-9)

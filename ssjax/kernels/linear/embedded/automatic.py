@@ -20,6 +20,8 @@ from ssjax.kernels.sample import MOST_STORED, Sample, holes_of
 
 # With fewer states, the fast path would add more to the compile than it saves.
 _FEWEST_STATES = 20
+# The passes for one series are as quick as the fast path up to about this many states.
+_MOST_SCALAR = 256
 
 
 def _branch(likelihood: Callable, which: int, checkpoint: bool) -> Callable:
@@ -43,14 +45,14 @@ class Automatic(LinearFilter):
 
     def likelihood(self, process: System, sample: Sample) -> Likelihood:
         size, width = process.n_states + sum(degrees(process)), process.n_series
-        # The backward pass needs the whole state of every date.
+        # The backward pass needs the whole state of every date, unless it is that for one series.
         is_scalar = scalar_form_of(process) is not None
         has_room = is_scalar or 2 * len(sample.y) * (size + width) * size <= MOST_STORED
         is_scored = self.scored and has_room and size > 0 and sample.length is None
         general = scored_likelihood if is_scored else Kalman().likelihood
         if self.has_holes or (form := fast_form(process, sample)) is None:
             return general(process, sample)
-        if is_scored and is_scalar:
+        if is_scored and is_scalar and size <= _MOST_SCALAR:
             return general(process, sample)
         is_steady = steady.suits(form, sample)
         if is_scored and form.n_states < _FEWEST_STATES and not is_steady:

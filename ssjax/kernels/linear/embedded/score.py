@@ -32,8 +32,8 @@ Scored = tuple[Float[Array, ""], list[Array]]
 class _Score:
     """The value, and its derivatives for those leaves of the terms that are `wanted`.
 
-    It is by the passes for one series if it has their `difference`. The rest is left to XLA to
-    prune, which saves most of the work when only variances are wanted.
+    With a `difference` it is by the passes for one series. XLA prunes what is not wanted, which
+    is most of the work when only variances are.
     """
 
     difference: Polynomial | None

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.matrices.linalg import looped_whitener, matmul
 from ssjax.core.system import System
@@ -47,13 +47,12 @@ class _Filtered(NamedTuple):
 
 
 class _Opening(NamedTuple):
-    """Its length, the constants' effects on the state after it and on each of its observations,
-    and the information that it gives of them, with the inverse of that's root."""
+    """The constants' effects on the state after the opening and on each of its observations, the
+    inverse Cholesky factor of the information that it gives of them, and their estimate."""
 
     length: Int[Array, ""]
     effects: Float[Array, "d n"]
     loadings: Float[Array, "time d"]
-    gram: Float[Array, "d d"]
     whitener: Float[Array, "d d"]
     estimate: Float[Array, " d"]
 
@@ -73,7 +72,7 @@ class _Problem(NamedTuple):
     matrices: Matrices
     row: Callable[[Array], Float[Array, " n"]]
     y: Float[Array, " time"]
-    seen: Array
+    seen: Bool[Array, " time"]
     drift: Float[Array, "time n"] | None
     length: Int[Array, ""]
     mean: Float[Array, " n"]
@@ -89,12 +88,8 @@ def _filter(problem: _Problem) -> tuple[_Filtered, _Opening | None, Float[Array,
     cross, own = inner(linked_noise, matrices.loading), linked_noise @ matrices.direct
 
     def advance(carry: tuple, date: Array, item: tuple) -> tuple[tuple, tuple]:
-        (mean, cov, sizes, most, *opening), (y, is_seen, drift), row = (
-            carry,
-            item,
-            problem.row(date),
-        )
-        read = inner(row, cov)
+        (mean, cov, sizes, most, *opening), (y, is_seen, drift) = carry, item
+        read = inner(row := problem.row(date), cov)
         linked, surprise = matrices.moved(read[None])[0] + cross, y - dots(mean, row)
         weight = jnp.where(is_seen, 1 / (dots(read, row) + own), 0.0)
         now = _Filtered(gain := weight * linked, 0.5 * linked, weight, surprise)
@@ -108,10 +103,8 @@ def _filter(problem: _Problem) -> tuple[_Filtered, _Opening | None, Float[Array,
         effects, gram, slope = opening
         loadings = dots(effects, row)
         effects = matrices.moved(effects) - outer(loadings, gain)
-        gram, slope = (
-            gram + outer(weight * loadings, loadings),
-            slope + weight * surprise * loadings,
-        )
+        gram += outer(weight * loadings, loadings)
+        slope += weight * surprise * loadings
         return (*later, effects, gram, slope), (now, loadings)
 
     items = (problem.y, problem.seen, problem.drift)
@@ -121,7 +114,7 @@ def _filter(problem: _Problem) -> tuple[_Filtered, _Opening | None, Float[Array,
 
         def opened(date: Array, carry: tuple, kept: tuple, whitener: Array) -> _Opening:
             estimate = inner(dots(whitener, carry[-1]), whitener)
-            return _Opening(date, carry[-3], kept[1], carry[-2], whitener, estimate)
+            return _Opening(date, carry[-3], kept[1], whitener, estimate)
 
         def go_on(state: tuple) -> tuple:
             end = jnp.minimum(jnp.maximum(count, state[0] * 3 // 2 + 1), problem.length)
@@ -148,7 +141,7 @@ def _filter(problem: _Problem) -> tuple[_Filtered, _Opening | None, Float[Array,
 
 class _Noise(NamedTuple):
     """One date's noise given the sample. Its covariance with the state is `-link @ P`, and in the
-    opening also what comes of their covariances with the whitened constants."""
+    opening has a further term that is due to the constants."""
 
     mean: Float[Array, "*time q"]
     cov: Float[Array, "*time q q"]
@@ -166,7 +159,7 @@ class _First(NamedTuple):
 def _noises(
     problem: _Problem, filtered: _Filtered, opening: _Opening | None
 ) -> tuple[_Noise, Float[Array, "time d q"] | None, _First]:
-    """The disturbance smoother."""
+    """The disturbance smoother, with each noise's covariance with the whitened constants."""
     matrices, count = problem.matrices, len(problem.matrices.heads)
     direct = inner(matrices.direct, matrices.noise_cov)
     known = jnp.concatenate([matrices.columns, matmul(matrices.noise_cov, matrices.loading)])
@@ -181,7 +174,7 @@ def _noises(
     def retreat(carry: tuple, date: Array, item: tuple) -> tuple[tuple, tuple]:
         (score, information, *effects), (gain, _, weight, surprise) = carry, item[0]
         row = problem.row(date)
-        if effects:
+        if effects:  # in the opening, whose `estimate` and `root` are found below
             surprise -= dots(item[1], estimate)
         rows = matrices.joined(
             matmul(known, information), inner(gain, information)[None], score[None]
@@ -292,9 +285,9 @@ def low_rank_moments(system: System, sample: Sample, wanted: Wanted) -> Moments:
         if wanted.rows is not None:
             seen, own = (each[date] if each.ndim == 3 else each for each in wanted.rows)
             seen = padded(seen, width)
-            var = dots(matmul(seen, cov) + 2 * matmul(own, link), seen)
-            means = dots(seen, mean) + dots(own, noise.mean)
-            return later, ((means, jnp.maximum(var + dots(matmul(own, noise.cov), own), 0.0)),)
+            var = ((matmul(seen, cov) + 2 * matmul(own, link)) * seen).sum(axis=1)
+            var += (matmul(own, noise.cov) * own).sum(axis=1)
+            return later, ((dots(seen, mean) + dots(own, noise.mean), *not_negative((var,))),)
         series = jnp.stack([signal, error, signal + error])
         means = [mean[:size], noise.mean, moves[:size], series]
         variances = [
@@ -304,9 +297,8 @@ def low_rank_moments(system: System, sample: Sample, wanted: Wanted) -> Moments:
             jnp.stack([dots(read, row), dots(from_direct, direct), series_var]),
         ]
         blocks = [cov[:size]] * wanted.state_cov + [noise.cov] * wanted.noise_cov
-        return later, (
-            (jnp.concatenate(means), *not_negative((jnp.concatenate(variances), *blocks))),
-        )
+        spread = not_negative((jnp.concatenate(variances), *blocks))
+        return later, ((jnp.concatenate(means), *spread),)
 
     items = (problem.y, problem.drift, filtered, smoothed)
     carry, kept, date = (first.mean, first.cov, problem.cov, jnp.zeros(())), (), 0
