@@ -14,7 +14,7 @@ from ssjax.api.fitting.record import (
     Record,
     Settings,
 )
-from ssjax.api.fitting.result import Fit, record_of  # noqa: F401
+from ssjax.api.fitting.result import Fit
 from ssjax.api.fitting.transient import warn_of_transient
 from ssjax.api.linear_sample import LinearSample
 from ssjax.api.volatility import doubts_of
