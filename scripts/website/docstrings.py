@@ -48,7 +48,7 @@ def markdown(text: str, types: dict[str, str], public: set[str]) -> str:
         return listed(HEADINGS[found[1]], entries(found[2]) + rest * (found[1] == "Attributes"))
 
     # A line of a formula that begins with a sign would be taken for an item of a list.
-    text = re.sub(r"\$[^$]+\$", lambda found: " ".join(found[0].split()), text)
+    text = re.sub(r"(\$\$?)[^$]+\1", lambda found: " ".join(found[0].split()), text)
     text = SECTION.sub(section, text)
     text = DOCTEST.sub(lambda found: f"```pycon\n{found[0]}\n```", text)
     text = re.sub(

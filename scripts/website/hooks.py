@@ -24,6 +24,13 @@ log = get_plugin_logger("ssjax")
 
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+(?=[#)])")
 MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+# Where the converter's MathML is not spaced as TeX would be: `\sim`, functions, and bars.
+SPACING = {
+    "<mi>&#x0007E;</mi>": "<mo>&#x223C;</mo>",
+    "<mi>(log|exp|det|sin|cos)</mi>": r'<mo lspace="0.1em" rspace="0.15em">\1</mo>',
+    "<mo([^>]*)>(&#x0007C;|&#x0002F;)": r'<mo\1 lspace="0" rspace="0">\2',
+}
+UNDRAWN = re.compile(r"\\[a-zA-Z]{2,}|>&<|\$<math|</math>\$")
 DIRECTIVE = re.compile(r"^::: (\S+)$", re.M)
 # The reference's pages give a result type that is not exported by its name alone.
 PUBLIC = interface.documented()
@@ -107,10 +114,10 @@ def on_page_content(content: str, page: Page, **details) -> str:
     """Maths becomes MathML, which a browser draws with no script."""
 
     def mathml(found: re.Match) -> str:
-        # The converter knows `aligned` only by another name, and gives a plain tilde for `\sim`.
-        tex = html.unescape(found[2]).replace("{aligned}", "{align*}")
+        tex = html.unescape(found[2]).replace("{aligned}", "{align*}")  # the converter's name
         maths = convert(tex, display="inline" if found[1] == "span" else "block")
-        maths = maths.replace("<mi>&#x0007E;</mi>", "<mo>&#x223C;</mo>")
+        for written, spaced in SPACING.items():
+            maths = re.sub(written, spaced, maths)
         return maths if found[1] == "span" else f'<div class="formula">{maths}</div>'
 
     for path in DIRECTIVE.findall(page.markdown):
@@ -118,6 +125,6 @@ def on_page_content(content: str, page: Page, **details) -> str:
             if f'id="{anchor}"' not in content:
                 log.warning(f"{page.file.src_uri} does not show {anchor}.")
     content = MATHS.sub(mathml, content)
-    for left in re.findall(r"\\[a-zA-Z]{2,}|>&<", re.sub(r"(?s)<code.*?</code>", "", content)):
+    for left in UNDRAWN.findall(re.sub(r"(?s)<code.*?</code>", "", content)):
         log.warning(f"{page.file.src_uri} has maths that was not drawn, at {left}.")
     return content
