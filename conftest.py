@@ -21,8 +21,6 @@ if "SSJAX_CACHE_DIR" not in os.environ:
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 # The two workers fill the cores, so a second thread of BLAS would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Only a profiler reads the place in the source that is noted for each compiled operation.
-os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Without bytecode, each process that a test starts would spend seconds on importing ssjax.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Tracing leaves millions of objects alive, which the collector would walk again and again.

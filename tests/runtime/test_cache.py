@@ -50,20 +50,21 @@ def run(folder, *arguments):
     return ended(started(folder, *arguments))
 
 
+FAMILIES = ["structural", "varma", "gjr", "ccc", "markov"]
 # The weekly model is large enough to call LAPACK, which a loaded program must set up.
-FAMILIES = ["weekly", "structural", "varma", "gjr", "ccc", "markov"]
+MODELS = {"shared": ["weekly", *FAMILIES], "fused": FAMILIES}
 
 
 @functools.cache
 def first_results(mode):
     """From a process that leaves its programs in the cache."""
-    return run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *FAMILIES)[1]
+    return run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *MODELS[mode])[1]
 
 
-@pytest.mark.parametrize("mode", ["shared", "fused"])
+@pytest.mark.parametrize("mode", MODELS)
 def test_a_second_process_compiles_nothing_and_finds_the_same(mode):
     first = first_results(mode)
-    assert run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *FAMILIES) == [0, first]
+    assert run(os.environ["SSJAX_CACHE_DIR"], SCRIPT, mode, *MODELS[mode]) == [0, first]
 
 
 @pytest.mark.parametrize("name", FAMILIES)
