@@ -7,7 +7,7 @@ of parameters.
 
 import collections
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -19,9 +19,16 @@ from ssjax.core.coordinates import Coordinates
 from ssjax.core.parameters import ParameterTable, map_parameters, table_of, values_of, with_values
 from ssjax.core.status import Status
 from ssjax.estimation.likelihood import rounding_of
-from ssjax.estimation.objective import criterion
 from ssjax.estimation.optimisers.stopping import SLACK
 from ssjax.estimation.options import Options
+from ssjax.estimation.reverse import (
+    best_of_each,
+    blank_trace,
+    boundary_values,
+    loss,
+    reversible,
+    terms_of,
+)
 from ssjax.estimation.rules import step_limits
 from ssjax.estimation.search import Outcome
 from ssjax.kernels.filter import Filter
@@ -30,11 +37,15 @@ from ssjax.models.abilities import Curvature, HasCurvature, HasRotations
 from ssjax.models.base import Model
 from ssjax.models.queries import point_of
 from ssjax.runtime.compilation import compiled
-from ssjax.runtime.sharing import require_compiling
 
 _MEMORY, _MOST_BACKTRACKS = 100, 30
 # The model guesses again once a search has gained this much, or taken this many steps.
 _FAR, _STEPS_A_GUESS = 1.0, 8
+# Half the squared distance from an optimum, in standard errors, within which a search may be left.
+# The first is for one that is clear. Weak data take many steps, put variances at zero, and have
+# several maxima close together.
+_NEAR_A_CLEAR_ONE, _NEAR, _FEW_STEPS = 6.0, 1e-3, 30
+_MOST_DENSE = 128
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -55,6 +66,7 @@ class _Point(NamedTuple):
     map_curvature: Float[np.ndarray, " f"]
     count: int  # type: ignore[assignment]
     rounding: float
+    terms: Float[np.ndarray, " time"]
 
     @property
     def is_finite(self) -> bool:
@@ -70,20 +82,27 @@ class _Point(NamedTuple):
 def _evaluate(
     model: Model, free: Float[Array, " f"], sample: Sample, *, filter: Filter, objective: str
 ) -> tuple[Array, ...]:
-    require_compiling()  # shared kernels have no reverse mode
     table, own = table_of(model), jnp.asarray(values_of(model))
     coordinates = Coordinates(table)
 
-    def loss(free: Array) -> tuple[Array, Array]:
-        moved = with_values(model, coordinates.constrain(free, own))
-        likelihood = criterion(moved, sample, filter, objective)
-        return 0.5 * likelihood.squares - likelihood.rest, likelihood.count
-
-    (value, count), gradient = jax.value_and_grad(loss, has_aux=True)(free)
+    (value, found), gradient = jax.value_and_grad(
+        lambda x: loss(coordinates.constrain(x, own), model, sample, filter, objective),
+        has_aux=True,
+    )(free)
     values, slopes = jax.jvp(lambda x: coordinates.constrain(x, own), (free,), (free * 0 + 1,))
     rounding = rounding_of(with_values(model, values), sample, filter)
     bends = coordinates.map_curvature(free)
-    return free, values, value, gradient, slopes[table.free], bends, count, rounding
+    return (
+        free,
+        values,
+        value,
+        gradient,
+        slopes[table.free],
+        bends,
+        found.count,
+        rounding,
+        terms_of(found),
+    )
 
 
 class _Metric(NamedTuple):
@@ -93,10 +112,21 @@ class _Metric(NamedTuple):
     diagonal: Float[np.ndarray, " f"]
 
 
-def _metric(table: ParameterTable, curvature: Curvature, point: _Point) -> _Metric:
+def _solver(
+    rows: np.ndarray, columns: np.ndarray, cells: np.ndarray, size: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """For the matrix with these cells. A small one is factored sooner than it is made sparse."""
+    from scipy.linalg.lapack import dgetrf, dgetrs
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
+    if size > _MOST_DENSE:
+        return splu(csc_array((cells, (rows, columns)), (size, size))).solve  # type: ignore[no-any-return]
+    factors = dgetrf(np.bincount(rows * size + columns, cells, size**2).reshape(size, size))[:2]
+    return lambda vector: dgetrs(*factors, vector)[0]
+
+
+def _metric(table: ParameterTable, curvature: Curvature, point: _Point) -> _Metric:
     size, (rows, columns, cells, flat) = len(point.free), curvature
     slot = np.full(len(table.names), -1)
     slot[table.free] = every = np.arange(size)
@@ -112,7 +142,7 @@ def _metric(table: ParameterTable, curvature: Curvature, point: _Point) -> _Metr
     cells = np.r_[cells, added] * scale[rows] * scale[columns]
     if not np.isfinite(cells).all():
         return _Metric(lambda vector: vector * np.nan, own)
-    factor = splu(csc_array((cells, (rows, columns)), (size, size)))
+    factored = _solver(rows, columns, cells, size)
     # A move that a restriction would bend is not flat.
     is_plain = np.array([not entry.is_held for entry in table.entries])
     is_plain[table.free] &= point.map_curvature == 0
@@ -120,7 +150,7 @@ def _metric(table: ParameterTable, curvature: Curvature, point: _Point) -> _Metr
     moves = flat[~flat[:, ~is_plain].any(axis=1)][:, table.free]
 
     def solve(vector: np.ndarray) -> np.ndarray:
-        return scale * factor.solve(scale * vector) + (moves @ vector) @ moves
+        return scale * factored(scale * vector) + (moves @ vector) @ moves
 
     return _Metric(solve, own + added)
 
@@ -167,11 +197,35 @@ def _line_search(
     return best
 
 
+class _Optimum(NamedTuple):
+    point: _Point
+    is_clear: bool
+
+
+def _is_repeating(point: _Point, step: np.ndarray, known: list[_Optimum]) -> bool:
+    """Whether a search is on the slope of a known optimum.
+
+    The dates' terms give the distance between two points, however the factors are turned. On a
+    quadratic, half its square is the difference in height.
+    """
+    expected = 0.5 * abs(point.gradient @ step)
+    near = _NEAR_A_CLEAR_ONE if len(known) == 1 and known[0].is_clear else _NEAR
+    for optimum, _ in known:
+        gap, distance = point.value - optimum.value, ((point.terms - optimum.terms) ** 2).sum() / 2
+        if distance < min(2.5 * gap, near) and expected < 1.5 * gap:
+            return True
+    return False
+
+
 def _climb(
-    model: Model, y: np.ndarray, exog: np.ndarray, sample: Sample, filter: Filter, options: Options
+    model: Model, series: Block, filter: Filter, options: Options, known: list[_Optimum]
 ) -> Outcome:
-    """One search from the model's values."""
+    """One search from the model's values. It is left running if it is repeating a `known` optimum.
+
+    It adds any that it finds to those.
+    """
     table, evaluations = table_of(model), 0
+    (y, exog), sample = next(series.each()), reversible(series)
     limit = step_limits(table, table.free)
 
     def evaluate(free: np.ndarray) -> _Point:
@@ -180,7 +234,7 @@ def _climb(
         return _Point(*_evaluate(model, free, sample, filter=filter, objective=options.objective))
 
     point, history = evaluate(point_of(model)), collections.deque(maxlen=_MEMORY)  # type: ignore[var-annotated]
-    trace = np.zeros((options.iterations + 1 if options.trace else 0, len(table.names) + 2))
+    trace = blank_trace(table, options)
     status, iterations, length = Status.NOT_FINITE, 0, np.inf
     held, guessed_at = np.zeros(len(point.free), bool), np.inf
     while point.is_finite:
@@ -202,6 +256,9 @@ def _climb(
         if length <= tolerance or iterations >= options.iterations:
             status = Status.CONVERGED if length <= tolerance else Status.MAX_ITERATIONS
             break
+        if _is_repeating(point, step, known):
+            status = Status.RUNNING
+            break
         new = _line_search(evaluate, point, step / max((np.abs(step) * limit).max(), 1.0))
         if new is None and not history:
             status = Status.CONVERGED if length <= SLACK * tolerance else Status.STALLED
@@ -213,37 +270,38 @@ def _climb(
         if step @ change > 0:
             history.append((step, change, step @ change))
         point, iterations = new, iterations + 1
-    on_boundary = table.expand(np.zeros(len(table.names), bool), table.free, held)
+    if status == Status.CONVERGED:
+        known.append(_Optimum(point, iterations < _FEW_STEPS and not held.any()))
+    on_boundary = boundary_values(table, held)
     ending = (int(status), iterations, evaluations, length, on_boundary, point.rounding, trace)
     return Outcome(point.values, -point.value, point.count, *ending)
 
 
-def _rows(length: int) -> int:
-    """Reverse mode runs through the padding, so there is at most a quarter as much again."""
-    unit = max(1 << max(length.bit_length() - 3, 0), 32)
-    return -(-length // unit) * unit
+def _identified(model: Model, outcome: Outcome) -> Outcome:
+    """The outcome of a search on the relaxed model, with the values that were freed put back."""
+    if not isinstance(model, HasRotations) or outcome.status == Status.NOT_FINITE:
+        return outcome
+    path = outcome.trace[: outcome.iterations + 1, 2:]
+    path[:] = model.canonical(path) if len(path) else path
+    return outcome._replace(values=model.canonical(outcome.values[None])[0])
 
 
 def search_wide(
     model: Model,
-    starts: Float[np.ndarray, "batch k"],
+    starts: Float[np.ndarray, "batch starts k"],
     block: Block,
     filter: Filter,
     options: Options,
 ) -> Outcome:
-    """One search for each series of a block."""
+    """The best search of each series of a block."""
     loose = model.relaxed() if isinstance(model, HasRotations) else model
     # With a coordinate of its own for each value, the curvature stays sparse.
     loose = map_parameters(lambda each: dataclasses.replace(each, mapped=False), loose)
-    outcomes = []
-    for at, (y, exog) in enumerate(block.each()):
-        rows = _rows(len(y))
-        sample = Sample(block.y[at, :rows], block.exog[at, :rows], np.asarray(len(y)))  # type: ignore[arg-type]
-        with np.errstate(all="ignore"):
-            outcome = _climb(with_values(loose, starts[at]), y, exog, sample, filter, options)
-        if isinstance(model, HasRotations) and outcome.status != Status.NOT_FINITE:
-            path = outcome.trace[: outcome.iterations + 1, 2:]
-            path[:] = model.canonical(path) if len(path) else path
-            outcome = outcome._replace(values=model.canonical(outcome.values[None])[0])
-        outcomes.append(outcome)
-    return Outcome(*map(np.array, zip(*outcomes, strict=True)))
+
+    def searches(own: np.ndarray, series: Block) -> Iterator[Outcome]:
+        known: list[_Optimum] = []
+        for start in own:
+            outcome = _climb(with_values(loose, start), series, filter, options, known)
+            yield _identified(model, outcome)
+
+    return best_of_each(searches, starts, block)

@@ -24,6 +24,14 @@ from ssjax.estimation.objective import Details, Point
 from ssjax.estimation.optimisers.newton import advance, first_progress
 from ssjax.estimation.optimisers.stopping import is_on_boundary
 from ssjax.estimation.options import Options
+from ssjax.estimation.reverse import (
+    best_of_each,
+    blank_trace,
+    boundary_values,
+    loss,
+    reversible,
+    terms_of,
+)
 from ssjax.estimation.rules import step_limits
 from ssjax.estimation.search import Outcome
 from ssjax.kernels.filter import Filter
@@ -45,19 +53,6 @@ def is_large(model: Model) -> bool:
     return (
         isinstance(model, VectorGARCH | HasCurvature) and len(table_of(model).free) > _MOST_FORWARD
     )
-
-
-def tight(y: Float[np.ndarray, "time m"], exog: Float[np.ndarray, "time r"]) -> Block:
-    """A block of one series for loops that run through the padding, which is at most a quarter."""
-    unit = max(1 << max(len(y).bit_length() - 3, 0), 128)
-    spare = ((0, -len(y) % unit), (0, 0))
-    padded = np.pad(y, spare, constant_values=np.nan), np.pad(exog, spare)
-    return Block(padded[0][None], padded[1][None], np.array([len(y)]))
-
-
-def reversible(block: Block) -> Sample:
-    """The first series of a block, as reverse mode can take it."""
-    return tight(*next(block.each())).sample(early_exit=False)
 
 
 def slopes_in_turn(function: Callable[[Array], Any], point: Float[Array, " f"]) -> Any:
@@ -85,26 +80,15 @@ def curvature(model: Model, sample: Sample, *, filter: Filter) -> tuple[Array, A
 @compiled
 def _scores(model: Model, sample: Sample, *, filter: Filter) -> Float[Array, "f time"]:
     rebuilt, point = by_free_values(model)
-
-    def terms(free: Array) -> Array:
-        each = guarded_likelihood(rebuilt(free), sample, filter)
-        if each.terms is not None:
-            return each.terms
-        assert each.errors is not None and each.log_var is not None
-        return -0.5 * (each.errors**2 + each.log_var).sum(axis=1)
-
-    return _linear_slopes(terms, point)[1]
+    return _linear_slopes(
+        lambda free: terms_of(guarded_likelihood(rebuilt(free), sample, filter)), point
+    )[1]
 
 
 def score_products(model: Model, sample: Sample, filter: Filter) -> Float[np.ndarray, "f f"]:
     """The sum of the outer products of each date's score."""
     scores = np.asarray(_scores(model, sample, filter=filter))
     return scores @ scores.T
-
-
-def _loss(values: Array, model: Model, sample: Sample, filter: Filter) -> tuple[Array, Array]:
-    likelihood = guarded_likelihood(with_values(model, values), sample, filter)
-    return 0.5 * likelihood.squares - likelihood.rest, likelihood.count
 
 
 class _Evaluation(NamedTuple):
@@ -118,9 +102,8 @@ class _Evaluation(NamedTuple):
 
 @compiled
 def _evaluate(free: Array, model: Model, sample: Sample, *, filter: Filter) -> _Evaluation:
-    require_compiling()  # shared kernels have no reverse mode
     table, values = table_of(model), values_at(model, free)
-    (loss, count), slopes = jax.value_and_grad(_loss, has_aux=True)(values, model, sample, filter)
+    (value, found), slopes = jax.value_and_grad(loss, has_aux=True)(values, model, sample, filter)
     jacobian = jax.jacfwd(lambda point: values_at(model, point))(free)
     gradient, bends = (
         (slopes[:, None] * jacobian).sum(axis=0),
@@ -133,34 +116,34 @@ def _evaluate(free: Array, model: Model, sample: Sample, *, filter: Filter) -> _
             # covariance loses rank by two or more, that is all the curvature that some have.
             own = 2 * slopes[at[rows == columns][rows]]
             boundary = placed(boundary, np.searchsorted(table.free, at), own)
-    details = Details(jnp.ones(()), count, jnp.zeros((), bool))
-    point = Point(free, loss, gradient, jnp.zeros(()), boundary, details)
+    details = Details(jnp.ones(()), found.count, jnp.zeros((), bool))
+    point = Point(free, value, gradient, jnp.zeros(()), boundary, details)
     return _Evaluation(point, values, jacobian[table.free], bends)  # type: ignore[arg-type]
 
 
 @compiled
 def _hessian(free: Array, model: Model, sample: Sample, *, filter: Filter) -> Array:
-    gradient = jax.grad(lambda point: _loss(values_at(model, point), model, sample, filter)[0])
+    gradient = jax.grad(lambda point: loss(values_at(model, point), model, sample, filter)[0])
     return _linear_slopes(gradient, free)[1]
 
 
 def _climb(model: Model, sample: Sample, filter: Filter, options: Options) -> Outcome:
     table, start = table_of(model), point_of(model)
     state, limit, size = _first_progress(start), step_limits(table, table.free), len(start)
-    trace = np.zeros((options.iterations + 1 if options.trace else 0, len(table.names) + 2))
+    trace = blank_trace(table, options)
     products, informed_at = np.zeros((size, size)), np.inf
     values, bends = values_of(model), np.zeros(size)
     while state.search.status == Status.RUNNING.value:
         old, taken, hessian = state.search.point, state.search.iterations, None
         trial = _evaluate(old.free + state.step, model, sample, filter=filter)
-        loss = trial.point.value
+        value = trial.point.value
         # The estimates have moved by many standard errors, or the search is beginning anew.
-        is_stale = loss < informed_at - (1 if state.is_fresh else 2 * size)
-        if is_stale and loss < old.value:
+        is_stale = value < informed_at - (1 if state.is_fresh else 2 * size)
+        if is_stale and value < old.value:
             products = score_products(with_values(model, trial.values), sample, filter)
-            informed_at = loss
+            informed_at = value
         information = trial.jacobian.T @ products @ trial.jacobian
-        if loss < old.value - 1 and not is_stale:
+        if value < old.value - 1 and not is_stale:
             # After such a gain `advance` starts again from the information, which has not changed.
             information = state.curvature
         if options.method == "newton":
@@ -170,25 +153,24 @@ def _climb(model: Model, sample: Sample, filter: Filter, options: Options) -> Ou
         if state.search.iterations > taken:
             values, bends = trial.values, trial.map_curvature
             if options.trace:
-                trace[state.search.iterations] = [-loss, state.search.scaled_gradient, *values]
+                trace[state.search.iterations] = [-value, state.search.scaled_gradient, *values]
     point, status, iterations, evaluations, scaled_gradient = state.search
-    held = is_on_boundary(point, bends, options.tolerance)
-    on_boundary = table.expand(np.zeros(len(table.names), bool), table.free, held)
+    on_boundary = boundary_values(table, is_on_boundary(point, bends, options.tolerance))
     ending: Any = status, max(iterations, 0), evaluations, scaled_gradient, on_boundary, 0.0, trace
     return Outcome(values, -point.value, point.details.count, *ending)
 
 
 def search(
     model: Model,
-    starts: Float[np.ndarray, "batch k"],
+    starts: Float[np.ndarray, "batch starts k"],
     block: Block,
     filter: Filter,
     options: Options,
 ) -> Outcome:
-    """One search for each row of a block."""
-    with np.errstate(all="ignore"):
-        each = [
-            _climb(with_values(model, start), reversible(block.take([at])), filter, options)
-            for at, start in enumerate(starts)
-        ]
-    return Outcome(*map(np.array, zip(*each, strict=True)))  # type: ignore[arg-type]
+    """The best search of each series of a block."""
+
+    def searches(own: np.ndarray, series: Block) -> list[Outcome]:
+        sample = reversible(series)
+        return [_climb(with_values(model, start), sample, filter, options) for start in own]
+
+    return best_of_each(searches, starts, block)

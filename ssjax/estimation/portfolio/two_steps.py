@@ -23,7 +23,7 @@ from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.core.status import Status
 from ssjax.estimation.likelihood import loglike_program
 from ssjax.estimation.options import IN_TWO_STEPS, Options
-from ssjax.estimation.portfolio.adjoint import tight
+from ssjax.estimation.reverse import tight
 from ssjax.estimation.rules import first_best, off_bounds, rank
 from ssjax.estimation.search import Outcome, search_each
 from ssjax.kernels.sample import Block, Sample

@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.limits import check_numbers
 from ssjax.core.parameters import table_of, values_of, with_values
 from ssjax.estimation.inversion import Uncertainty, invert_information
-from ssjax.estimation.portfolio.adjoint import tight
 from ssjax.estimation.portfolio.two_steps import layout_of, targeted, whole_rows
+from ssjax.estimation.reverse import tight
 from ssjax.kernels.sample import Block, Sample
 from ssjax.kernels.volatility.filters import SecondStep, standardised_margins
 from ssjax.kernels.volatility.recursions import Dependence, joint_falls

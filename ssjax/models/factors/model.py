@@ -1,6 +1,9 @@
 """Many series driven by a few common factors."""
 
 import dataclasses
+import functools
+import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -232,10 +235,8 @@ class DynamicFactor(
 
     def _packed(self, values: Values) -> Float[AnyArray, " k"]:
         """In the order of `params`."""
-        blocks = [values.ar[:, *np.ix_(own, own)] for own, _ in self._layout.blocks]
-        means = values.mean[: len(self._mean.entries)]
-        parts = [means, values.loadings[self._layout.loads], *blocks, *values[3:]]
-        return namespace(values).concatenate([part.ravel() for part in parts])
+        every = namespace(values).concatenate([part.ravel() for part in values])
+        return every[_order(self._layout, bool(self._mean.entries))]
 
     def title(self) -> str:
         layout = self._layout
@@ -329,10 +330,7 @@ class DynamicFactor(
     ) -> Curvature:
         layout, size, values = self._layout, self.n_factors, self._values()
         blocks = information(values, ~np.isnan(y), layout)
-        # Counting from one leaves zero where an array has a constant.
-        zeroed = jax.tree.map(np.zeros_like, self)
-        numbered = with_values(zeroed, 1.0 + np.arange(len(table_of(self).names)))
-        at = Values(*(each.astype(int) - 1 for each in numbered._values()))
+        at = _positions(layout, bool(self._mean.entries))
         curvature = Curvature.of(
             (at.mean[:, None], blocks.mean),
             (at.loadings, blocks.loadings),
@@ -438,6 +436,29 @@ class DynamicFactor(
             "To identify the factors, their shocks have unit covariance, and the first loadings of "
             "each block form a triangle with a positive diagonal."
         ]
+
+
+@functools.lru_cache(maxsize=32)
+def _positions(layout: Layout, has_mean: bool) -> Values:
+    """Where each value stands among the parameters, or -1 for a constant."""
+    width, size, numbers = layout.n_series, layout.n_factors, itertools.count()
+
+    def take(*shape: int) -> np.ndarray:
+        return np.fromiter(numbers, int, math.prod(shape)).reshape(shape)
+
+    mean, loads = take(width) if has_mean else np.full(width, -1), layout.loads
+    loadings, ar = np.full(loads.shape, -1), np.full((layout.order, size, size), -1)
+    loadings[loads] = take(loads.sum())
+    for own, _ in layout.blocks:
+        ar[:, np.array(own)[:, None], own] = take(layout.order, len(own), len(own))
+    return Values(mean, loadings, ar, take(width, layout.error_order), take(width))
+
+
+@functools.lru_cache(maxsize=32)
+def _order(layout: Layout, has_mean: bool) -> Int[np.ndarray, " k"]:
+    """Where each parameter stands among the values laid end to end."""
+    positions = np.concatenate([part.ravel() for part in _positions(layout, has_mean)])
+    return np.argsort(positions)[(positions < 0).sum() :]
 
 
 def _shaped(value: Any, name: str, shape: tuple[int, ...], is_square: bool = False) -> Any:

@@ -6,6 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
+from ssjax.estimation.options import Options
+from ssjax.estimation.wide import search_wide
+from ssjax.kernels.sample import Block
 from tests import dense
 from tests.models.factors.panels import BLOCKS, MIXED, dense_moments, mixed_panel
 
@@ -91,6 +94,22 @@ def test_the_fit_is_statsmodels_model_at_a_maximum_that_it_does_not_pass(fit):
         found = peer.fit(maxiter=15, em_initialization=False, return_params=True)
     assert peer.loglike(found) < fit.loglike
     assert (fit.model.loadings[0] > 0).all()
+
+
+def test_starts_that_are_left_early_hide_no_maximum():
+    def searched(y, starts):
+        block = Block.of(y, y[:, :0])
+        filter = MIXED.filter_for(int(MIXED.count_holes(block)[0]))
+        every = MIXED.starts(block)
+        return [search_wide(MIXED, every[:, own], block, filter, Options()) for own in starts]
+
+    both, *alone = searched(PANEL.to_numpy(), [[0, 1], [0], [1]])
+    assert_allclose(both.loglike, max(each.loglike for each in alone), atol=1e-6, rtol=0)
+    assert both.evaluations < sum(each.evaluations for each in alone)
+    # With no factors in the data, the maxima are many and close together.
+    noise = np.where(PANEL.isna(), np.nan, np.random.default_rng(2).normal(size=PANEL.shape))
+    both, first, second = searched(noise, [[0, 1], [0], [1]])
+    assert second.loglike > first.loglike + 0.1 and both.loglike == second.loglike
 
 
 def test_news_and_forecasts_are_statsmodels(fit):
