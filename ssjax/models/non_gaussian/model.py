@@ -277,9 +277,9 @@ class NonGaussian(
         cure = "the number of successes, not their share" if is_binomial else "whole counts"
         faults = [
             (y < 0, "y is {y:g}{at}, which is a negative count. Give NaN for a missing one."),
-            (y % 1 > 0, "y is {y:g}{at}, which is not a whole number. Give " + cure + "."),
+            (y > np.floor(y), "y is {y:g}{at}, which is not a whole number. Give " + cure + "."),
             (size < 0, name + " is {size:g}{at}, which is negative. Give 0 or more."),
-            (is_binomial & (size % 1 > 0), "trials is {size:g}{at}. Give a whole number."),
+            (is_binomial & (size > np.floor(size)), "trials is {size:g}{at}. Give a whole number."),
             (
                 y > (size if is_binomial else np.where(size > 0, np.inf, 0)),
                 "y is {y:g}{at}, but " + name + " is only {size:g}. Correct one of them.",
@@ -291,32 +291,36 @@ class NonGaussian(
                 return message.format(y=y[row, series], size=size[row, series], at=at)
         return None
 
-    def _unbounded(self, y: np.ndarray, size: np.ndarray) -> str | None:
-        """Data at the end of their range, which draw a free level or season on without limit."""
+    def _unbounded(self, y: np.ndarray, size: np.ndarray) -> dict[int, str]:
+        """The series of a block that are at the end of their range, in all rows or in a season.
+
+        They draw a free level or season on without limit.
+        """
         ends = [] if self.family == "t" else [(y > 0 if self.family in _COUNTS else y != 0, "zero")]
         ends += [(y < size, "equal to its trials")] * (self.family == "binomial")
         has_level = outline_of(self._signal).n_diffuse or table_of(self).with_role("regression")
         periods = [int(each) for each in seasons_of(self._signal) if each == int(each)]
         periods = [each for each in periods if each - 1 <= outline_of(self._signal).n_diffuse]
-        seen = ~np.isnan(y) & (size > 0)
+        seen, found = ~np.isnan(y) & (size > 0), dict[int, str]()
         for is_inside, what in ends if has_level else []:
             for period, first in ((p, first) for p in [1, *periods] for first in range(p)):
-                rows = slice(first, None, period)
-                if (seen[rows].any(axis=0) & ~(is_inside & seen)[rows].any(axis=0)).any():
-                    if period == 1:
-                        return f"Every value of a series is {what}, so its signal has no estimate."
-                    return (
-                        f"Every value in rows {first}, {first + period}, ... is {what}, so that "
-                        "season has no estimate. Describe the season by a few harmonics."
-                    )
-        return None
+                own, inside = seen[:, first::period], is_inside[:, first::period]
+                is_stuck = (own.any(axis=1) & ~(own & inside).any(axis=1)).any(axis=1)
+                problem = (
+                    f"Every value in rows {first}, {first + period}, ... is {what}, so that "
+                    "season has no estimate. Describe the season by a few harmonics."
+                    if period > 1
+                    else f"Every value of a series is {what}, so its signal has no estimate."
+                )
+                found = dict.fromkeys(np.flatnonzero(is_stuck).tolist(), problem) | found
+        return found
 
     def problems(self, y: np.ndarray, exog: np.ndarray) -> dict[int, str]:
         own, size = self._split(exog)
-        each = (
-            self._impossible(*one) or self._unbounded(*one) for one in zip(y, size, strict=True)
-        )
-        found = {at: problem for at, problem in enumerate(each) if problem}
+        found = self._unbounded(y, size)
+        if self._impossible(y.reshape(-1, self.n_series), size.reshape(-1, self.n_series)):
+            each = enumerate(map(self._impossible, y, size))
+            found |= {at: problem for at, problem in each if problem}
         # The family's own noise may cure a fault of the signal, but unlike a normal one adds none.
         alone = problems_of(self._signal, linked := self._on_link_scale(y, size), own)
         noisy = problems_of(self._with_noise(), linked, own) if alone else {}
