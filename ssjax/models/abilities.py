@@ -52,7 +52,7 @@ class Shortlists(abc.ABC):
     @abc.abstractmethod
     def shortlist(
         self, starts: Float[np.ndarray, "batch starts k"], block: Block
-    ) -> Float[np.ndarray, "batch listed k"]:
+    ) -> Float[np.ndarray, "batch starts k"]:
         """Values to search from in their place, or `starts` itself. A row with NaN is not tried.
 
         They keep what is fixed, tied and bounded. If the best search from them does not converge,

@@ -14,8 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ssjax.core.windows import row_at, with_row
-from ssjax.kernels.sample import ROW_CLASSES, sweep_until
-from ssjax.runtime.sharing import Padded, call_shared, is_sharing
+from ssjax.kernels.sample import sweep_until
 
 # Sums over time take this many dates at a step. Every padded length is a multiple of it.
 FOLD = 16
@@ -63,10 +62,6 @@ def expectations(
 
     No density counts as less than the square of that precision times the date's largest.
     """
-    if is_sharing():
-        return call_shared(
-            expectations, (lanes, Padded(rows, "t "), length), "", {"t": ROW_CLASSES}
-        )
     weights, constant, transition, first = (each.astype(rows.dtype) for each in lanes)
     regimes, (histories, width), limits = len(transition), first.shape, jnp.finfo(rows.dtype)
     arriving, blocks = transition.swapaxes(0, 1)[:, :, None], (length + FOLD - 1) // FOLD

@@ -209,11 +209,15 @@ def scaled_filter(
     The loop has no exponential or logarithm. It is as exact as `hamilton_filter` unless a
     probability underflows and later comes to matter. `floor` is added to each at every date.
     """
-    regimes, (recent, scored) = len(process.transition), _dates(process, sample)
+    (regimes, order), seen = process.ar.shape, sample.seen[:, 0]
+    # As `_dates`, but with time as the last axis, along which XLA uses vector instructions.
+    deviations = jnp.where(seen, sample.filled[:, 0] - process.level.T, 0.0)
+    longer, scored = jnp.pad(deviations, ((0, 0), (order, 0))), scored_dates(seen, order)
+    recent = jnp.stack([longer[:, order - lag :][:, : len(seen)] for lag in range(order + 1)])
     # Where the oldest regime has no bearing on a density, it is summed out first.
     is_short = not process.ar.shape[1] or process.level.shape[1] == 1
     length = process.memory + (not is_short)
-    densities = _densities(process, length)(jnp.moveaxis(recent, 0, -1), scored)[1]
+    densities = _densities(process, length)(recent, scored)[1]
     top = functools.reduce(jnp.maximum, lax.stop_gradient(densities))
     scaled = jnp.exp(densities - top)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.core.constraints import Constraint, Interval
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import Parameter, parameter, values_of
-from ssjax.core.precision import as_leaf, epsilon, is_traced, namespace
+from ssjax.core.precision import AnyArray, as_leaf, epsilon, is_traced, namespace
 
 _UNIT = Interval(0.0, 1.0)
 # Probabilities may be given rounded.
@@ -104,7 +104,7 @@ class Chain:
     def matrix(self) -> Float[Array, "k k"]:
         return self.from_values(values_of(self))
 
-    def from_values(self, values: Float[Array, "*batch named"]) -> Float[Array, "*batch k k"]:
+    def from_values(self, values: Float[AnyArray, "*batch named"]) -> Float[Array, "*batch k k"]:
         """The transition matrix that has these parameter values."""
         xp = namespace(values)
         columns = _named_columns(self.regimes, self.independent)

@@ -14,9 +14,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.matrices.linalg import delay, solve_definite
+from ssjax.core.precision import AnyArray
 from ssjax.kernels.products import gram_of
 from ssjax.kernels.regimes.expectations import FOLD, Lanes, expectations, inner
 from ssjax.runtime.compilation import compiled
+from ssjax.runtime.sharing import is_sharing
 
 # With a mean square this small a share of its parts' squares, an error has too few digits left.
 _FINEST = 1e-4
@@ -45,9 +47,9 @@ class Freedom(NamedTuple):
     `chain` marks the rows of the transition matrix that are the same.
     """
 
-    coefficients: Float[np.ndarray, "unknowns k c"]
-    variances: Float[np.ndarray, "k k"]
-    chain: Float[np.ndarray, "k k"]
+    coefficients: Float[AnyArray, "unknowns k c"]
+    variances: Float[AnyArray, "k k"]
+    chain: Float[AnyArray, "k k"]
 
 
 class _Point(NamedTuple):
@@ -113,7 +115,7 @@ def _evaluate(
     inverse = _solve(identity - chances + 1, identity)
     law = jnp.maximum(inverse.sum(axis=0), _LEAST_CHANCE)
 
-    def moved(direction: Array) -> tuple[Array, Array]:
+    def moved(direction: AnyArray) -> tuple[Array, Array]:
         along = jnp.broadcast_to(direction[..., None], table.shape)
         return jax.jvp(lambda each: _weights(each, order, has_memory), (table,), (along,))
 
@@ -132,8 +134,8 @@ def _evaluate(
     def by_regime(each: Array) -> Array:
         return each.reshape(regimes, -1, width).sum(axis=1)
 
-    def pooled(marks: Array, each: Array) -> Array:
-        return inner(marks.T.reshape(regimes, regimes, *[1] * (each.ndim - 1)), each)
+    def pooled(marks: AnyArray, each: Array) -> Array:
+        return inner(jnp.reshape(marks.T, (regimes, regimes, *[1] * (each.ndim - 1))), each)
 
     # One Gauss-Newton step for the coefficients, which is exact unless both means and lags move.
     both = jnp.concatenate([slopes, weights[:, :, None]], axis=2).swapaxes(0, 1)
@@ -250,9 +252,9 @@ class Ends(NamedTuple):
     `lead` is how far the best optimum stands above every other lane, and above a single regime.
     """
 
-    place: Float[Array, "f lanes"]
-    height: Float[Array, " lanes"]
-    lead: Float[Array, ""]
+    place: Float[AnyArray, "*batch f lanes"]
+    height: Float[AnyArray, "*batch lanes"]
+    lead: Float[AnyArray, "*batch"]
 
 
 @compiled
@@ -269,6 +271,8 @@ def climb(
 
     The errors have a memory if they depend on the regimes of the lags.
     """
+    if is_sharing():  # for a few fits, it takes longer to compile than it saves
+        return Ends(place, jnp.full(place.shape[1], -jnp.inf), jnp.zeros(()))
     lagged = jnp.concatenate([delay(data, lag) for lag in range(order + 1)], axis=1)
     is_scored = (jnp.arange(len(data)) >= order) & ~jnp.isnan(data[:, 0])
     rows = jnp.where(is_scored[:, None], jnp.pad(lagged, ((0, 0), (1, 0)), constant_values=1), 0.0)

@@ -338,7 +338,7 @@ class MarkovSwitching(
 
     def shortlist(
         self, starts: Float[np.ndarray, "batch starts k"], block: Block
-    ) -> Float[np.ndarray, "batch listed k"]:
+    ) -> Float[np.ndarray, "batch starts k"]:
         mean, beta, ar, sigma2 = self._positions()
         coefficients = np.c_[mean if mean.size else np.full(self.n_regimes, -1), beta, ar]
         places = Places(self._chain, coefficients, sigma2[:, 0], "ar" not in self.switching)
@@ -348,7 +348,7 @@ class MarkovSwitching(
         if not self._is_symmetric():
             return values
         xp, regimes = namespace(values), np.arange(self.n_regimes)
-        chain = self._chain.from_values(values[:, : self._chain.size])
+        chain: Any = self._chain.from_values(values[:, : self._chain.size])
         given = RegimeValues(chain, *(values[:, at] for at in self._positions()))
         # Comparing pairs, from the last key to the first, leaves no sort in a compiled search.
         precedes = regimes[:, None] < regimes

@@ -16,8 +16,8 @@ from ssjax.runtime.sharing import size_class
 # EM keeps a number for each date, history and start, and sums the products of a date's columns.
 _MOST_STORED, _MOST_COLUMNS, _MOST_REGIMES = 20_000_000, 40, 8
 # Where the optima are closer than this, as on short samples, the highest is often a narrow one that
-# only some other path leads to. Then the exact search tries every start, after the best of EM's.
-_CLEAR_LEAD, _BESIDE_STARTS = 10.0, 2
+# EM's path does not lead to. Then the exact search tries every start.
+_CLEAR_LEAD = 10.0
 
 
 class Places(NamedTuple):
@@ -52,11 +52,11 @@ def shortlist(
     places: Places,
     starts: Float[np.ndarray, "batch starts k"],
     block: Block,
-) -> Float[np.ndarray, "batch listed k"]:
+) -> Float[np.ndarray, "batch starts k"]:
     """Points that EM reaches from the starts, the highest first, among rows of NaN.
 
-    A series keeps its own starts too if its best optimum is in doubt, and only those if EM leaves
-    the values that the model allows.
+    A series keeps its own starts if its best optimum is in doubt, or if EM leaves the values that
+    the model allows. So EM only saves time, and the exact search ends where it would without it.
     """
     (regimes, columns), inputs = places.coefficients.shape, 1 + block.exog.shape[2]
     order, freedom, count = columns - inputs, _freedom(table, places), starts.shape[1]
@@ -81,18 +81,16 @@ def shortlist(
         each.append(climb(rows, length, place, own, order=order, has_memory=has_memory))
     ends = Ends(*map(np.array, zip(*each, strict=True)))
 
-    found = _values(ends.place, values, places, units)
+    if not (ends.lead > _CLEAR_LEAD).any():
+        return starts
+    found = _values(np.asarray(ends.place), values, places, units)
     found = np.where(table.fixed, values, found[..., table.source])
     is_listed, is_blurred = np.isfinite(ends.height), np.isinf(ends.height)
-    is_served = _are_allowed(table, places, found, is_listed, order) & is_listed.any(axis=1)
-    ranks = np.argsort(-ends.height, axis=1, kind="stable")[:, : count + _BESIDE_STARTS, None]
+    is_served = _are_allowed(table, places, found, is_listed, order) & (ends.lead > _CLEAR_LEAD)
+    # A lane that EM could not follow goes back to its start.
     found = np.where(is_listed[..., None], found, np.where(is_blurred[..., None], values, np.nan))
-    listed = np.full((len(starts), count + _BESIDE_STARTS, starts.shape[2]), np.nan)
-    listed[:, : ranks.shape[1]] = np.take_along_axis(found, ranks, axis=1)
-    listed[~is_served] = np.nan
-    is_doubtful = ~is_served | ~(ends.lead > _CLEAR_LEAD)
-    listed[is_doubtful, _BESIDE_STARTS:] = starts[is_doubtful]
-    return listed
+    ranks = np.argsort(-ends.height, axis=1, kind="stable")[:, :count, None]
+    return np.where(is_served[:, None, None], np.take_along_axis(found, ranks, axis=1), starts)
 
 
 class _Units(NamedTuple):

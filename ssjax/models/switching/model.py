@@ -273,7 +273,7 @@ class Switching(
 
     def shortlist(
         self, starts: Float[np.ndarray, "batch starts k"], block: Block
-    ) -> Float[np.ndarray, "batch listed k"]:
+    ) -> Float[np.ndarray, "batch starts k"]:
         """Autoregressions that take turns are Hamilton's model, but for their first values."""
         firsts = [span.start for span in self._spans()[2:]]
         found = None if self._drivers else autoregression_places(self._models, firsts, self._inputs)

@@ -79,6 +79,6 @@ def autoregression_places(
         columns.append([*(len(inputs) + lag for lag in lags), *[0] * has_mean, *(1 + own)])
     last = max([len(inputs), *(column for own in columns for column in own)])
     coefficients = np.full((len(models), last + 1), -1)
-    for row, first, own in zip(coefficients, firsts, columns, strict=True):
-        row[own] = first + np.arange(len(own))
+    for row, first, places in zip(coefficients, firsts, columns, strict=True):
+        row[places] = first + np.arange(len(places))
     return coefficients, np.add(firsts, list(map(len, columns)))

@@ -68,6 +68,13 @@ def test_the_scaled_filter_gives_way_where_probabilities_could_underflow(fused):
     with jax.enable_x64(True):
         in_logs = float(jax.jit(sj.loglike)(model, y))
     assert sj.loglike(model, y) == pytest.approx(in_logs, rel=1e-14)
+    # A chance of zero is no reason to give way, so long as nothing is lost.
+    never = model.with_params({"p[0,0]": 0.0, "p[1,1]": 0.6})
+    sample = Block.of(noise(0, 6)[:, None], np.zeros((6, 0))).sample()
+    (scaled, rounding), (in_logs, _) = (
+        loglike_program(never, sample, filter=never.filter_for(holes)) for holes in (0, None)
+    )
+    assert rounding == 0 and scaled == pytest.approx(float(in_logs), rel=1e-13)
 
 
 @pytest.mark.parametrize("switching", [("mean", "ar"), ("ar", "variance")])

@@ -13,6 +13,8 @@ from ssjax.estimation.driver import starting_values
 from ssjax.estimation.options import Options
 from ssjax.kernels.regimes.expectations import FOLD, Lanes, expectations
 from ssjax.kernels.sample import Block
+from ssjax.models.switching.starts import autoregression_places
+from ssjax.runtime import compilation
 
 MIXED = sj.MarkovSwitching(2, switching=("mean", "variance"), exog=0)
 
@@ -94,7 +96,8 @@ def two_regimes(seed, rows=300):
 def listed(model, y):
     block = Block.of(y[:, None], np.zeros((len(y), 0)))
     starts = starting_values(model, block, Options())
-    rows = model.shortlist(starts, block)[0]
+    with compilation.job(int(compilation.policy.series)):
+        rows = model.shortlist(starts, block)[0]
     return starts[0], rows[~np.isnan(rows).any(axis=1)]
 
 
@@ -116,14 +119,14 @@ def test_every_start_is_kept_where_em_cannot_decide():
     bounded = MIXED.bound({"sigma2[0]": (2.0, None), "sigma2[1]": (2.0, None)})
     for model, data in [(MIXED, np.diff(y[:40])), (MIXED, far_apart), (bounded, y)]:
         starts, rows = listed(model, data)
-        assert {row.tobytes() for row in starts} <= {row.tobytes() for row in rows}
+        assert np.array_equal(starts, rows)
 
 
 @pytest.mark.parametrize(
     "model",
     [
         MIXED.tie("sigma2[0]", "sigma2[1]"),
-        sj.MarkovSwitching(2, switching=("mean", "variance"), independent=True, exog=0),
+        sj.Switching([sj.SARIMA((0, 0, 0), exog=0)] * 2),
         sj.MarkovSwitching(2, 1, switching=("mean", "ar"), exog=0).fix({"sigma2": 2.0}),
     ],
 )
@@ -132,3 +135,17 @@ def test_em_ends_where_the_likelihood_is_flat(model):
     top = dict(zip(model.params, listed(model, y)[1][0], strict=True))
     fit = sj.fit(model, y, start=top)
     assert fit.loglike - sj.loglike(model.with_params(top), y) < 0.01
+
+
+def test_autoregressions_of_any_lags_are_found_among_the_values():
+    regimes = [sj.SARIMA(([1, 3], 0, 0), exog=["b"]), sj.SARIMA((1, 0, 0), mean=False, exog=["a"])]
+    model = sj.Switching(regimes, exog=["a", "b"])
+    names = np.array([*model.params, ""])
+    coefficients, variances = autoregression_places(model.models, [2, 7], model.input_names)
+    assert names[coefficients].tolist() == [
+        ["mean[0]", "", "b[0]", "ar.L1[0]", "", "ar.L3[0]"],
+        ["", "a[1]", "", "ar.L1[1]", "", ""],
+    ]
+    assert names[variances].tolist() == ["sigma2[0]", "sigma2[1]"]
+    for other in [sj.SARIMA((1, 0, 1)), sj.SARIMA((1, 1, 0)), sj.LocalLevel()]:
+        assert autoregression_places([other], [0], ()) is None
