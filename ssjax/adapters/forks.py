@@ -66,8 +66,9 @@ def serve() -> None:
     """Answer calls until the caller closes the pipe. Whatever is printed goes to standard error."""
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    while sys.stdin.buffer.peek(1):
-        request, value, error = pickle.load(sys.stdin.buffer), None, None
+    requests = os.fdopen(sys.stdin.fileno(), "rb", closefd=False)
+    while requests.peek(1):
+        request, value, error = pickle.load(requests), None, None
         with held_notices() as notices:
             try:
                 function, arguments = pickle.loads(request)

@@ -43,8 +43,11 @@ def test_forecasts_are_those_of_ssjax_and_near_those_of_the_peer():
     model = sj.SARIMA((1, 1, 0))
     both = ours(model, ARIMA((1, 1, 0), alias="peer"))
     table = both.forecast(3, long(), level=[95, 80])
-    # The peer's variance allows for the degrees of freedom.
-    assert_same_columns(table, rtol=5e-3)
+    assert [name.replace("ours", "peer") for name in table][2:7] == list(table)[7:]
+    assert_allclose(table["ours"], table["peer"], rtol=1e-3)
+    # The first step shows the variance, which the peer divides by one fewer than its 99 or 79 rows.
+    reach = [table[f"{name}-hi-95"] - table[name] for name in ("ours", "peer")]
+    assert_allclose((reach[0] / reach[1])[::3], np.sqrt([98 / 99, 78 / 79]), rtol=1e-4)
     direct = sj.fit(model, SERIES["b"])
     ahead = direct.forecast(3)
     assert_allclose(table[["ours", "ours-lo-80"]][3:].T, [ahead.mean, ahead.interval(0.8).lower])
