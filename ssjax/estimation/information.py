@@ -19,6 +19,7 @@ from ssjax.estimation.objective import criterion, outer, with_slopes
 from ssjax.estimation.options import IN_TWO_STEPS, ONLY_SANDWICH
 from ssjax.estimation.portfolio import adjoint
 from ssjax.estimation.portfolio.uncertainty import TwoSteps
+from ssjax.estimation.reverse import reversible
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.linear.propagation import expected_gram
 from ssjax.kernels.outputs import Innovations
@@ -173,7 +174,7 @@ class Information:
 
     @property
     def _reversible(self) -> Sample:
-        return adjoint.reversible(self.block)
+        return reversible(self.block)
 
     def gradient_and_hessian(self) -> tuple[Float[np.ndarray, " f"], Float[np.ndarray, "f f"]]:
         """The gradient of the log-likelihood, and minus its Hessian.

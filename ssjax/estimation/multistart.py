@@ -57,8 +57,10 @@ def _search_on(
     filter: Filter,
     options: Options,
 ) -> Outcome:
+    if reverse := reverse_search(model, options):
+        return reverse(model, starts, block, filter, options)
     linear = linear_positions(model) if _regresses(filter, options) else ()
-    rows, reverse = options.iterations + 1 if options.trace else 0, reverse_search(model, options)
+    rows = options.iterations + 1 if options.trace else 0
     static: dict[str, Any] = {
         "filter": filter,
         "objective": options.objective,
@@ -67,19 +69,13 @@ def _search_on(
     }
 
     def each(first: np.ndarray, block: Block) -> Outcome:
-        if reverse:
-            return reverse(model, first, block, filter, options)
         return search_each(
             model, first, block, None, options.limits, method=options.method, **static
         )
 
     if starts.shape[1] == 1:
         return each(starts[:, 0], block)
-    if (
-        options.method == "bfgs"
-        and not reverse
-        and coordinates_of(table_of(model), linear).positions
-    ):
+    if options.method == "bfgs" and coordinates_of(table_of(model), linear).positions:
         entered = _in_room(starts)
         return race_each(model, entered[:, 0], block, entered, options.limits, **static)
     usable = ~np.isnan(starts).any(axis=2)
