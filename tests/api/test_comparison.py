@@ -42,8 +42,9 @@ def test_the_criteria_of_batches_and_pooled_fits():
     panel = [noise(1, 30), noise(2, 12), [1.0, 3.0, 2.0], [np.nan] * 5]
     with pytest.warns(sj.SsjaxWarning, match="could not be fitted"):
         batch = sj.fit_many(WHITE, panel)
-    frame = batch.to_frame()[CRITERIA]
-    assert_allclose(frame.T, criteria(batch))
+    frame = pd.DataFrame(np.transpose(criteria(batch)), columns=CRITERIA)
+    # Programs read the table's columns by position too, from CSV and Parquet files.
+    assert list(batch.to_frame())[:6] == ["status", "nobs", "loglike", "aic", "bic", "mean"]
     for at, y in enumerate(panel[:3]):
         loglike = -len(y) / 2 * (1 + np.log(2 * np.pi * np.var(y)))
         assert_allclose(frame.iloc[at], by_statsmodels(loglike, len(y), 2))

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from ssjax.cli import main
+from ssjax.kernels.sample import Sample
 from ssjax.runtime import cache, compilation
 from tests.runtime.families import CASES
 from tests.test_extend import Poisson
@@ -138,6 +139,16 @@ def test_only_built_in_models_are_found_again_without_tracing():
     assert len({repr(compilation._described(each)) for each in structures}) == len(set(structures))
     with pytest.raises(compilation._Foreign):
         compilation._described(jax.tree.structure(Poisson()))
+
+
+def test_a_result_that_holds_a_module_is_found_again(fused):
+    def doubled(y):
+        return Sample(2 * y, y)
+
+    doubled.__module__ = "ssjax.example"  # only ssjax's own functions are stored by name
+    for _ in range(2):
+        sample = compilation.compiled(doubled)(np.ones((2, 1)))
+        assert sample.y.sum() == 4 and sample.length is None
 
 
 def test_importing_changes_writes_and_loads_nothing_more(tmp_path):

@@ -243,8 +243,8 @@ class BatchFit:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series: its status, criteria, any orders chosen, and its estimates."""
-        facts = {"nobs": self.nobs, "loglike": self.loglike, **self._criteria}
+        """A row for each series: its status, AIC and BIC, any orders chosen, and its estimates."""
+        facts = {"nobs": self.nobs, "loglike": self.loglike, "aic": self.aic, "bic": self.bic}
         columns = [self.status, pd.DataFrame(facts, self.ids)]
         if self._space is not None:
             columns.append(self.orders.drop(columns="mean"))
