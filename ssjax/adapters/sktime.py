@@ -136,7 +136,9 @@ class SsjaxForecaster(BaseForecaster):
         """Put the estimates, as they are, on the present histories."""
         model = self._fitter.model
         self._moved: list[Fit | None] | None = [
-            result and moved(result, self._values(each), self._past_regressors(each, model))
+            None
+            if result is None
+            else moved(result, self._values(each), self._past_regressors(each, model))
             for each, result in zip(self._members(), self._estimates(), strict=True)
         ]
 
@@ -219,10 +221,12 @@ class SsjaxForecaster(BaseForecaster):
             return np.array(read(forecast), float).reshape(-1, *shape, steps, model.n_series)
 
         if isinstance(self.fit_, BatchFit) and self._moved is None:
-            inputs = {each.id: future[each.key] for each in members} if model.input_names else None
+            inputs: Any = (
+                {each.id: future[each.key] for each in members} if model.input_names else None
+            )
             return list(parts(self.fit_.forecast(steps, inputs), len(members)).swapaxes(0, 1))
         return [
-            result and parts(result.forecast(steps, future[each.key]))
+            None if result is None else parts(result.forecast(steps, future[each.key]))
             for each, result in zip(members, self._moved or self._estimates(), strict=True)
         ]
 
@@ -285,7 +289,7 @@ class SsjaxForecaster(BaseForecaster):
         return super()._predict_proba(fh=fh, X=X, marginal=marginal)
 
     @classmethod
-    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, object]]:
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """The instances on which sktime's `check_estimator` runs."""
         return [
             {"sp": 1, "options": {"max_order": (1, 0)}},

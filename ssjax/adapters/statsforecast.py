@@ -19,6 +19,7 @@ from ssjax.adapters.fitting import Fitter, moved
 from ssjax.adapters.forks import call
 from ssjax.api.binding import ModelLike
 from ssjax.api.fitting.result import Fit
+from ssjax.api.forecast import Forecast
 from ssjax.core.errors import InputError, warn
 
 __all__ = ["SsjaxModel"]
@@ -31,6 +32,7 @@ Columns: TypeAlias = dict[str, np.ndarray]
 
 def _columns(result: Fit, steps: int | None, exog: Regressors, level: Levels) -> Columns:
     """Forecasts, or with no steps the one-step predictions, in StatsForecast's names and order."""
+    forecast: Forecast
     if steps is None:
         forecast, point, prefix = result.predict(), "fitted", "fitted-"
     else:
