@@ -88,7 +88,7 @@ def _whitened(cov: Array, counts: Array) -> tuple[Array, Array]:
     identity = jnp.broadcast_to(in_every_lane(np.eye(len(cov)), cov[0, 0]), cov.shape)
     rest = jnp.concatenate([jnp.where(counts[:, None] & counts, cov, identity), identity], axis=1)
 
-    def eliminate(rest: Array, at: Array) -> tuple[Array, tuple]:
+    def eliminate(rest: Array, at: Array | int) -> tuple[Array, tuple]:
         row = rest[at] * jnp.sqrt(1 / rest[at, at])
         return rest - row[: len(cov), None] * row, (row[len(cov) :], jnp.log(rest[at, at]))
 
@@ -134,7 +134,8 @@ def forward(terms: Terms, setting: Setting) -> tuple[Float[Array, ""], Dates, Fl
     first = jnp.concatenate([terms.first_cov, terms.first], axis=1)
     start = (first, jnp.zeros((count, count, *lanes)))
     items = (jnp.arange(len(terms.y)), terms.y, setting.seen, terms.drift)
-    (_, gram), (log_dets, dates) = lax.scan(advance, start, items)
+    scanned: tuple = lax.scan(advance, start, items)
+    (_, gram), (log_dets, dates) = scanned
     log_det, mixing = summed(log_dets), constant(np.eye(1, count))
     if count > 1:
         root, more = _whitened(gram[1:, 1:], setting.active)

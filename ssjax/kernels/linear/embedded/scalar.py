@@ -121,7 +121,8 @@ def value_and_score(
         excess = jnp.where(is_used, 0.0, variance * pull - linked)
         return (mean, cov), (term, (pull, excess, weight, error, level))
 
-    deviances, dates = lax.scan(advance, (terms.mean, terms.cov), (terms.y, seen, pinning))[1]
+    filtered: tuple = lax.scan(advance, (terms.mean, terms.cov), (terms.y, seen, pinning))
+    deviances, dates = filtered[1]
 
     def retreat(carry: tuple, item: tuple) -> tuple:
         # The derivatives for the next state's mean, and twice that for its covariance.
@@ -140,7 +141,8 @@ def value_and_score(
 
     zeros = [None if each is None else jnp.zeros_like(each) for each in (*terms[:5], terms.diffuse)]
     last = (jnp.zeros_like(terms.mean), jnp.zeros_like(terms.cov), zeros)
-    (slope, curve, sums), by_y = lax.scan(retreat, last, (dates, seen, pinning), reverse=True)
+    scanned: tuple = lax.scan(retreat, last, (dates, seen, pinning), reverse=True)
+    (slope, curve, sums), by_y = scanned
     feedback, drift, noise, cross, direct, diffuse = sums
     score = Terms(
         feedback, drift, 0.5 * noise, cross, 0.5 * direct, by_y, slope, 0.5 * curve, diffuse

@@ -14,7 +14,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -108,8 +107,9 @@ def _filter(problem: _Problem) -> tuple[_Filtered, _Opening | None, Float[Array,
         return (*later, effects, gram, slope), (now, loadings)
 
     items = (problem.y, problem.seen, problem.drift)
-    carry = (problem.mean, problem.cov, jnp.zeros(len(problem.mean)), jnp.zeros(()))
-    date, kept, opening = jnp.zeros((), int), (), None
+    carry: tuple = (problem.mean, problem.cov, jnp.zeros(len(problem.mean)), jnp.zeros(()))
+    kept: tuple = ()
+    date, opening = jnp.zeros((), int), None
     if count:
 
         def opened(date: Array, carry: tuple, kept: tuple, whitener: Array) -> _Opening:
@@ -130,9 +130,9 @@ def _filter(problem: _Problem) -> tuple[_Filtered, _Opening | None, Float[Array,
         vectors, scalars = jnp.zeros((rows, len(problem.mean))), jnp.zeros(rows)
         kept = (_Filtered(vectors, vectors, scalars, scalars), jnp.zeros((rows, count)))
         state = lax.while_loop(is_open, go_on, (date, carry, kept, unknown))
-        opening, (date, (mean, cov, *carry), kept, _) = opened(*state), state
+        opening, (date, (mean, cov, *checks), kept, _) = opened(*state), state
         mean, root = mean + inner(opening.estimate, opening.effects), opening.root
-        carry = (mean, cov + by_rows(root.T, root), *carry[:2])
+        carry = (mean, cov + by_rows(root.T, root), *checks[:2])
     (*_, sizes, most), (filtered,) = sweep_between(
         advance, carry, items, date, problem.length, kept[:1]
     )
@@ -207,12 +207,12 @@ def _noises(
     (score, information), kept = sweep_between(
         retreat, last, (filtered,), end, problem.length, backward=True
     )
-    effects, added = None, 0.0
+    effects, added = None, jnp.zeros(())
     if opening is not None:
         # What the later data say of the state if the constants are known, and of the constants.
         whitened = opening.root
         linked = by_rows(whitened, information)
-        left = np.eye(len(linked)) - by_rows(linked, whitened.T)
+        left = jnp.eye(len(linked)) - by_rows(linked, whitened.T)
         whitener = looped_whitener(left)
         estimate = opening.estimate + inner(dots(whitened, score), opening.whitener)
         root = by_rows(opening.whitener.T, by_rows(left, whitener.T))
@@ -271,7 +271,7 @@ def low_rank_moments(system: System, sample: Sample, wanted: Wanted) -> Moments:
         onward = matrices.moved(matrices.joined(link, with_state[None], mean[None]))
         misfit = onward[-2] + inner(with_noise, loading) - 0.5 * series_var * gain
         following = onward[-1] + moves + gain * (y - signal - error)
-        later = (
+        later: tuple = (
             following if drift is None else following + drift,
             matrices.spread(cov, gain, misfit, onward[:-2] + 0.5 * pushed),
             matrices.spread(predicted, gain, half) + matrices.state_cov,
@@ -301,7 +301,8 @@ def low_rank_moments(system: System, sample: Sample, wanted: Wanted) -> Moments:
         return later, ((jnp.concatenate(means), *spread),)
 
     items = (problem.y, problem.drift, filtered, smoothed)
-    carry, kept, date = (first.mean, first.cov, problem.cov, jnp.zeros(())), (), 0
+    carry, date = (first.mean, first.cov, problem.cov, jnp.zeros(())), jnp.zeros((), int)
+    kept: tuple = ()
     trusted = as_loss(magnified) <= 1
     if opening is not None:
         date, root = opening.length, opening.root

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ssjax.core.matrices.linalg import matmul
+from ssjax.core.precision import AnyArray
 from ssjax.core.system import BlockDiagonal, Companion, System, Transition
 from ssjax.core.windows import window_size, with_window
 from ssjax.kernels.linear.one_series.parts import inner, outer
@@ -51,7 +52,7 @@ class Matrices(NamedTuple):
     adds to the state. `units` are the heads' unit vectors. `origin` is zero."""
 
     heads: list[int]
-    units: Float[np.ndarray, "h n"]
+    units: Float[AnyArray, "h n"]
     columns: Float[Array, "h n"]
     loading: Float[Array, "q n"]
     direct: Float[Array, " q"]

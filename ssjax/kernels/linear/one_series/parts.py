@@ -120,9 +120,9 @@ def moments_of(
 
 def not_negative(spread: Spread) -> Spread:
     """A variance that is zero can round to just below it."""
-    masks = [True, *(np.eye(*each.shape, dtype=bool) for each in spread[1:])]
+    masks = [np.array(True), *(np.eye(len(each), each.shape[1]) > 0 for each in spread[1:])]
     pairs = zip(spread, masks, strict=True)
-    return tuple(jnp.where(is_variance & (each < 0), 0.0, each) for each, is_variance in pairs)
+    return tuple(jnp.where((each < 0) & is_variance, 0.0, each) for each, is_variance in pairs)
 
 
 def estimated_columns(
