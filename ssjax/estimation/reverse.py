@@ -70,7 +70,7 @@ def best_of_each(
     A start with NaN is not tried, unless it is the first.
     """
     best = []
-    for at, own in enumerate(starts.reshape(len(starts), -1, starts.shape[-1])):
+    for at, own in enumerate(starts):
         is_tried = ~np.isnan(own).any(axis=1) | (np.arange(len(own)) == 0)
         with np.errstate(all="ignore"):
             every = _stacked(searches(own[is_tried], block.take([at])))
