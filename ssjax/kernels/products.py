@@ -50,7 +50,7 @@ def _in_blocks(rows: Float[Array, "k n"]) -> Float[Array, "k k"]:
     """A block of rows times each later row. XLA's product of two matrices is scalar code."""
     size = len(rows)
     firsts = np.minimum(np.arange(0, size, _BLOCK), size - _BLOCK)
-    pairs = np.array([(first, at) for first in firsts for at in range(first, size)])
+    pairs = jnp.array([(first, at) for first in firsts for at in range(first, size)])
 
     def fill(table: Array, pair: Array) -> tuple[Array, None]:
         products = (window(rows, pair[0], _BLOCK) * row_at(rows, pair[1])).sum(axis=1)
