@@ -35,7 +35,7 @@ collect_ignore = [
     f"ssjax/adapters/{name}.py"
     for name in ("sktime", "statsforecast")
     if importlib.util.find_spec(name) is None
-]
+] + ["tests/adapters/sktime_checks.py"]  # it runs only when it is named
 
 
 @pytest.fixture(autouse=True)

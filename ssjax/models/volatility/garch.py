@@ -57,8 +57,9 @@ def joined(parts: Sequence[Parameter], constraint: Constraint) -> Parameter:
 
 
 class UnivariateModel(VolatilityModel):
-    """`_variance` holds `omega` and then, in this order, the `alpha`, `gamma` and `beta`."""
+    """What the volatility models of one series share."""
 
+    # `_variance` holds `omega` and then, in this order, the `alpha`, `gamma` and `beta`.
     _has_gamma: ClassVar[bool] = True
     # Those of any parameters that follow the `beta`.
     _further_starts: ClassVar[tuple[float, ...]] = ()
