@@ -10,11 +10,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.core.matrices.linalg import matmul, solve, solve_definite
+from ssjax.core.matrices.linalg import matmul, shift_up, solve, solve_definite
+from ssjax.core.polynomials import Polynomial
 from ssjax.core.precision import epsilon
+from ssjax.core.windows import row_at, with_row
+from ssjax.kernels.lanes import combined, in_every_lane
 from ssjax.kernels.products import combination, gram_of
 
 
@@ -101,6 +105,36 @@ def pinning_log_det(effect: Float[Array, "time m d"], pinning: Pinning) -> Float
     square = jnp.where(pinned[:, None] & pinned, rows, jnp.eye(count))
     scale = lax.stop_gradient(jnp.abs(square).max(axis=1))
     return solve(square / scale[:, None], square[:, :0])[1] + jnp.log(scale).sum()
+
+
+def pinning_gains(
+    difference: Polynomial, seen: Bool[Array, "time *lanes"]
+) -> Float[Array, "time 1+d *lanes"]:
+    """The gains that eliminate the constants of a pure difference, and zero on all other dates.
+
+    Each follows a 1 that marks its date. An autoregression multiplies the states by its polynomial,
+    and so it does these gains.
+    """
+    degree, lanes = len(difference) - 1, seen.shape[1:]
+    feedback = in_every_lane(-np.array(difference[1:]), seen[0])
+
+    def eliminate(state: tuple) -> tuple:
+        date, effects, reach, left, gains = state
+        loadings, is_seen = effects[:, 0], row_at(seen, date)
+        linked = combined(loadings, effects)
+        reach = jnp.maximum(reach, size := linked[0])
+        pins = is_seen & (left > 0) & (size > epsilon() ** 1.14 * reach)
+        linked *= pins / jnp.where(pins, size, 1.0)
+        # Nothing is fed back from a value that is seen, so its rounding errors do not grow.
+        pull = jnp.where(is_seen, shift_up(linked), -feedback)
+        shifted = jnp.concatenate([effects[:, 1:], jnp.zeros_like(effects[:, :1])], axis=1)
+        gains = with_row(gains, jnp.concatenate([pins[None], pins * (pull + feedback)]), date)
+        return date + 1, shifted - loadings[:, None] * pull, reach, left - pins, gains
+
+    first = jnp.broadcast_to(in_every_lane(np.eye(degree), seen[0]), (degree, degree, *lanes))
+    none = jnp.zeros((len(seen), 1 + degree, *lanes))
+    start = (0, first, jnp.ones(lanes), jnp.full(lanes, degree), none)
+    return lax.while_loop(lambda s: (s[0] < len(seen)) & s[3].any(), eliminate, start)[-1]
 
 
 class Constants(NamedTuple):

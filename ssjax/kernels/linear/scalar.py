@@ -7,20 +7,17 @@ and the rest of the sample is filtered without them.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.integration import in_levels
-from ssjax.core.matrices.linalg import matmul, pad_rows, shift_up
-from ssjax.core.polynomials import Polynomial
+from ssjax.core.matrices.linalg import matmul, pad_rows
 from ssjax.core.system import Companion, Start, System
 from ssjax.core.windows import row_at, window, window_size, with_row, with_window
 from ssjax.kernels.linear.chandrasekhar import first_gains, scalar_polynomials
-from ssjax.kernels.linear.diffuse import Pinning
-from ssjax.kernels.linear.fast import pinning_of
+from ssjax.kernels.linear.diffuse import pinning_gains
 from ssjax.kernels.logarithms import log
 from ssjax.kernels.outputs import Likelihood, Prediction, gaussian_likelihood
 from ssjax.kernels.products import reciprocal_root
@@ -90,24 +87,6 @@ def levels_of(form: System, sample: Sample) -> Levels:
     return Levels(system, y, sample.seen[rows, 0] & (later < len(later)), data_end(sample) - first)
 
 
-def _pinning_gains(polynomial: Polynomial, pinning: Pinning) -> Float[Array, "d d"]:
-    """For each constant, the gain of the date that pins it down, with no autoregression.
-
-    Any autoregression only multiplies it. So a search finds it once, from the dates of the gaps.
-    """
-    degree, feedback = len(polynomial) - 1, -np.array(polynomial[1:])
-
-    def eliminate(date: Array, carry: tuple) -> tuple:
-        is_pinned, loadings = (pinning.row == date)[:, None], carry[0][:, :1]
-        effects = jax.vmap(shift_up)(carry[0]) + loadings * feedback
-        pivot = jnp.where(is_pinned.any(), jnp.where(is_pinned, loadings, 0.0).sum(), 1.0)
-        gain = jnp.where(is_pinned, effects, 0.0).sum(axis=0) / pivot
-        return effects - loadings * gain, jnp.where(is_pinned, gain, carry[1])
-
-    first = jnp.eye(degree), jnp.zeros((degree, degree))
-    return lax.fori_loop(0, pinning.row.max() + 1, eliminate, first)[1]
-
-
 class _State(NamedTuple):
     """What is known on reaching a date.
 
@@ -138,7 +117,7 @@ class _Run(NamedTuple):
 def _run(form: System, sample: Sample, beyond: Array | int = 0) -> _Run:
     """Filter the data and so many dates `beyond` their end. Forward mode only."""
     system, y, used, length = levels_of(form, sample)
-    (mean, _, diffuse), dates = system.start, np.arange(len(y))
+    mean, _, diffuse = system.start
     assert mean is not None and diffuse is not None and isinstance(system.transition, Companion)
     states, size = max(system.n_states, 1), window_size(system.n_states)
     feedback = pad_rows(system.transition.column()[:, 0], size)
@@ -149,11 +128,15 @@ def _run(form: System, sample: Sample, beyond: Array | int = 0) -> _Run:
     # may be spent on, and a last one for a missing value.
     leaks, kinds, is_known = feedback[None], jnp.zeros(len(y), int), jnp.ones((), bool)
     if count := diffuse.shape[1]:
-        pinning = pinning_of(polynomial := form.difference[0], used)  # type: ignore[index]
-        gains = matmul(_pinning_gains(polynomial, pinning), pad_rows(diffuse, size).T)
-        leaks, is_pinning = feedback - pad_rows(gains, count + 1), dates[:, None] == pinning.row
-        kinds = jnp.where(is_pinning, np.arange(count), count).min(axis=1)
-        used, is_known = used & (kinds == count), pinning.pinned.all()
+        # The gains are those of the differences alone, times the autoregression. So a search finds
+        # them once, from the dates of the gaps.
+        plain = pinning_gains(form.difference[0], used)  # type: ignore[index]
+        is_pinning = plain[:, 0] > 0
+        kinds = jnp.where(is_pinning, jnp.cumsum(is_pinning) - 1, count)
+        pinning_dates = (kinds == np.arange(count)[:, None]).argmax(axis=1)
+        gains = matmul(plain[pinning_dates, 1:], pad_rows(diffuse, size).T)
+        leaks = feedback - pad_rows(gains, count + 1)
+        used, is_known = used & ~is_pinning, is_pinning.sum() == count
 
     def reached(date: Array, excess: Array, errors: Array, variances: Array) -> _State:
         first = excess[0] + averaged

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import block_diagonal, matmul
 from ssjax.core.precision import epsilon
-from ssjax.kernels.linear.embedded import lanes
+from ssjax.kernels import lanes
 from ssjax.kernels.linear.embedded.passes import Setting, Terms, backward, forward
 
 _MOST_STATES = 16

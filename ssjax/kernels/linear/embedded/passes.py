@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import whitener
 from ssjax.core.system import Transition
-from ssjax.kernels.linear.embedded.lanes import (
+from ssjax.kernels.lanes import (
     MOST_TERMS,
     in_every_lane,
     product,

@@ -20,9 +20,9 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.matrices.linalg import shift_up
 from ssjax.core.polynomials import Polynomial
 from ssjax.core.precision import epsilon
-from ssjax.core.windows import row_at, with_row
+from ssjax.kernels.lanes import added, after, combined, in_every_lane
+from ssjax.kernels.linear.diffuse import pinning_gains
 from ssjax.kernels.linear.embedded import settled
-from ssjax.kernels.linear.embedded.lanes import added, after, combined, in_every_lane
 from ssjax.kernels.outputs import LOG_2PI
 from ssjax.kernels.sample import sweep_while
 
@@ -45,39 +45,12 @@ class Terms(NamedTuple):
     diffuse: Float[Array, "d n *lanes"] | None
 
 
-def _pinning_gains(difference: Polynomial, seen: Bool[Array, "time *lanes"]) -> Array:
-    """The gains that eliminate the constants of a pure difference, and zero on all other dates.
-
-    An autoregression multiplies the states by its polynomial, and so it does these gains.
-    """
-    degree, lanes = len(difference) - 1, seen.shape[1:]
-    feedback = in_every_lane(-np.array(difference[1:]), seen[0])
-
-    def eliminate(state: tuple) -> tuple:
-        date, effects, reach, left, gains = state
-        loadings, is_seen = effects[:, 0], row_at(seen, date)
-        linked = combined(loadings, effects)
-        reach = jnp.maximum(reach, size := linked[0])
-        pins = is_seen & (left > 0) & (size > epsilon() ** 1.14 * reach)
-        linked *= pins / jnp.where(pins, size, 1.0)
-        # Nothing is fed back from a value that is seen, so its rounding errors do not grow.
-        pull = jnp.where(is_seen, shift_up(linked), -feedback)
-        shifted = jnp.concatenate([effects[:, 1:], jnp.zeros_like(effects[:, :1])], axis=1)
-        gains = with_row(gains, jnp.concatenate([pins[None], pins * (pull + feedback)]), date)
-        return date + 1, shifted - loadings[:, None] * pull, reach, left - pins, gains
-
-    first = jnp.broadcast_to(in_every_lane(np.eye(degree), seen[0]), (degree, degree, *lanes))
-    none = jnp.zeros((len(seen), 1 + degree, *lanes))
-    start = (0, first, jnp.ones(lanes), jnp.full(lanes, degree), none)
-    return lax.while_loop(lambda s: (s[0] < len(seen)) & s[3].any(), eliminate, start)[-1]
-
-
 def value_and_score(
     difference: Polynomial, terms: Terms, seen: Bool[Array, "time *lanes"], may_settle: bool = False
 ) -> tuple[Float[Array, "*lanes"], Terms]:
     """If it `may_settle`, its loops have no fixed length, and so it cannot be differentiated."""
     size, degree, lanes = len(terms.mean), len(difference) - 1, seen.shape[1:]
-    pinning = _pinning_gains(difference, seen) if degree else None
+    pinning = pinning_gains(difference, seen) if degree else None
     zero = jnp.zeros((), terms.y.dtype)
 
     def padded(array: Array, *edges: tuple[int, int]) -> Array:

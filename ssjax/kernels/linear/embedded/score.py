@@ -17,9 +17,9 @@ from ssjax.core.matrices.linalg import matmul, sandwich
 from ssjax.core.polynomials import Polynomial
 from ssjax.core.precision import usual_promotion
 from ssjax.core.system import Companion, Dense, System
+from ssjax.kernels.lanes import as_kernel
 from ssjax.kernels.linear.diffuse import pinning_log_det
 from ssjax.kernels.linear.embedded import collapse, passes, scalar
-from ssjax.kernels.linear.embedded.lanes import as_kernel
 from ssjax.kernels.linear.kalman import prepare
 from ssjax.kernels.linear.scalar import is_scalar_form, levels_of
 from ssjax.kernels.outputs import LOG_2PI, Likelihood

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.matrices.linalg import shift_up
 from ssjax.core.windows import row_at, with_row
-from ssjax.kernels.linear.embedded.lanes import added, after, combined
+from ssjax.kernels.lanes import added, after, combined
 from ssjax.kernels.outputs import LOG_2PI
 
 
