@@ -16,6 +16,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Int
 
+# The fewest rows for which LLVM makes vector instructions of even a short loop body.
+BLOCK = 32
+
 
 def _primitive(name: str, plain: Callable, shape: Callable) -> Primitive:
     """`plain(start, *arrays, axis=...)`, which is linear in the arrays."""
@@ -94,6 +97,11 @@ def row_at(rows: Array, at: Int[ArrayLike, ""]) -> Array:
 
 def with_row(rows: Array, row: Array, at: Int[ArrayLike, ""]) -> Array:
     return with_window(rows, row[None], at)
+
+
+def in_whole_blocks(rows: int) -> int:
+    """Room for so many rows, in a loop that takes `BLOCK` of them at a time."""
+    return -(-rows // BLOCK) * BLOCK
 
 
 def window_size(count: int) -> int:

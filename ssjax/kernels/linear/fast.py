@@ -21,6 +21,7 @@ from ssjax.kernels.linear.diffuse import Pinning, estimate_constants, find_pinni
 from ssjax.kernels.linear.padding import Matrices
 from ssjax.kernels.linear.propagation import mean_path
 from ssjax.kernels.linear.schur import innovations_and_variances
+from ssjax.kernels.linear.standardising import standardised
 from ssjax.kernels.logarithms import log
 from ssjax.kernels.outputs import Innovations, Likelihood, gaussian_innovations, gaussian_likelihood
 from ssjax.kernels.products import reciprocal_root
@@ -61,20 +62,24 @@ def filled_differences(system: System, sample: Sample) -> Array:
     return centred_differences(system, sample, fill)
 
 
-def whitened(
+def _is_for_schur(system: System, early_exit: bool) -> bool:
+    return early_exit and system.observer_form and system.n_series == 1
+
+
+def _filtered(
     system: System,
     columns: Float[Array, "rows m c"],
     rows: Int[Array, ""],
     early_exit: bool,
-    refined: bool = True,
+    refined: bool,
 ) -> Whitened:
     """Filter the first `rows` of columns of differences."""
     live = (jnp.arange(len(columns)) < rows)[:, None]
-    if early_exit and system.observer_form and system.n_series == 1:
+    if _is_for_schur(system, early_exit):
         each = jax.vmap(
             partial(innovations_and_variances, refined=refined), (None, 1, None), (1, None)
         )
-        innovations, cov = each(system, columns[:, 0], rows)
+        innovations, cov = (x[: len(columns)] for x in each(system, columns[:, 0], rows))
         dates = Dates(jnp.where(live, innovations, 0.0)[:, None], (live * cov[:, None])[:, None])
     else:
         # Without early exit the recursion runs on through the padding: a guard would cost more.
@@ -99,7 +104,7 @@ def _whitened_shared(
     matrices: Matrices, columns: Array, rows: Array, *, observer_form: bool
 ) -> Whitened:
     # Refining would add a tenth to the wait for a first fit, and few fits need it.
-    return whitened(matrices.system(observer_form), columns, rows, early_exit=True, refined=False)
+    return _filtered(matrices.system(observer_form), columns, rows, early_exit=True, refined=False)
 
 
 def _conditioning_shared(matrices: Matrices, rows: Array, *, observer_form: bool) -> Array:
@@ -118,7 +123,7 @@ def _whiten(system: System, sample: Sample, columns: Float[Array, "time m c"]) -
     skipped = min(degrees(system))
     columns, rows = columns[skipped:], jnp.maximum(data_end(sample) - skipped, 0)
     if not is_sharing():
-        return whitened(system, columns, rows, sample.early_exit)
+        return _filtered(system, columns, rows, sample.early_exit, refined=True)
     return call_shared(
         _whitened_shared,
         (Matrices.of(system), Padded(columns, "tmc"), rows),
@@ -161,7 +166,7 @@ def _dummies(system: System, sample: Sample, holes: int) -> tuple[Array, Bool[Ar
     return jnp.concatenate([ragged, pulses], axis=-1), jnp.concatenate([reached, active])
 
 
-def pinning_of(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> Pinning:
+def _pinning_of(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> Pinning:
     """Which observations of one series pin down its values before the sample."""
     degree, dates = len(polynomial) - 1, len(seen)
     response = np.r_[np.zeros(degree), integrated(polynomial, np.eye(1, dates)[0])]
@@ -173,7 +178,7 @@ def late_pinning(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> F
     """The log-Jacobian for conditioning on later values, when some first ones are missing."""
 
     def search() -> Array:
-        pinning = pinning_of(polynomial, seen)
+        pinning = _pinning_of(polynomial, seen)
         return jnp.where(pinning.pinned.all(), pinning.log_pivots, jnp.nan)
 
     return lax.cond(seen[: len(polynomial) - 1].all(), lambda: jnp.zeros(()), search)
@@ -182,6 +187,11 @@ def late_pinning(polynomial: tuple[float, ...], seen: Bool[Array, " time"]) -> F
 def fast_likelihood(system: System, sample: Sample, holes: int = 0) -> Likelihood:
     """The exact likelihood of a stationary form, on data with at most `holes` missing values."""
     columns = (filled_differences if holes else centred_differences)(system, sample)[..., None]
+    if not holes and _is_for_schur(system, sample.early_exit) and not is_sharing():
+        series = columns[(skipped := degrees(system)[0]) :, 0, 0]
+        rows = jnp.maximum(data_end(sample) - skipped, 0)
+        filtered = innovations_and_variances(system, series, rows, refined=True)
+        return standardised(*filtered, jnp.arange(len(series)) < rows, rows)
     if not holes and len(set(degrees(system))) == 1:
         run = _whiten(system, sample, columns)
         return gaussian_likelihood(run.errors[..., 0], run.log_var, run.rows * system.n_series)

@@ -20,10 +20,11 @@ from jaxtyping import Array, Float
 from ssjax.core.polynomials import apply_difference
 from ssjax.core.system import System
 from ssjax.core.windows import row_at
-from ssjax.kernels.linear.fast import Whitened, degrees, filled_differences, late_pinning, whitened
+from ssjax.kernels.linear.fast import degrees, filled_differences, late_pinning
 from ssjax.kernels.linear.precision_at_gaps import Gaps, inverse_at_gaps, log_det_gradient
-from ssjax.kernels.linear.schur import last_weights_and_solution
-from ssjax.kernels.outputs import Likelihood, gaussian_likelihood
+from ssjax.kernels.linear.schur import innovations_and_variances, last_weights_and_solution
+from ssjax.kernels.linear.standardising import standardised
+from ssjax.kernels.outputs import LOG_2PI, Likelihood
 from ssjax.kernels.sample import Sample, data_end, holes_of
 
 
@@ -75,16 +76,16 @@ def filled_likelihood(form: System, sample: Sample, room: int) -> Likelihood:
     pull = _differenced(form, log_det_gradient(weights, inverse, gaps))
     rows = jnp.maximum(gaps.rows - degrees(form)[0], 0)
     # With the columns on a first axis, each has its states in whole vector registers.
-    runs = jax.vmap(whitened, (None, 0, None, None), Whitened(0, None, 0, None, None))(  # type: ignore[arg-type]
-        form, jnp.stack([differences, pull])[..., None, None], rows, True
-    )
-    log_var = runs.log_var
-    moved = row_at(runs.innovations[1, :, 0, 0], rows - 1)
-    log_det += moved - lax.stop_gradient(moved) - gaps.count * row_at(log_var[:, 0], rows - 1)
-    adjustment = -0.5 * log_det
+    innovations, variances = jax.vmap(
+        lambda series: innovations_and_variances(form, series, rows, refined=True), 0, (0, None)
+    )(jnp.stack([differences, pull]))
+    filled = standardised(innovations[0], variances, jnp.arange(len(pull)) < rows, rows)
+    moved, last = row_at(innovations[1], rows - 1), row_at(variances, rows - 1)
+    log_det += moved - lax.stop_gradient(moved) - gaps.count * jnp.log(last)
+    rest = filled.rest - 0.5 * (log_det - gaps.count * LOG_2PI)
     if degrees(form)[0]:
-        adjustment += late_pinning(_difference(form), sample.seen[:, 0])
-    return gaussian_likelihood(runs.errors[0, ..., 0], log_var, rows - gaps.count, adjustment)
+        rest += late_pinning(_difference(form), sample.seen[:, 0])
+    return filled._replace(rest=rest, count=rows - gaps.count)
 
 
 def filling_conditioning(form: System, sample: Sample, room: int) -> Float[Array, ""]:

@@ -18,9 +18,8 @@ from ssjax.core.system import Companion, Start, System
 from ssjax.core.windows import row_at, window, window_size, with_row, with_window
 from ssjax.kernels.linear.chandrasekhar import first_gains, scalar_polynomials
 from ssjax.kernels.linear.diffuse import pinning_gains
-from ssjax.kernels.logarithms import log
-from ssjax.kernels.outputs import Likelihood, Prediction, gaussian_likelihood
-from ssjax.kernels.products import reciprocal_root
+from ssjax.kernels.linear.standardising import standardised
+from ssjax.kernels.outputs import Likelihood, Prediction
 from ssjax.kernels.sample import Sample, data_end
 
 
@@ -108,9 +107,10 @@ class _State(NamedTuple):
 class _Run(NamedTuple):
     """From the first date that is seen: the errors, in which a missing value counts as zero."""
 
-    errors: Float[Array, " time"]
+    errors: Float[Array, " dates"]
     variances: Float[Array, " time"]
     used: Bool[Array, " time"]
+    end: Int[Array, ""]
     is_pinned: Bool[Array, ""]
 
 
@@ -171,15 +171,13 @@ def _run(form: System, sample: Sample, beyond: Array | int = 0) -> _Run:
     errors = pad_rows(y, len(y) + size) - pad_rows(mean, len(y) + size)
     first = reached(jnp.zeros((), int), excess, errors, jnp.zeros(len(y)))
     last = lax.while_loop(lambda now: now.date < end, stretch, first)
-    return _Run(last.errors[: len(y)], last.variances, used, is_known)
+    return _Run(last.errors, last.variances, used, end, is_known)
 
 
 def scalar_likelihood(form: System, sample: Sample) -> Likelihood:
     """The exact likelihood, given the values that pin the differences down."""
-    errors, variances, used, _ = _run(form, sample)
-    variances = jnp.where(used, variances, 1.0)
-    errors = jnp.where(used, errors, 0.0) * reciprocal_root(variances)
-    return gaussian_likelihood(errors[:, None], log(variances)[:, None], used.sum())
+    run = _run(form, sample)
+    return standardised(run.errors, run.variances, run.used, run.end)
 
 
 def scalar_forecast(form: System, sample: Sample, steps: int) -> Prediction:

@@ -15,10 +15,16 @@ from jaxtyping import Array, Float, Int
 from ssjax.core.matrices.linalg import pad_rows
 from ssjax.core.precision import epsilon
 from ssjax.core.system import Companion, System
-from ssjax.core.windows import row_at, window, window_size, with_row, with_window
+from ssjax.core.windows import (
+    BLOCK,
+    in_whole_blocks,
+    row_at,
+    window,
+    window_size,
+    with_row,
+    with_window,
+)
 from ssjax.kernels.linear.chandrasekhar import first_gains
-
-_DATES_BETWEEN_CHECKS = 32
 
 
 class _State(NamedTuple):
@@ -46,7 +52,8 @@ def _start(system: System, series: Array, refined: bool = True) -> tuple[_State,
     if len(system.transition.feedback):
         feedback = pad_rows(system.transition.feedback[:, 0], size)
         linked = factor - feedback * cov
-    errors, factors = (pad_rows(each, len(series) + size) for each in (series, factor))
+    room = in_whole_blocks(len(series) + size)
+    errors, factors = (pad_rows(each, room) for each in (series, factor))
     return _State(errors, factors, linked, cov, series[0] / cov, factor[0] / cov), feedback
 
 
@@ -77,7 +84,7 @@ def _advance(date: Array, now: _State, predict: Callable) -> _State:
 
 def innovations_and_variances(
     system: System, series: Float[Array, " rows"], rows: Int[Array, ""], refined: bool
-) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+) -> tuple[Float[Array, " dates"], Float[Array, " blocks"]]:
     """Of the first `rows` dates. Later entries mean nothing. For `refined`, see `first_gains`.
 
     The gains stop moving once the factor, and so the change in their derivatives, is rounding error
@@ -100,11 +107,11 @@ def innovations_and_variances(
 
     def move_on(stretch: tuple) -> tuple:
         date, largest, carry = stretch
-        end = jnp.minimum(date + _DATES_BETWEEN_CHECKS, rows)
+        end = jnp.minimum(date + BLOCK, rows)
         largest = jnp.maximum(largest, change(date, carry[0]))
         return end, largest, lax.fori_loop(date, end, advance, carry)
 
-    begun = (jnp.zeros((), int), jnp.zeros(()), (first, jnp.ones(len(series))))
+    begun = (jnp.zeros((), int), jnp.zeros(()), (first, jnp.ones(in_whole_blocks(len(series)))))
     settled_at, _, (last, covs) = lax.while_loop(is_moving, move_on, begun)
     gain = last.linked / last.cov
 
@@ -112,9 +119,12 @@ def innovations_and_variances(
         errors = predict(date, carry[0], gain, carry[1])
         return errors, row_at(errors, date + 1)
 
+    def hold(block: Array, covs: Array) -> Array:
+        return with_window(covs, jnp.full(BLOCK, last.cov), block * BLOCK)
+
     carry = (last.errors, row_at(last.errors, settled_at))
-    errors = lax.fori_loop(settled_at, rows, steady, carry)[0][: len(series)]
-    return errors, jnp.where(jnp.arange(len(series)) < settled_at, covs, last.cov)
+    errors = lax.fori_loop(settled_at, rows, steady, carry)[0]
+    return errors, lax.fori_loop(-(-settled_at // BLOCK), -(-rows // BLOCK), hold, covs)
 
 
 def last_weights_and_solution(
