@@ -53,7 +53,9 @@ def _start(system: System, series: Array, refined: bool = True) -> tuple[_State,
         feedback = pad_rows(system.transition.feedback[:, 0], size)
         linked = factor - feedback * cov
     room = in_whole_blocks(len(series) + size)
-    errors, factors = (pad_rows(each, room) for each in (series, factor))
+    # At a place that XLA could see, it would pad the derivatives one number at a time.
+    factors = with_window(jnp.zeros(room), factor, lax.optimization_barrier(jnp.zeros((), int)))
+    errors = pad_rows(series, room)
     return _State(errors, factors, linked, cov, series[0] / cov, factor[0] / cov), feedback
 
 
