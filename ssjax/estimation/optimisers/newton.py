@@ -40,6 +40,8 @@ from ssjax.runtime.hoisting import hoisted
 from ssjax.runtime.sharing import Padded, call_shared, is_sharing
 
 _STEPS_TO_INFORM = 32
+# After a step that gains more than this, fresh information is a better guide than what was learned.
+_NEAR = 0.1
 
 
 class Progress(NamedTuple):
@@ -96,6 +98,20 @@ def _gradient_change(old: Point, new: Point, step: Array) -> Float[Array, " f"]:
     return change * (1 + jnp.where(clear, jnp.clip(excess, -0.5, 1.0), 0.0))
 
 
+def _learned(curvature: Array, old: Point, new: Point, step: Array) -> Float[Array, "f f"]:
+    """The curvature after a step: the new information, and what it has been found to miss.
+
+    Along a ridge or beside a unit root, the Hessian changes faster than steps alone could teach.
+    """
+    seed = seed_curvature(new)
+    drift = seed - seed_curvature(old)
+    is_informed = (new.information != old.information).any()
+    is_far = old.value - new.value > jnp.where(is_informed, _NEAR, FAR)
+    is_kept = newton_step((1 - LEAST_KEPT) * curvature + drift, step)[1]
+    base = jnp.where(is_far, seed, curvature + jnp.where(is_kept, drift, 0.0))
+    return _updated(base, step, _gradient_change(old, new, step))
+
+
 def _rounding(point: Point) -> Float[Array, ""]:
     return value_noise(point.value, point.details.count, epsilon())
 
@@ -120,9 +136,16 @@ def _is_progress(old: Point, new: Point, step: Array) -> Bool[Array, ""]:
 
 
 def _shortening(old: Point, new: Point, step: Array) -> Float[Array, ""]:
-    """The share of a rejected step to try next, from the parabola through its ends."""
-    slope = (old.gradient * step).sum()
-    share = -0.5 * slope / (new.value - old.value - slope)
+    """The share of a rejected step to try next, from the cubic through its values and slopes."""
+    slope, end, rise = (
+        (old.gradient * step).sum(),
+        (new.gradient * step).sum(),
+        new.value - old.value,
+    )
+    mixed = slope + end - 3 * rise
+    root = jnp.sqrt(mixed**2 - slope * end)
+    cubic = 1 - (end + root - mixed) / (end - slope + 2 * root)
+    share = jnp.where(jnp.isfinite(cubic), cubic, -0.5 * slope / (rise - slope))
     return jnp.where(jnp.isfinite(new.value + share), jnp.clip(share, *SHORTENING), 0.4)
 
 
@@ -150,8 +173,7 @@ def _advance(
     hopeless = promised < jnp.minimum(1e-3 * search.scaled_gradient**2, epsilon() ** 0.5)
     failed = ~accepted & (hopeless | (state.backtracks >= MOST_BACKTRACKS))
     if hessian is None:
-        base = jnp.where(old.value - new.value > FAR, seed_curvature(new), curvature)
-        learned = _updated(base, step, _gradient_change(old, new, step))
+        learned = _learned(curvature, old, new, step)
     else:
         learned = lax.cond(accepted, lambda: _made_definite(hessian, new), lambda: curvature)
     # When a line search fails, forget what was learned and try once more.

@@ -22,6 +22,8 @@ from ssjax.estimation.rules import SAME, rank
 Restart = Callable[[Point], tuple[Bool[Array, ""], Float[Array, " f"]]]
 
 _STEPS_BETWEEN_RESTARTS = 4
+# From further below an optimum than this, the slope alone too often misleads.
+_ALMOST = 0.1
 
 
 class _Optima(NamedTuple):
@@ -41,11 +43,18 @@ def _rank(search: Search) -> Float[Array, ""]:
 
 
 def _is_repeating(progress: Progress, known: _Optima) -> Bool[Array, ""]:
-    """Whether its quadratic model has about the place and the height of a known optimum."""
+    """Whether its quadratic model has about the place and the height of a known optimum.
+
+    On a ridge that model sees only a short way. So a search that is almost as high also repeats if
+    its slope is that of a parabola whose bottom is the optimum.
+    """
     point = progress.search.point
     miss = (point.free + progress.step)[:, None] - known.free
     squared = (miss * (progress.curvature[:, :, None] * miss[:, None]).sum(axis=0)).sum(axis=0)
-    return is_on_the_way(point.value - known.value, _expected_gain(progress.search), squared).any()
+    gap, expected = point.value - known.value, _expected_gain(progress.search)
+    slope = (point.gradient[:, None] * (point.free[:, None] - known.free)).sum(axis=0)
+    is_on_ridge = (expected < gap) & (gap < _ALMOST) & (abs(0.5 * slope - gap) < 0.25 * gap)
+    return (is_on_the_way(gap, expected, squared) | is_on_ridge).any()
 
 
 def _restarted(progress: Progress, restart: Restart, concentrated: int) -> Progress:
