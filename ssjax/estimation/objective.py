@@ -25,6 +25,7 @@ from ssjax.kernels.linear.filters import Chandrasekhar, Kalman
 from ssjax.kernels.outputs import LOG_2PI, Likelihood
 from ssjax.kernels.products import gram_of
 from ssjax.kernels.sample import Sample
+from ssjax.models.abilities import MayBeChaotic
 from ssjax.models.base import Model
 from ssjax.runtime.sharing import is_sharing, traced_once
 
@@ -250,6 +251,13 @@ class Objective:
         else:
             information = outer(errors) / details.scale + 0.25 * outer(log_var)
         return Point(free, value, gradient, information, self._bent(free, gradient), details)
+
+    def is_chaotic(self, point: Point) -> Bool[Array, ""] | None:
+        """See `MayBeChaotic`. It is None for a model that never is."""
+        if not isinstance(self.model, MayBeChaotic):
+            return None
+        model = with_values(self.model, self.values(point.free))
+        return jnp.asarray(model.is_chaotic(point.details.count))
 
     @property
     def has_adjoint(self) -> bool:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ssjax.core.errors import InputError
 from ssjax.core.parameters import values_of
@@ -58,6 +58,17 @@ class Shortlists(abc.ABC):
         They keep what is fixed, tied and bounded. If the best search from them does not converge,
         the starts are tried after all.
         """
+
+
+class MayBeChaotic(abc.ABC):
+    """At some values the model's filter magnifies its own errors, instead of forgetting them.
+
+    The likelihood there is a field of spikes, on which a search climbs without end.
+    """
+
+    @abc.abstractmethod
+    def is_chaotic(self, count: Int[ArrayLike, ""]) -> Bool[AnyArray, ""]:
+        """Whether it does so over a sample of `count` values. It may be traced."""
 
 
 class HasTwins(abc.ABC):

@@ -40,6 +40,8 @@ from ssjax.runtime.hoisting import hoisted
 from ssjax.runtime.sharing import Padded, call_shared, is_sharing
 
 _STEPS_TO_INFORM = 32
+# A search's first steps may pass through chaos on their way to an optimum.
+_STEPS_TO_RETURN = 40
 # After a step that gains more than this, fresh information is a better guide than what was learned.
 _NEAR = 0.1
 
@@ -226,6 +228,15 @@ def advance(
     return _with_regression(later, where(accepted, *regressions))
 
 
+def _unless_lost(search: Search, objective: Objective) -> Search:
+    """A search that stays where the filter is chaotic has stalled, though it could climb on."""
+    if (is_chaotic := objective.is_chaotic(search.point)) is None:
+        return search
+    is_late = (search.status == int(Status.RUNNING)) & (search.evaluations > _STEPS_TO_RETURN)
+    status = jnp.where(is_chaotic & is_late, int(Status.STALLED), search.status)
+    return search._replace(status=status)
+
+
 def stepper(
     objective: Objective, example: Float[Array, " f"], limits: Limits
 ) -> Callable[[Progress], Progress]:
@@ -239,7 +250,8 @@ def stepper(
     def step(state: Progress) -> Progress:
         search, free = state.search, state.search.point.free + state.step
         if not objective.has_adjoint:
-            return advance(state, evaluate(free), None, limits, objective.step_limit)
+            state = advance(state, evaluate(free), None, limits, objective.step_limit)
+            return state._replace(search=_unless_lost(state.search, objective))
         is_due = (state.is_fresh & (search.evaluations != 1)) | (
             search.evaluations % _STEPS_TO_INFORM == 0
         )

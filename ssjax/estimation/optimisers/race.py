@@ -24,6 +24,8 @@ Restart = Callable[[Point], tuple[Bool[Array, ""], Float[Array, " f"]]]
 _STEPS_BETWEEN_RESTARTS = 4
 # From further below an optimum than this, the slope alone too often misleads.
 _ALMOST = 0.1
+# A search that was lost where the filter is chaotic is no estimate, however high it got.
+_HANDICAP = 1e6
 
 
 class _Optima(NamedTuple):
@@ -37,9 +39,11 @@ def _expected_gain(search: Search) -> Float[Array, ""]:
     return 0.5 * search.scaled_gradient**2
 
 
-def _rank(search: Search) -> Float[Array, ""]:
-    is_running = search.status == int(Status.RUNNING)
-    return jnp.where(is_running, -jnp.inf, rank(-search.point.value, search.status))
+def _rank(search: Search, objective: Objective) -> Float[Array, ""]:
+    height = -search.point.value
+    if (is_chaotic := objective.is_chaotic(search.point)) is not None:
+        height -= jnp.where(is_chaotic & (search.status != int(Status.CONVERGED)), _HANDICAP, 0.0)
+    return jnp.where(search.status == int(Status.RUNNING), -jnp.inf, rank(height, search.status))
 
 
 def _is_repeating(progress: Progress, known: _Optima) -> Bool[Array, ""]:
@@ -94,7 +98,7 @@ def race(
 
     def follow(at: Array, state: tuple) -> tuple:
         best, known, evaluations = state
-        bar = _rank(best[0])
+        bar = _rank(best[0], objective)
 
         def goes_on(carried: tuple[Progress, Array]) -> Array:
             search = carried[0].search
@@ -108,7 +112,7 @@ def race(
         own = _Optima((point.free + progress.step)[:, None], point.value - _expected_gain(search))
         is_new = (search.scaled_gradient < AT_REST) & ~_is_repeating(progress, known)
         # The earliest start wins among equals, so that rounding does not choose.
-        is_best = (at == 0) | (_rank(search) > bar + 0.1 * SAME)
+        is_best = (at == 0) | (_rank(search, objective) > bar + 0.1 * SAME)
         return (
             where(is_best, (search, path), best),
             where(is_new & (jnp.arange(len(starts)) == at), own, known),

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ssjax.core.arguments import choice, input_spec
 from ssjax.core.constraints import Constraint
@@ -23,7 +23,7 @@ from ssjax.kernels.volatility.recursions import (
     Recursion,
     by_lag,
 )
-from ssjax.models.abilities import HasTwins, register
+from ssjax.models.abilities import HasTwins, MayBeChaotic, register
 from ssjax.models.arguments import Numbers, Order, as_vector
 from ssjax.models.arima.sarima import SARIMA
 from ssjax.models.base import Model
@@ -54,6 +54,10 @@ def joined(parts: Sequence[Parameter], constraint: Constraint) -> Parameter:
     value = as_leaf([each for part in parts for each in part.value], entries[0].name)
     entries = [entry._replace(position=at) for at, entry in enumerate(entries)]
     return Parameter(value, tuple(entries), value.shape, constraint)
+
+
+# A filter is chaotic if it magnifies an error in its start by more than this over the sample.
+_MOST_GROWTH = 1e3
 
 
 class UnivariateModel(VolatilityModel):
@@ -508,7 +512,7 @@ class APARCH(UnivariateModel):
 
 
 @register
-class EGARCH(UnivariateModel):
+class EGARCH(UnivariateModel, MayBeChaotic):
     r"""The exponential GARCH of Nelson (1991).
 
     $$\log h_t = \omega + \sum_i \alpha_i (|z_{t-i}| - E|z|) + \sum_i \gamma_i z_{t-i}
@@ -553,6 +557,18 @@ class EGARCH(UnivariateModel):
     def _recursion(self) -> Recursion:
         omega, alpha, gamma, beta = self._coefficients()
         return Exponential(omega, beta, alpha, gamma, sum(self._errors.shape().side_moments(1)))  # type: ignore[arg-type]
+
+    def is_chaotic(self, count: Int[ArrayLike, ""]) -> Bool[AnyArray, ""]:
+        """By the mean derivative of `log h` by its lags, through `z` too, for normal errors."""
+        _, alpha, _, beta = self._named()
+        return beta.sum() - alpha.sum() / np.sqrt(2 * np.pi) > _MOST_GROWTH ** (1 / count)
+
+    def doubts(self, y: Float[np.ndarray, "time m"]) -> list[str]:
+        chaos = (
+            "At these values the variance magnifies its own errors, so the likelihood is a field "
+            "of spikes and forecasts mean little. Use more data, heavy-tailed errors, or GJR."
+        )
+        return [*super().doubts(y), *[chaos] * bool(self.is_chaotic((~np.isnan(y)).sum()))]
 
     @property
     def _has_closed_forecast(self) -> bool:
