@@ -15,7 +15,7 @@ from ssjax.core.errors import InputError
 from ssjax.core.precision import is_traced
 from ssjax.estimation.prediction import horizon
 from ssjax.kernels.sample import Block, Sample
-from ssjax.kernels.volatility.filters import FORECAST_PATHS
+from ssjax.kernels.volatility.process import FORECAST_PATHS
 from ssjax.models.base import Model
 from ssjax.models.custom import as_model
 from ssjax.models.queries import check_dates, unwrapped

@@ -61,7 +61,7 @@ from ssjax.kernels.linear.kalman import FinalState
 from ssjax.kernels.linear.smoothed import Smoothed, SmoothedDraws
 from ssjax.kernels.outputs import Innovations
 from ssjax.kernels.sample import Block
-from ssjax.kernels.volatility.filters import FORECAST_PATHS
+from ssjax.kernels.volatility.process import FORECAST_PATHS
 from ssjax.models.abilities import HasCurvature
 from ssjax.models.base import Model
 from ssjax.models.linear import LinearModel

@@ -1,4 +1,4 @@
-"""One series with a constant mean and one lag: value, gradient and information in one pass.
+"""One series with one lag, about a regression: value, gradient and information in one pass.
 
 The sample is cut into stretches that run side by side, as vector arithmetic. Each must start where
 the one before it ends. Newton's method finds those starts: in one step if the recursion is linear
@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 
 from ssjax.core.matrices.linalg import square_root
 from ssjax.core.precision import epsilon, usual_promotion
+from ssjax.core.windows import row_at
 from ssjax.kernels.outputs import Likelihood
 from ssjax.kernels.sample import Sample
 from ssjax.kernels.volatility.recursions import Univariate
@@ -33,37 +34,39 @@ _NODES = np.sinh(np.linspace(-4.0, 4.0, 48))
 class _Values(NamedTuple):
     """What the likelihood depends on. The leaves of `moving` are those that move the level."""
 
-    moving: tuple[Float[Array, ""], Univariate]
+    moving: tuple[list[Float[Array, ""]], Univariate]
     first: Float[Array, ""]
     law: tuple[Float[Array, ""], ...]
 
 
 class _Dates(NamedTuple):
-    """The data as rows of stretches. Each stretch has `rows` dates, or all of them if None."""
+    """The series and then its regressors, as rows of stretches.
 
-    y: Float[Array, "rows stretches"]
+    Each stretch has `rows` dates, or all of them if None.
+    """
+
+    y: list[Float[Array, "rows stretches"]]
     used: Float[Array, "rows stretches"]  # ones and zeros, which load faster than booleans
     rows: Array | None
 
     def fold(self, step: Callable, carry: Any) -> Any:
         def advance(row: Array, carry: Any) -> Any:
-            items = (
-                lax.dynamic_index_in_dim(each, row, 0, False, allow_negative_indices=False)
-                for each in self[:2]
-            )
-            return step(carry, *items)
+            return step(carry, *jax.tree.map(lambda each: row_at(each, row), self[:2]))
 
-        return lax.fori_loop(0, len(self.y) if self.rows is None else self.rows, advance, carry)
+        return lax.fori_loop(0, len(self.used) if self.rows is None else self.rows, advance, carry)
 
 
-def _error(moving: tuple, level: Array, y: Array) -> Array:
-    mean, recursion = moving
+def _error(moving: tuple, level: Array, y: list) -> Array:
+    (constant, *slopes), recursion = moving
+    error = y[0] - constant
+    for slope, regressor in zip(slopes, y[1:], strict=True):
+        error -= slope * regressor
     if recursion.premium is None:
-        return y - mean
-    return y - mean - recursion.premium.of(recursion.variance(level))
+        return error
+    return error - recursion.premium.of(recursion.variance(level))
 
 
-def _next(moving: tuple, level: Array, y: Array) -> Array:
+def _next(moving: tuple, level: Array, y: list) -> Array:
     return moving[1].after(level, _error(moving, level, y))
 
 
@@ -82,7 +85,7 @@ def _starts(values: _Values, dates: _Dates) -> Float[Array, " stretches"]:
     guess = jnp.full(_STRETCHES, first)
 
     def improved(starts: Array) -> Array:
-        def advance(carry: tuple, y: Array, _: Array) -> tuple:
+        def advance(carry: tuple, y: list, _: Array) -> tuple:
             return jax.jvp(lambda level: _next(moving, level, y), carry[:1], carry[1:])
 
         ends, gains = dates.fold(advance, (starts, jnp.ones(_STRETCHES)))
@@ -130,14 +133,14 @@ def _evaluate(log_kernel: Callable, values: _Values, dates: _Dates) -> tuple[Arr
     size, has_premium = len(leaves) + 1, values.moving[1].premium is not None
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
     # The columns that move the error: all of them, or the mean's alone.
-    shifting = range(size if has_premium else 1)
+    shifting = range(size if has_premium else len(values.moving[0]))
     shifting_pairs = list(itertools.combinations_with_replacement(shifting, 2))
 
-    def date(y: Array, level: Array, *own: Array) -> tuple[Array, Array, Array]:
+    def date(y: list, level: Array, *own: Array) -> tuple[Array, Array, Array]:
         moving = jax.tree.unflatten(structure, own)
         return _next(moving, level, y), moving[1].log_variance(level), _error(moving, level, y)
 
-    def along(at: int, y: Array, level: Array, slope: Array) -> tuple[Array, Array, Array]:
+    def along(at: int, y: list, level: Array, slope: Array) -> tuple[Array, Array, Array]:
         if at == len(leaves):
             return jax.jvp(lambda x: date(y, x, *leaves), (level,), (slope,))[1]
 
@@ -146,7 +149,7 @@ def _evaluate(log_kernel: Callable, values: _Values, dates: _Dates) -> tuple[Arr
 
         return jax.jvp(varied, (level, leaves[at]), (slope, jnp.ones_like(leaves[at])))[1]
 
-    def additions(y: Array, used: Array, level: Array, slopes: list) -> tuple:
+    def additions(y: list, used: Array, level: Array, slopes: list) -> tuple:
         later, log_var, error = date(y, level, *leaves)
         moved = (along(at, y, level, slope) for at, slope in enumerate(slopes))
         slopes, scales, shifts = map(list, zip(*moved, strict=True))
@@ -165,7 +168,7 @@ def _evaluate(log_kernel: Callable, values: _Values, dates: _Dates) -> tuple[Arr
         )
         return later, slopes, jax.tree.map(lambda each: jnp.where(used > 0, each, 0.0), added)
 
-    def advance(carry: tuple, y: Array, used: Array) -> tuple:
+    def advance(carry: tuple, y: list, used: Array) -> tuple:
         level, slopes, added = additions(y, used, *carry[:2])
         return level, slopes, jax.tree.map(jnp.add, carry[2], added)
 
@@ -214,9 +217,10 @@ def _loglike_slope(log_kernel: Callable, primals: tuple, tangents: tuple) -> tup
     steps = jax.tree.leaves(tangents[0])
     step = jnp.stack([jnp.zeros(()) if isinstance(x, SymbolicZero) else x for x in steps])
     slope = (gradient * step).sum()
-    if not isinstance(change, SymbolicZero):
+    if not all(isinstance(each, SymbolicZero) for each in change):
+        change = [jnp.zeros(x.shape) if isinstance(x, SymbolicZero) else x for x in change]
 
-        def by_data(y: Array) -> Array:
+        def by_data(y: list) -> Array:
             return _evaluate(log_kernel, values, dates._replace(y=y))[0]
 
         slope = slope + jax.jvp(by_data, (dates.y,), (change,))[1]
@@ -231,24 +235,30 @@ _loglike.defjvp(_loglike_slope, symbolic_zeros=True)
 def first_order_likelihood(
     recursion: Univariate,
     shape: Shape,
-    mean: Float[Array, ""],
+    coefficients: Float[Array, " c"],
     first: Float[Array, ""],
     sample: Sample,
     conditioned: int = 0,
 ) -> Likelihood:
     """The likelihood of data with no gap before their end, whose first date has the level `first`.
 
-    Unless the recursion is linear, it has forward-mode derivatives only.
+    The mean's `coefficients` are those of a constant and then of the sample's inputs. Unless the
+    recursion is linear, it has forward-mode derivatives only.
     """
-    y, most = jnp.asarray(sample.y)[:, 0], -(-len(sample.y) // _STRETCHES)
+    most = -(-len(sample.y) // _STRETCHES)
     rows = -(-sample.length // _STRETCHES) if sample.early_exit else None  # type: ignore[operator]
     at = np.arange(most)[:, None] + (most if rows is None else rows) * np.arange(_STRETCHES)
-    y = y.at[at].get(mode="fill", fill_value=np.nan)
+    y, *inputs = (
+        jnp.asarray(column).at[at].get(mode="fill", fill_value=np.nan)
+        for column in (sample.y[:, 0], *sample.exog.T)
+    )
     seen = ~jnp.isnan(y) & (np.arange(most)[:, None] < (most if rows is None else rows))
     used = seen & (at >= conditioned)
-    dates = _Dates(jnp.where(seen, y, lax.stop_gradient(mean)), used.astype(y.dtype), rows)
+    columns = [jnp.where(seen, y, lax.stop_gradient(coefficients[0]))]
+    columns += [jnp.where(seen, each, 0.0) for each in inputs]
+    dates = _Dates(columns, used.astype(y.dtype), rows)
     (constant, law), count = shape.factored(), used.sum()
-    values = _Values((mean, recursion.first_lag()), first, law)
+    values = _Values((list(coefficients), recursion.first_lag()), first, law)
     total, logs, errors = _loglike(shape.log_kernel, values, dates)
     logs = lax.stop_gradient(logs).reshape(1, 1)
     return Likelihood(total + count * constant, jnp.zeros(()), count, errors[:, None], logs)

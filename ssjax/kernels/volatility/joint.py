@@ -121,7 +121,7 @@ def complete_levels(
     recursion: Additive,
     constants: Float[Array, " time"],
     errors: Float[Array, " time"],
-    before: Float[Array, "1 1"],
+    pending: Float[Array, " lags"],
     sample: Sample,
     memory: int,
 ) -> Float[Array, " time"]:
@@ -129,7 +129,7 @@ def complete_levels(
 
     Only a linear recursion in `memory` scalars is left inside the loop.
     """
-    dates, pending = np.arange(len(errors)), presample_impact(recursion, before)
+    dates = np.arange(len(errors))
     for lag in range(len(pending)):
         news = recursion.news(delay(errors, lag + 1), lag)
         constants = constants + jnp.where(dates > lag, news, (dates == lag) * pending[lag])

@@ -16,7 +16,8 @@ from ssjax.core.parameters import Parameter, parameter
 from ssjax.core.precision import as_leaf, is_traced
 from ssjax.kernels.filter import Filter
 from ssjax.kernels.sample import Block
-from ssjax.kernels.volatility.filters import Heteroscedastic, JointFilter, KnownErrors
+from ssjax.kernels.volatility.filters import JointFilter, KnownErrors
+from ssjax.kernels.volatility.process import Heteroscedastic
 from ssjax.kernels.volatility.recursions import Premium, Recursion
 from ssjax.models.abilities import (
     ChecksSample,
@@ -282,8 +283,8 @@ class VolatilityModel(
         return jnp.pad(own, (0, count - len(own))) | in_variance
 
     def filter_for(self, holes: int | None) -> Filter:
-        is_known = holes == 0 and not outline_of(self._mean.model).n_states
-        return KnownErrors() if is_known else JointFilter()
+        is_known = self._mean.is_autoregression or not outline_of(self._mean.model).n_states
+        return KnownErrors() if is_known and holes == 0 else JointFilter()
 
     def process(self, exog: Float[Array, "time r"]) -> Heteroscedastic:
         columns = self._variance_columns()
@@ -301,6 +302,7 @@ class VolatilityModel(
             self._conditioned(),
             max(self._garch, default=0),
             self._has_closed_forecast,
+            self._mean.is_autoregression,
         )
 
     def starts(self, block: Block) -> Float[np.ndarray, "batch starts k"]:

@@ -30,8 +30,9 @@ from ssjax.core.parameters import (
 from ssjax.core.precision import is_traced
 from ssjax.core.system import System
 from ssjax.kernels.sample import Block, Sample
-from ssjax.kernels.volatility.filters import residuals
 from ssjax.kernels.volatility.joint import with_errors
+from ssjax.kernels.volatility.process import residuals
+from ssjax.models.arima.sarima import SARIMA
 from ssjax.models.base import Wrapper
 from ssjax.models.components.cycles import Seasonal
 from ssjax.models.components.structural import LocalLevel
@@ -171,6 +172,13 @@ class Mean(Node):
 
     def _lowered(self, cov: Float[Array, "m m"], exog: Float[Array, "time r"]) -> System:
         return self._with_noise(cov, False).system(exog[:, : len(self.model.input_names or ())])
+
+    @property
+    def is_autoregression(self) -> bool:
+        """Whether it is a `SARIMA` with no moving average."""
+        if not isinstance(model := self.model, SARIMA):
+            return False
+        return not (model.order[2] or (model.seasonal_order and model.seasonal_order[2]))
 
     @property
     def _has_copies(self) -> bool:
