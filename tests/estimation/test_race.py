@@ -27,6 +27,16 @@ def test_a_race_ends_as_high_as_the_best_of_its_starts_in_fewer_steps(seed):
     assert raced._record.outcome.evaluations < sum(fit._record.outcome.evaluations for fit in each)
 
 
+def test_searches_along_one_ridge_are_not_all_followed_to_its_end():
+    y = noise(0, 50) + np.tile([0.6, -0.6], 25)  # a fixed pattern, where two roots cancel at -1
+    starts = [{"ar.L1": -ar, "ma.L1": ma} for ar, ma in [(0.9, 0.5), (0.95, 0.8), (0.8, 0.3)]]
+    raced, each = sj.fit(ARMA, y, start=starts), [sj.fit(ARMA, y, start=one) for one in starts]
+    assert raced.params["ar.L1"] < -0.999
+    assert raced.loglike >= max(fit.loglike for fit in each) - 1e-4
+    counts = [int(fit._record.outcome.evaluations) for fit in (raced, *each)]
+    assert counts[0] < counts[1] + 0.4 * sum(counts[2:])
+
+
 def test_a_start_far_outside_the_invertible_region_does_not_crawl():
     y = lfilter([1, -0.05], [1, -0.6], noise(3, 200))
     fit = sj.fit(ARMA, y, start=[{"ma.L1": 5.0}, {"ma.L1": 8.0}], max_iterations=25)

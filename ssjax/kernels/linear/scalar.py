@@ -14,11 +14,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.integration import in_levels
 from ssjax.core.matrices.linalg import matmul, pad_rows
-from ssjax.core.system import Companion, Start, System
+from ssjax.core.system import Companion, System
 from ssjax.core.windows import row_at, window, window_size, with_row, with_window
-from ssjax.kernels.linear.chandrasekhar import first_gains, scalar_polynomials
+from ssjax.kernels.linear.chandrasekhar import scalar_polynomials
 from ssjax.kernels.linear.diffuse import pinning_gains
 from ssjax.kernels.linear.standardising import standardised
+from ssjax.kernels.linear.stationary_start import both_ways, excess_cov, with_stationary_cov
 from ssjax.kernels.outputs import Likelihood, Prediction
 from ssjax.kernels.sample import Sample, data_end
 
@@ -33,40 +34,6 @@ def is_scalar_form(form: System) -> bool:
     return form.observer_form and form.n_series == 1 and is_plain
 
 
-def _shifted(cov: Float[Array, "n n"], by: int = 1) -> Float[Array, "n n"]:
-    return jnp.pad(cov[by:, by:], (0, min(by, len(cov))))
-
-
-def _both_ways(left: Float[Array, " n"], right: Float[Array, " n"]) -> Float[Array, "n n"]:
-    return left[:, None] * right + right[:, None] * left
-
-
-def _down_diagonals(cov: Float[Array, "n n"], terms: int) -> Float[Array, "n n"]:
-    """Each entry plus those below and to the right of it, of which so many `terms` are not zero."""
-    for doubling in range(max(terms - 1, 0).bit_length()):
-        cov = cov + _shifted(cov, 1 << doubling)
-    return cov
-
-
-def stationary_cov(form: System) -> Float[Array, "n n"]:
-    """Its first row comes from the polynomials, and each entry is then a sum down a diagonal."""
-    assert isinstance(form.transition, Companion)
-    gains, feedback = first_gains(form, refined=True), form.transition.column()[:, 0]
-    variance, moved = gains.cov - form.obs_cov, gains.linked - form.cross_cov
-    cov = form.state_cov + _both_ways(feedback, moved[:, 0] - 0.5 * variance[0] * feedback)
-    return _down_diagonals(cov, len(cov))
-
-
-def _excess(form: System) -> Float[Array, "n n"]:
-    """The same less the covariance that the state would have with no autoregression."""
-    assert isinstance(form.transition, Companion)
-    if not (order := len(form.transition.feedback)):
-        return jnp.zeros((0, 0))
-    gains, feedback = first_gains(form, refined=True), form.transition.column()[:, 0]
-    change = _both_ways(feedback, gains.linked[:, 0] - 0.5 * gains.cov[0] * feedback)
-    return _down_diagonals(change, order)
-
-
 class Levels(NamedTuple):
     """A system in levels, and its data net of all known terms, from the first that is seen."""
 
@@ -77,7 +44,7 @@ class Levels(NamedTuple):
 
 
 def levels_of(form: System, sample: Sample) -> Levels:
-    system = in_levels(form.replace(start=Start(cov=stationary_cov(form))), sample.exog)
+    system = in_levels(with_stationary_cov(form), sample.exog)
     # The process looks the same from any origin, and a long wait for it would cost digits.
     first, offset = jnp.argmax(sample.seen[:, 0]), system.obs_offset(sample.exog)
     later = np.arange(len(sample.y)) + first
@@ -156,7 +123,7 @@ def _run(form: System, sample: Sample, beyond: Array | int = 0) -> _Run:
 
     def skip(now: _State) -> _State:
         leak = row_at(leaks, row_at(kinds, now.date))
-        change = _both_ways(leak, now.linked + (0.5 * now.variance) * leak)[:states]
+        change = both_ways(leak, now.linked + (0.5 * now.variance) * leak)[:states]
         return moved(now, change, -now.error * leak)
 
     # A branch at each date would copy the covariance, so each kind of date has its own loop.
@@ -166,7 +133,7 @@ def _run(form: System, sample: Sample, beyond: Array | int = 0) -> _Run:
         now = lax.while_loop(lambda now: (now.date < end) & row_at(used, now.date), update, now)
         return lax.while_loop(lambda now: (now.date < end) & ~row_at(used, now.date), skip, now)
 
-    excess = _excess(form)
+    excess = excess_cov(form)
     excess = jnp.pad(excess, ((0, states + 1 - len(excess)), (0, size + 1 - len(excess))))
     errors = pad_rows(y, len(y) + size) - pad_rows(mean, len(y) + size)
     first = reached(jnp.zeros((), int), excess, errors, jnp.zeros(len(y)))

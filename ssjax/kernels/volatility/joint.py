@@ -34,7 +34,7 @@ from ssjax.kernels.volatility.recursions import Additive, Premium, Recursion
 from ssjax.runtime.sharing import Padded, call_shared, is_sharing, require_compiling, size_class
 
 # The weights of the "backcast" rule, which are those of the arch package.
-_DECAY, _BACKCAST_DATES = 0.94, 75
+_DECAY, BACKCAST_DATES = 0.94, 75
 
 
 class Path(NamedTuple):
@@ -100,7 +100,7 @@ def mean_square(residuals: Float[Array, "time m"], counts: Array) -> Float[Array
 def backcast(residuals: Float[Array, "time m"], seen: Bool[Array, "time m"]) -> Array:
     """The second moments of the first residuals, with weights that fall geometrically."""
     rank = jnp.cumsum(seen, axis=0) - 1
-    weights = jnp.where(seen & (rank < _BACKCAST_DATES), _DECAY ** rank.astype(float), 0.0)
+    weights = jnp.where(seen & (rank < BACKCAST_DATES), _DECAY ** rank.astype(float), 0.0)
     return mean_square(residuals * jnp.sqrt(weights), weights.sum(axis=0))
 
 

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ssjax.core.matrices.linalg import delay
 from ssjax.core.polynomials import apply_difference
 from ssjax.core.system import Companion, System
+from ssjax.core.windows import row_at, window
 from ssjax.kernels.linear.fast import centred_differences, degrees
+from ssjax.kernels.linear.stationary_start import with_stationary_cov
 from ssjax.kernels.outputs import Likelihood
 from ssjax.kernels.sample import Sample
 from ssjax.kernels.volatility import joint
@@ -22,9 +24,8 @@ from ssjax.kernels.volatility.first_order import first_order_likelihood
 from ssjax.kernels.volatility.process import Heteroscedastic, residuals
 from ssjax.kernels.volatility.recursions import Additive, Univariate
 
-# The code for the errors grows with their lags, and that of the first-order kernel with the square
-# of its regressors.
-_MOST_LAGS, _MOST_REGRESSORS = 32, 5
+# The first-order kernel's code grows with the square of the number of its regressors.
+_MOST_REGRESSORS = 5
 
 
 def _feedback(mean: System) -> Float[Array, " p"]:
@@ -48,36 +49,57 @@ def _later_dates(mean: System, sample: Sample) -> Sample:
     return sample.replace(y=sample.y[first:], exog=sample.exog[first:], length=length)
 
 
-def _residuals(process: Heteroscedastic, mean: System, sample: Sample) -> tuple[Array, Array]:
-    """What `residuals` gives, with no loop over the later dates."""
-    if not (first := _filtered_dates(mean)):
-        return residuals(process.mean, sample)
-    errors = changes = centred_differences(mean, sample)
-    for lag, coefficient in enumerate(_feedback(mean), 1):
-        errors -= coefficient * delay(changes, lag)
-    early, count = residuals(process.mean, _first_dates(mean, sample))
-    later = jnp.where(sample.seen, errors, 0.0)[first:]
-    return jnp.concatenate([early, later]), count + sample.seen[first:].sum()
+def _later_errors(mean: System, sample: Sample) -> Float[Array, " later"]:
+    changes, first = centred_differences(mean, sample)[:, 0], _filtered_dates(mean)
+    errors, feedback = changes[first:], _feedback(mean)
+
+    def less_lag(at: Array, errors: Array) -> Array:
+        return errors - row_at(feedback, at) * window(changes, first - 1 - at, len(errors))
+
+    if len(feedback):
+        # XLA would unroll a loop of one step, and then find its coefficient afresh for each date.
+        feedback = jnp.append(feedback, 0.0)
+        errors = lax.fori_loop(0, len(feedback), less_lag, errors)
+    return jnp.where(sample.seen[first:, 0], errors, 0.0)
+
+
+def _presample(process: Heteroscedastic, mean: System, sample: Sample, squares: Array) -> Array:
+    """`process.presample`, given the sum of `squares` of the later errors."""
+    if process.takes_mean_square:
+        count = _later_dates(mean, sample).seen.sum()
+        if _filtered_dates(mean):
+            early, more = residuals(process.mean, _first_dates(mean, sample))
+            squares, count = squares + (early**2).sum(), count + more[0]
+        return (squares / jnp.maximum(count, 1)).reshape(1, 1)
+    if mean.n_states and isinstance(process.before, str) and process.before == "backcast":
+        rows = _filtered_dates(mean) + joint.BACKCAST_DATES
+        sample = Sample(sample.y[:rows], sample.exog[:rows])
+    return process.presample(sample)
 
 
 class _Opening(NamedTuple):
-    """The standardised errors of the filtered dates, and what is `pending` after them."""
+    """The log-likelihood of the filtered dates, and what is `pending` after them."""
 
-    errors: Float[Array, "dates 1"]
-    log_var: Float[Array, "dates 1"]
-    used: Bool[Array, "dates 1"]
+    loglike: Float[ArrayLike, ""]
+    count: Int[ArrayLike, ""]  # type: ignore[assignment]
     valid: Bool[Array, ""]
     pending: Float[Array, " lags"]
 
+    def followed_by(self, later: Likelihood) -> Likelihood:
+        """Only the later dates give the information, which merely steers a search."""
+        return later._replace(rest=later.rest + self.loglike, count=later.count + self.count)
 
-def _opening(process: Heteroscedastic, mean: System, sample: Sample, before: Array) -> _Opening:
+
+def _opening(process: Heteroscedastic, mean: System, sample: Sample, squares: Array) -> _Opening:
+    """`squares` is the sum over the later errors."""
+    before = _presample(process, mean, sample, squares)
     if not (first := _filtered_dates(mean)):
-        none, pending = jnp.zeros((0, 1)), joint.presample_impact(process.recursion, before)
-        return _Opening(none, none, none > 0, before[0, 0] > 0, pending)
+        return _Opening(0.0, 0, before[0, 0] > 0, joint.presample_impact(process.recursion, before))
     shifts = None if process.shifts is None else process.shifts[:first]
     path = process._replace(before=before, shifts=shifts).path(_first_dates(mean, sample))
     each = process.scored(path.innovations)
-    return _Opening(each.errors, each.log_var, each.used, path.valid.all(), path.pending)
+    total = process.total(each.errors, each.log_var, each.used, valid := path.valid.all())
+    return _Opening(total.rest - 0.5 * total.squares, total.count, valid, path.pending)
 
 
 def _still_conditioned(process: Heteroscedastic, mean: System) -> int:
@@ -87,9 +109,8 @@ def _still_conditioned(process: Heteroscedastic, mean: System) -> int:
 def _additive(process: Heteroscedastic, mean: System, sample: Sample) -> Likelihood:
     recursion, first, later = process.recursion, _filtered_dates(mean), _later_dates(mean, sample)
     assert isinstance(recursion, Additive)
-    known = _residuals(process, mean, sample)
-    opening = _opening(process, mean, sample, process.presample(sample, known))
-    errors, constants = known[0][first:, 0], process.constants(len(sample.y))[first:]
+    errors, constants = _later_errors(mean, sample), process.constants(len(sample.y))[first:]
+    opening = _opening(process, mean, sample, (errors**2).sum())
     levels = joint.complete_levels(
         recursion, constants, errors, opening.pending, later, process.memory
     )
@@ -98,8 +119,10 @@ def _additive(process: Heteroscedastic, mean: System, sample: Sample) -> Likelih
     used = seen & (np.arange(len(seen)) >= _still_conditioned(process, mean))
     levels = jnp.where(used, levels, 1.0)
     white = jnp.where(used, errors, 0.0) * recursion.inverse_std(levels)
-    parts = zip(opening[:3], (white, recursion.log_variance(levels), used), strict=True)
-    return process.total(*(jnp.concatenate([a, b[:, None]]) for a, b in parts), valid)  # type: ignore[call-arg, arg-type]
+    log_var = recursion.log_variance(levels)
+    return opening.followed_by(
+        process.total(white[:, None], log_var[:, None], used[:, None], valid)
+    )
 
 
 def _as_regression(mean: System, sample: Sample) -> tuple[Sample, Float[Array, " c"]]:
@@ -138,30 +161,12 @@ def _sum_of_squares(centred: Sample, coefficients: Float[Array, " c"]) -> Float[
 def _first_order(process: Heteroscedastic, mean: System, sample: Sample) -> Likelihood:
     recursion, (centred, coefficients) = process.recursion, _as_regression(mean, sample)
     assert isinstance(recursion, Univariate)
-    if process.takes_mean_square:
-        squares, count = _sum_of_squares(centred, coefficients), centred.seen.sum()
-        if _filtered_dates(mean):
-            early, more = residuals(process.mean, _first_dates(mean, sample))
-            squares, count = squares + (early**2).sum(), count + more[0]
-        before = (squares / jnp.maximum(count, 1)).reshape(1, 1)
-    else:
-        before = process.presample(sample, _residuals(process, mean, sample))
-    opening = _opening(process, mean, sample, before)
+    opening = _opening(process, mean, sample, _sum_of_squares(centred, coefficients))
     first = jnp.where(opening.valid, recursion.constant + opening.pending[0], jnp.nan)
     later = first_order_likelihood(
         recursion, process.shape, coefficients, first, centred, _still_conditioned(process, mean)
     )
-    if not _filtered_dates(mean):
-        return later
-    assert later.errors is not None
-    early_part = process.total(*opening[:4])
-    # As in the kernel, the errors are zeros whose derivatives give the information.
-    informing = jnp.concatenate([opening.errors, 0.5 * opening.log_var])
-    return later._replace(
-        rest=later.rest + early_part.rest - 0.5 * early_part.squares,
-        count=later.count + early_part.count,
-        errors=jnp.concatenate([later.errors, informing - lax.stop_gradient(informing)]),
-    )
+    return opening.followed_by(later)
 
 
 def _is_first_order(process: Heteroscedastic, mean: System, sample: Sample) -> bool:
@@ -180,8 +185,10 @@ def tuned_likelihood(process: Heteroscedastic, mean: System, sample: Sample) -> 
     """The likelihood, or None if the joint filter must give it."""
     recursion, first = process.recursion, _filtered_dates(mean)
     # A premium is inside the autoregression, so it reaches the later dates' errors too.
-    if first and (recursion.premium or mean.n_states > _MOST_LAGS or first >= len(sample.y)):
+    if first and (recursion.premium or first >= len(sample.y)):
         return None
+    given = process.mean
+    process = process._replace(mean=lambda cov: with_stationary_cov(given(cov)))
     if _is_first_order(process, mean, sample):
         return _first_order(process, mean, sample)
     if isinstance(recursion, Additive) and recursion.is_linear:

@@ -67,16 +67,14 @@ class Heteroscedastic(NamedTuple):
     def takes_mean_square(self) -> bool:
         return isinstance(self.before, str) and self.before in ("sample", "condition")
 
-    def presample(
-        self, sample: Sample, known: tuple[Array, Array] | None = None
-    ) -> Float[Array, "m m"]:
-        """The covariance of the errors before the sample. `known` stands for `residuals`."""
+    def presample(self, sample: Sample) -> Float[Array, "m m"]:
+        """The covariance of the errors before the sample."""
         if not isinstance(self.before, str):
             return self.before
         if self.before == "unconditional":
             first = self.constants(len(sample.y))[joint.first_date(sample)]
             return self.recursion.cov(self.recursion.under(self.shape).resting(first))
-        errors, counts = known or residuals(self.mean, sample)
+        errors, counts = residuals(self.mean, sample)
         if self.before == "backcast":
             return joint.backcast(errors, sample.seen)
         return joint.mean_square(errors, counts)

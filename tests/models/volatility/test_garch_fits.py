@@ -135,6 +135,23 @@ def test_egarch_converges_where_its_maximum_is_on_a_kink():
     assert batch.converged.all() and on_kink.any()
 
 
+def test_egarch_prefers_a_maximum_to_the_spikes_where_its_filter_is_chaotic():
+    y = RETURNS.to_numpy()[1050:1550]
+    calm, wild = {"alpha.L1": 0.2}, {"omega": -0.02, "alpha.L1": -0.05, "beta.L1": 0.99}
+    with pytest.warns(sj.SsjaxWarning, match="did not converge.*magnifies its own errors"):
+        lost = sj.fit(sj.EGARCH(), y, start=wild)
+    assert lost.iterations < 50
+    # By the loop, a change in the variance before the sample has grown by the end.
+    errors = y - lost.params["mean"]
+    paths = [
+        loops.variances("EGARCH", lost.params, errors, errors.var() * x) for x in (1, 1 + 1e-9)
+    ]
+    assert np.abs(np.log(paths[1] / paths[0])).max() > 1e-7
+    for starts in ([calm, wild], [wild, calm], None):
+        fit = sj.fit(sj.EGARCH(), y, start=starts)
+        assert fit.converged and fit.params["alpha.L1"] > 0 and fit.loglike < lost.loglike
+
+
 def test_type_two_asymmetry_is_gjr_in_other_coordinates():
     gjr = sj.fit(sj.GJR(presample=0.25), RETURNS)
     fit = sj.fit(

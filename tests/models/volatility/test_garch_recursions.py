@@ -78,6 +78,47 @@ def test_the_tuned_kernel_has_a_loops_value_and_gradient_at_any_length(kind):
     np.testing.assert_allclose(gradient, np.array(steps) / 2e-6, rtol=1e-5)
 
 
+def _autoregression_by_loop(params, y, x, differences):
+    """An AR(1) about a regression, whose first value has the stationary variance."""
+    phi, alpha, beta = params["ar.L1"], loops.lagged(params, "alpha"), params["beta.L1"]
+    w = np.diff(y - params["x1"] * x, differences) - params["mean"]
+    errors, share = np.r_[w[0], w[1:] - phi * w[:-1]], 1 - phi**2
+    h = before = (share * w[0] ** 2 + (errors[1:] ** 2).sum()) / len(w)
+    total, squares = 0.0, [before] * len(alpha)
+    for date, error in enumerate(errors):
+        h = params["omega"] + beta * h + sum(a * squares[-lag] for lag, a in alpha.items())
+        total += loops.loglike(error, h if date else h / share)
+        squares.append(error**2 if date else (share * error) ** 2 + (1 - share) * h)
+    return total
+
+
+@pytest.mark.parametrize(("arch", "differences"), [(1, 0), (2, 1)])
+def test_the_tuned_kernels_take_a_regression_with_autoregressive_errors(arch, differences):
+    mean = sj.SARIMA((1, differences, 0), ar=[0.6], beta=[0.3], mean=0.1 if differences else 1e4)
+    model, y, x = sj.GARCH(arch, mean=mean), Y + 1e4, noise(5, 200)
+
+    def by_loop(values, rows=200):
+        params = dict(zip(model.params, values, strict=True))
+        return _autoregression_by_loop(params, y[:rows], x[:rows], differences)
+
+    @jax.jit
+    def tuned(values, sample):
+        def loglike(values):
+            process = with_values(model, values).process(sample.exog)
+            return (model.filter_for(0).likelihood(process, sample).loglike,) * 2
+
+        return jax.jacfwd(loglike, has_aux=True)(values)
+
+    point = np.array(list(model.params.values()))
+    assert model.filter_for(0) == KnownErrors()
+    for rows in (2, 34, 200):
+        with jax.enable_x64(True):
+            gradient, value = tuned(point, Block.of(y[:rows, None], x[:, None]).sample())
+        assert value == pytest.approx(by_loop(point, rows), rel=1e-10)
+    steps = [by_loop(point + d) - by_loop(point - d) for d in 1e-5 * np.eye(len(point))]
+    np.testing.assert_allclose(gradient, np.array(steps) / 2e-5, rtol=1e-5)
+
+
 def test_variance_in_the_mean_of_an_autoregression_equals_a_loop():
     mean, h = sj.SARIMA((1, 0, 0), ar=[0.5], mean=False), 0.1 + 0.9 * 2.0
     model = sj.GARCH(mean=mean, in_mean="log", kappa=0.4, presample=2.0)

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.core.integration import in_levels
 from ssjax.core.precision import AnyArray
-from ssjax.core.system import Start, System
+from ssjax.core.system import System
 from ssjax.kernels.linear.one_series.choice import planned_moments
 from ssjax.kernels.linear.one_series.matrices import joined
 from ssjax.kernels.linear.one_series.parts import Wanted
-from ssjax.kernels.linear.scalar import is_scalar_form, stationary_cov
 from ssjax.kernels.linear.smoothed import Covs, Reading, Smoothed
+from ssjax.kernels.linear.stationary_start import with_stationary_cov
 from ssjax.kernels.sample import Sample
 
 # More numbers than this take longer to copy than to return as an array of their own.
@@ -71,15 +71,8 @@ class Stacked(NamedTuple):
         return result
 
 
-def _quickly_in_levels(system: System, sample: Sample) -> System:
-    """An observer form gets its first covariance without the cube of its size."""
-    if system.stationary_form() is system and is_scalar_form(system) and system.n_states:
-        system = system.replace(start=Start(cov=stationary_cov(system)))
-    return in_levels(system, sample.exog)
-
-
 def fast_moments(system: System, sample: Sample, *, covs: Covs, plan: int) -> Stacked:
-    system = _quickly_in_levels(system, sample)
+    system = in_levels(with_stationary_cov(system), sample.exog)
     mean, var, whole, trusted = planned_moments(system, sample, Wanted(None, *covs), plan)
     offset, seen = Reading.of(system, sample).offset[:, 0], sample.seen[:, 0]
     size, noises = system.state_noise.shape
@@ -101,6 +94,6 @@ def fast_reading(
     system: System, sample: Sample, reading: Reading, *, plan: int
 ) -> tuple[tuple[Array, Array, Array], Bool[Array, ""]]:
     """`smoothed_reading`, but with no errors to give, and whether to trust it."""
-    system, wanted = _quickly_in_levels(system, sample), Wanted(reading[:2])
+    system, wanted = in_levels(with_stationary_cov(system), sample.exog), Wanted(reading[:2])
     mean, var, _, trusted = planned_moments(system, sample, wanted, plan)
     return (mean + reading.offset, var, mean[:, :0]), trusted
