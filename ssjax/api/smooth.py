@@ -1,6 +1,5 @@
 """Estimates that use the whole sample: smoothing, outliers and the simulation smoother."""
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,14 +10,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.api.binding import Key, ModelLike, as_key, path_count
 from ssjax.api.linear_sample import LinearSample
+from ssjax.api.smooth_again import again, prepare, taken_apart
 from ssjax.core.errors import InputError, warn
 from ssjax.core.integration import in_levels
 from ssjax.core.limits import SPARE_NUMBERS, check_numbers
-from ssjax.core.node import once_a_node
 from ssjax.core.precision import is_traced, warn_if_single
 from ssjax.core.tuples import with_attributes
-from ssjax.kernels.linear.one_series.choice import rows_for, suits
-from ssjax.kernels.linear.one_series.results import Stacked, fast_moments, record_of
+from ssjax.kernels.linear.one_series.choice import chain_pays, rows_for, suits
+from ssjax.kernels.linear.one_series.results import Stacked, fast_moments, unstacker
 from ssjax.kernels.linear.smoothed import (
     Covs,
     Reading,
@@ -31,7 +30,7 @@ from ssjax.kernels.linear.smoothed import (
 from ssjax.kernels.sample import Sample
 from ssjax.models.composite.aggregation import Aggregated
 from ssjax.models.linear import LinearModel, outline_of
-from ssjax.models.queries import check_inputs, check_sample, check_values, unwrapped
+from ssjax.models.queries import unwrapped
 from ssjax.report import Content, Summary, Table
 from ssjax.runtime.compilation import compiled
 from ssjax.runtime.packing import Layout, packed
@@ -44,8 +43,8 @@ if TYPE_CHECKING:
 
 _BY_SERIES = ("signal", "interpolated", "obs_disturbance", "disaggregated")
 _FLOAT = np.dtype(float)
-# How many structures and lengths stay prepared, and the most numbers in the covariances of one.
-_MOST_PREPARED, _LARGEST_PREPARED = 256, 2**17
+# The most numbers in the covariances of a series whose program is kept for `again`.
+_LARGEST_PREPARED = 2**17
 _THRESHOLD = 3.0
 # A t-ratio needs three digits, where the other results are held to seven.
 _MOST_LOSS = 1e4
@@ -73,64 +72,17 @@ def _moments(
 
 @compiled
 def _fast_moments(
-    vector: Float[Array, " k"], *, layout: Layout, covs: Covs, plan: int
+    vector: Float[Array, " k"], *, layout: Layout, covs: Covs, plan: int, may_chain: bool
 ) -> Stacked | tuple[Smoothed, Array]:
     """The fast smoother is compiled for each model, so the shared one serves until that pays."""
     sample, model = layout.unpacked(vector)
     is_plain = not (is_sharing() or isinstance(unwrapped(model), Aggregated))
     if is_plain and suits(system := model.system(sample.exog)):
-        return fast_moments(system, sample, covs=covs, plan=plan)
+        return fast_moments(system, sample, covs=covs, plan=plan, may_chain=may_chain)
     return _moments.function(model, sample, covs=covs, form="kalman")
 
 
-class _Prepared(NamedTuple):
-    """The program for one structure of model and one length of series, what comes between `y` and
-    the model's arrays in its argument, and the type of its result."""
-
-    program: Callable[[np.ndarray], Stacked]
-    between: Float[np.ndarray, " k"]
-    record: np.dtype
-
-
-@functools.lru_cache(maxsize=_MOST_PREPARED)
-def _prepared(structure: Any, kinds: tuple) -> dict[tuple[int, bool], _Prepared]:
-    """What has served such models for short series, by their length and `full_cov`."""
-    return {}
-
-
-def _taken_apart(model: Any) -> tuple[list[np.ndarray], dict[tuple[int, bool], _Prepared]]:
-    """A concrete linear model's own arrays, not copies, and what is prepared for it."""
-    leaves, structure = jax.tree.flatten(model)
-    if not (isinstance(model, LinearModel) and set(map(type, leaves)) <= {np.ndarray, np.float64}):
-        return [], {}
-    return leaves, _prepared(structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]))
-
-
-@once_a_node
-def _checked_apart(model: Any) -> tuple[list[np.ndarray], dict[tuple[int, bool], _Prepared]]:
-    arrays, known = _taken_apart(model)
-    if arrays:
-        check_values(model)
-    return arrays, known
-
-
-def _again(model: Any, y: Float[np.ndarray, " time"], full_cov: bool) -> Smoothed | None:
-    """Smooth with no binding, which for a short series would take longer than all the rest.
-
-    None unless a like call has come before. The program does not trust infinite data, nor more gaps
-    than it was planned for.
-    """
-    arrays, known = _checked_apart(model)
-    if (prepared := known.get((len(y), full_cov))) is None:
-        return None
-    vector = np.concatenate((y, prepared.between, *arrays), axis=None)
-    if (result := prepared.program(vector).unstacked(prepared.record)) is not None:
-        check_sample(model, len(y), column := y[:, None])
-        check_inputs(model, column, column[:, :0])
-    return result
-
-
-def _fast(linear: LinearSample, covs: Covs, plan: int) -> Smoothed | None:
+def _fast(linear: LinearSample, covs: Covs, plan: int, may_chain: bool = False) -> Smoothed | None:
     """The moments, unless they have lost digits or the model's arrays cannot be packed."""
     model, rows, states = linear.model, linear.rows, outline_of(linear.model).n_states
     padded = rows_for(rows, states * covs.states)
@@ -138,17 +90,26 @@ def _fast(linear: LinearSample, covs: Covs, plan: int) -> Smoothed | None:
     if (pair := packed((sample, model))) is None:
         return None
     vector, layout = pair
-    program = _fast_moments.for_arrays_like(vector, layout=layout, covs=covs, plan=plan)
+    static = {"layout": layout, "covs": covs, "plan": plan, "may_chain": may_chain}
+    program = _fast_moments.for_arrays_like(vector, **static)
     if not isinstance(found := program(vector), Stacked):
         return _checked(linear, linear.cropped(found[0])) if found[1] <= 1 else None
-    result = found.unstacked(record := record_of(found.shapes, rows))
+    result = (unstacked := unstacker(found.shapes, rows))(found)
     is_short = rows * max(states, 8) ** 2 <= _LARGEST_PREPARED and not sample.exog.size
-    arrays, known = _taken_apart(model)
-    if result is not None and is_short and arrays:
-        if len(known) >= _MOST_PREPARED:
-            known.clear()
-        between = vector[rows : len(vector) - sum(array.size for array in arrays)]
-        known[rows, covs.states] = _Prepared(program, between, record)
+    if result is not None and is_short:
+        prepare(model, vector, rows, covs.states, program, unstacked)
+    return result
+
+
+def _fastest(linear: LinearSample, covs: Covs, plan: int) -> Smoothed | None:
+    """The same, but first by the chain smoother if that would be quicker."""
+    outline = outline_of(linear.model)
+    pays = chain_pays(outline.n_states, outline.n_noises, linear.rows, plan)
+    if not (pays and (history := taken_apart(linear.model)[1]).may_chain):
+        return _fast(linear, covs, plan)
+    if (result := _fast(linear, covs, plan, may_chain=True)) is None:
+        result = _fast(linear, covs, plan)
+        history.may_chain = result is None
     return result
 
 
@@ -197,7 +158,7 @@ def smooth(
     """
     is_usual = exog is None and type(algorithm) is str and algorithm == "auto"
     is_bare = type(y) is np.ndarray and y.ndim == 1 and y.dtype is _FLOAT
-    if is_usual and is_bare and (result := _again(model, y, bool(full_cov))):  # type: ignore[arg-type]
+    if is_usual and is_bare and (result := again(model, y, bool(full_cov))):  # type: ignore[arg-type]
         return result
     return smoothed(LinearSample.of("smooth", model, y, exog), full_cov, algorithm)
 
@@ -215,7 +176,7 @@ def smoothed(linear: LinearSample, full_cov: bool, algorithm: str = "auto") -> S
     )
     covs = Covs(full_cov, full_cov and numbers <= SPARE_NUMBERS)
     plan = linear.fast_plan(algorithm)
-    moments = None if plan is None else _fast(linear, covs, plan)
+    moments = None if plan is None else _fastest(linear, covs, plan)
     moments = moments or _checked(linear, linear.smooth(_moments, algorithm, covs=covs))
     return _labelled(linear, moments)
 

@@ -105,6 +105,22 @@ class Interval(Constraint):
         return -jnp.sin(free) / jnp.cos(free) if self.ends == 2 else 1 / free
 
 
+def _is_plainly_stationary(lags: tuple[int, ...], values: list[float]) -> bool:
+    """A test that suffices, in far less time than the roots take.
+
+    The Levinson recursion, run backward, lowers the order until the coefficients' sizes sum to less
+    than 1. It gives up near the boundary, where it would magnify rounding errors.
+    """
+    margin = 0.999
+    while not sum(map(abs, values)) < margin:
+        *rest, last = values
+        is_full = lags == tuple(range(lags[0], (len(lags) + 1) * lags[0], lags[0]))
+        if not (is_full and len(lags) <= 4 and abs(last) < margin):
+            return False
+        values = [(a + last * b) / (1 - last**2) for a, b in zip(rest, rest[::-1], strict=True)]
+    return True
+
+
 @dataclasses.dataclass(frozen=True)
 class Stationary(Constraint):
     """The coefficients of a stationary `1 - sum_j c_j B^lags[j]`.
@@ -130,6 +146,8 @@ class Stationary(Constraint):
         return self._partials().map_curvature(free)
 
     def violation(self, value: Float[np.ndarray, " k"]) -> str | None:
+        if _is_plainly_stationary(self.lags, value.tolist()):
+            return None
         lags = np.array(self.lags) // math.gcd(*self.lags)
         full = np.zeros(lags.max())
         full[lags - 1] = value

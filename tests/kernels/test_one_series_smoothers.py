@@ -19,18 +19,21 @@ from tests import dense
 DATES = 24
 MODEL = sj.LocalLinearTrend() + sj.Seasonal(3) + sj.SARIMA((1, 0, 0), mean=1.0)
 ORDER = ("level.sigma2", "slope.sigma2", "seasonal.sigma2", "mean", "ar.L1", "sigma2")
+CHAIN = None
 # Each smoother's plan, and the share of gaps.
 PLANS = {
     "complete": (4, 0.0),
     "columns": (16, 0.2),
     "low rank": (LOW_RANK, 0.2),
     "dense": (ANY_GAPS, 0.2),
+    "chain": (CHAIN, 0.2),
 }
 
 
 def fast(model, y, plan):
     """None if the result is not trusted."""
-    return smooth._fast(LinearSample.of("smooth", model, y, None), Covs(True, True), plan)
+    linear, covs = LinearSample.of("smooth", model, y, None), Covs(True, True)
+    return smooth._fast(linear, covs, ANY_GAPS if plan is CHAIN else plan, plan is CHAIN)
 
 
 def by_dense_algebra(values, y):
@@ -73,6 +76,10 @@ def test_random_values_gaps_and_units(name):
         assert_allclose(found.state_cov / scale**2, cov[:, :5, :5], 0, 1e-8)
         assert_allclose(found.noise_cov / scale**2, cov[:, 5:, 5:], 0, 1e-8)
         signal = np.array([1, 0, 1, 0, 1])
+        moves = found.state_loading @ cov[:, 5:, 5:] @ found.state_loading.T
+        assert_allclose(found.state_disturbance_var / scale**2, moves.diagonal(0, 1, 2), 0, 1e-8)
+        assert_allclose(found.obs_disturbance / scale, mean[:, -1], 0, 1e-8)
+        assert_allclose(found.obs_disturbance_var / scale**2, cov[:, -1, -1], 0, 1e-8)
         assert_allclose(found.signal_var / scale**2, cov[:, :5, :5] @ signal @ signal, 0, 1e-8)
 
 
@@ -81,6 +88,34 @@ def test_random_values_gaps_and_units(name):
 def test_a_season_that_is_never_seen_is_not_trusted(name):
     y = np.where(np.arange(DATES) % 3 == 1, np.nan, np.arange(DATES) ** 0.5)
     assert fast(MODEL, y, PLANS[name][0]) is None
+
+
+@pytest.mark.usefixtures("fused")
+def test_the_chain_hands_over_as_the_observation_loses_its_own_noise(monkeypatch):
+    monkeypatch.setattr(smooth, "chain_pays", lambda *_: True)
+    y = np.where(np.arange(DATES) % 7 == 2, np.nan, np.arange(DATES) + np.sin(range(DATES)))
+    for sigma2 in (1e-2, 1e-3, 1e-7, 1e-12, 0.0):
+        values = dict(zip(ORDER, [0.3, 0.1, 0.2, 1.0, 0.5, sigma2], strict=True))
+        model, (series, var, mean, cov) = MODEL.with_params(values), by_dense_algebra(values, y)
+        assert (fast(model, y, CHAIN) is None) == (sigma2 < 1e-6)
+        found = sj.smooth(model, pd.Series(y))
+        assert_allclose(found.interpolated, series, 0, 1e-8)
+        assert_allclose(found.interpolated_var, var, 0, 1e-8)
+        assert_allclose(np.hstack([found.state_mean, found.noise]), mean, 0, 1e-8)
+        assert_allclose(found.state_cov, cov[:, :5, :5], 0, 1e-8)
+
+
+@pytest.mark.usefixtures("fused")
+def test_the_chain_refuses_a_level_that_would_cost_its_disturbances_their_digits():
+    y = np.sin(range(DATES))
+    assert_allclose(fast(MODEL, y + 1e3, CHAIN).noise, fast(MODEL, y, ANY_GAPS).noise, 0, 1e-9)
+    assert fast(MODEL, y + 1e8, CHAIN) is None
+
+
+def test_a_value_that_only_a_part_refuses_is_found_in_a_bare_array():
+    model = sj.LocalLinearTrend(damped=True) + sj.Irregular()
+    with pytest.raises(sj.InputError, match=r"In the part .* is 1"):
+        sj.smooth(model.with_params({"slope.damping": 1.0}), np.zeros(DATES))
 
 
 @pytest.mark.usefixtures("fused")
@@ -152,7 +187,8 @@ def test_a_long_sample_keeps_its_digits_at_unit_roots():
 
 
 @pytest.mark.usefixtures("fused")
-def test_an_observation_that_varies_and_an_input_that_drives_the_states():
+@pytest.mark.parametrize("plan", [ANY_GAPS, CHAIN])
+def test_an_observation_that_varies_and_an_input_that_drives_the_states(plan):
     rng = np.random.default_rng(3)
     arrays = {
         "transition": np.array([[1.0, 0.4], [0.0, 0.7]]),
@@ -167,7 +203,7 @@ def test_an_observation_that_varies_and_an_input_that_drives_the_states():
     for gaps in (slice(0), slice(5), slice(1, None, 2), slice(-6, None)):
         y = rng.normal(size=DATES)
         y[gaps] = np.nan
-        (mean, cov), found = dense.condition(moments, y), fast(model, y, ANY_GAPS)
+        (mean, cov), found = dense.condition(moments, y), fast(model, y, plan)
         blocks = cov[DATES:, DATES:].reshape(DATES, 2, DATES, 2)[range(DATES), :, range(DATES)]
         assert_allclose(found.interpolated, mean[:DATES], 0, 1e-9)
         assert_allclose(found.interpolated_var, np.diag(cov)[:DATES], 0, 1e-9)

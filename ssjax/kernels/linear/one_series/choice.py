@@ -18,6 +18,8 @@ _FEWEST_SHIFTED = 4
 # also serve a transition that is far from a shift.
 _MOST_DENSE, _MOST_TILED = 8, 32
 _FEWEST_ROWS = 64
+# The chain smoother writes out a term for each noise, and for each column that is not a shift's.
+_CHAINED_STATES, _MOST_WRITTEN_OUT = range(7, 129), 6
 
 
 def suits(system: System) -> bool:
@@ -54,6 +56,21 @@ def plan_for(states: int, noises: int, rows: int, gaps: int | None) -> int | Non
     if not fits:
         return None
     return ANY_GAPS if 2 * rows * states**2 <= SPARE_NUMBERS else LOW_RANK
+
+
+def chain_pays(states: int, noises: int, rows: int, plan: int) -> bool:
+    """Whether to try the chain smoother before the one that is planned."""
+    if plan in (ANY_GAPS, LOW_RANK):
+        # Its dates cost more than the dense smoother's with few states, but its start costs less.
+        is_tiny = states < _FEWEST_SHIFTED and rows <= _FEWEST_ROWS
+        return (is_tiny or states in _CHAINED_STATES) and noises <= _MOST_WRITTEN_OUT
+    # With one noise, and states that fill the processor's vectors, it beats the shifted one too.
+    return noises == 1 and 12 <= states < 16
+
+
+def suits_chain(system: System) -> bool:
+    """Whether the transition is near enough to a shift."""
+    return len(heads_of(system.transition)) <= _MOST_WRITTEN_OUT
 
 
 def planned_moments(system: System, sample: Sample, wanted: Wanted, plan: int) -> Moments:

@@ -9,7 +9,6 @@ import abc
 import dataclasses
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,7 +17,7 @@ from jaxtyping import Array, Float
 from ssjax.core.matrices.linalg import matmul
 from ssjax.core.system import BlockDiagonal, Companion, System, Transition
 from ssjax.core.windows import window_size
-from ssjax.kernels.linear.one_series.parts import apart, inner, outer
+from ssjax.kernels.linear.one_series.parts import inner, outer, stored
 
 # Unlike `matmul` never a sum of outer products, which would be computed again for its transpose.
 dots = partial(jnp.matmul, precision="highest")
@@ -46,21 +45,18 @@ def both_ways(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return matrix + matrix.T
 
 
-@jax.jit
-def _concatenated(*parts: Array) -> Array:
-    return jnp.concatenate(parts)
-
-
+@stored
 def joined(*parts: Float[Array, "k ..."]) -> Float[Array, "rows ..."]:
     """The parts, one under another and stored."""
-    return apart(_concatenated(*parts))
+    return jnp.concatenate(parts)
 
 
 def _from_room(array: Array, by: int) -> Array:
     """The array moved along its memory by so many places, with zeros coming in."""
-    zeros = jnp.zeros(max(abs(by), 1))
+    # A single zero would be a constant, which costs every call of the program an allocation.
+    zeros = jnp.zeros(abs(by) + 2)
     room = joined(array.ravel(), zeros) if by >= 0 else joined(zeros, array.ravel())
-    return room[max(by, 0) :][: array.size].reshape(array.shape)
+    return room[by if by >= 0 else 2 :][: array.size].reshape(array.shape)
 
 
 def copied(array: Array) -> Array:

@@ -46,6 +46,15 @@ class Moments(NamedTuple):
     trusted: Bool[Array, ""]
 
 
+class Records(NamedTuple):
+    """Everything that can be `Wanted`, in a row for each date: the means, the variances, and then
+    the noises' covariance if it is wanted. Both arrays may have idle columns."""
+
+    rows: Float[Array, "time k"]
+    state_cov: Float[Array, "time n w"] | None
+    trusted: Bool[Array, ""]
+
+
 def inner(row: Float[Array, " n"], columns: Float[Array, "n c"]) -> Float[Array, " c"]:
     return matmul(row[None], columns)[0]
 
@@ -61,6 +70,12 @@ def apart(result: Array) -> Array:
     """
     is_wanted = programs.device().platform == "cpu" and programs.one_kernel_wanted()
     return set_xla_metadata(result, inlineable="false") if is_wanted else result
+
+
+def stored(function: Callable[..., Array]) -> Callable[..., Array]:
+    """The function as such a call."""
+    jitted = jax.jit(function)
+    return lambda *arrays: apart(jitted(*arrays))
 
 
 @partial(jax.jit, static_argnums=1)

@@ -1,7 +1,9 @@
 """What is read from the fast smoothers, named as in `smoothed`."""
 
 import functools
-import math
+import itertools
+import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from ssjax.core.integration import in_levels
 from ssjax.core.precision import AnyArray
 from ssjax.core.system import System
-from ssjax.kernels.linear.one_series.choice import planned_moments
+from ssjax.kernels.linear.one_series.chain import chain_records
+from ssjax.kernels.linear.one_series.choice import planned_moments, suits_chain
 from ssjax.kernels.linear.one_series.matrices import joined
-from ssjax.kernels.linear.one_series.parts import Wanted
+from ssjax.kernels.linear.one_series.parts import Records, Wanted, stored
 from ssjax.kernels.linear.smoothed import Covs, Reading, Smoothed
 from ssjax.kernels.linear.stationary_start import with_stationary_cov
 from ssjax.kernels.sample import Sample
@@ -25,69 +28,142 @@ _MOST_COPIED = 8192
 
 @jax.tree_util.register_static
 class Shapes(NamedTuple):
-    """Of the parts of one vector: the loading, and then those that have a row for each date."""
+    """The sizes that `Stacked` was made with. `width` is that of a state's covariance, or 0."""
 
-    loading: tuple[int, int]
-    dated: tuple[tuple[int, ...], ...]
+    rows: int
+    states: int
+    noises: int
+    columns: int
+    width: int
+    has_noise_cov: bool
 
-
-@functools.lru_cache(maxsize=1024)
-def record_of(shapes: Shapes, rows: int) -> np.dtype:
-    """The type by which NumPy cuts the vector into its parts, for so many dates, in one call."""
-    sizes = [1, *map(math.prod, (shapes.loading, *shapes.dated))]
-    *offsets, end = (8 * np.cumsum([0, *sizes])).tolist()
-    formats: list = [float, (float, shapes.loading)]
-    formats += [(float, (rows, *each[1:])) for each in shapes.dated]
-    # No state is left diffuse, so those flags are read from zeros.
-    formats[4] = (bool, (rows, shapes.loading[0]))
-    names = [str(at) for at in range(len(formats))]
-    return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": end})  # type: ignore[call-overload]
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """Of the records, and of the states' covariances."""
+        return self.rows * self.columns, self.rows * self.states * self.width
 
 
 class Stacked(NamedTuple):
-    """What `Smoothed` holds, in one vector, since each array costs a program some microseconds.
+    """What `Smoothed` holds, in few arrays, since each costs a program some microseconds.
 
-    Its first number says whether it can be trusted. A large `state_cov` is kept out of it, and may
-    have idle columns.
+    The vector has a number that says whether it can be trusted, the loading, four series that need
+    the data or a copy of their own, and zeros. Whichever of the other arrays are small follow.
     """
 
     vector: Float[AnyArray, " k"]
-    state_cov: Float[AnyArray, "time n n"]
+    records: Float[AnyArray, "time columns"] | None
+    state_cov: Float[AnyArray, "time n width"] | None
     shapes: Shapes
 
-    def unstacked(self, record: np.dtype) -> Smoothed | None:
-        """With no axis of series, or None if it is not to be trusted."""
-        trusted, loading, *items, noise_cov, error_cov = self.vector.copy().view(record).item()
-        if not trusted:
+
+class _View(NamedTuple):
+    """An array, as NumPy reads it from one of those in `Stacked`."""
+
+    source: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int
+    strides: tuple[int, ...]
+
+
+def _views(shapes: Shapes, rows: int) -> list[_View]:
+    """The items of `Smoothed`, then its loading, and any covariances of the noises."""
+    padded, size, noises, columns, width, has_noise_cov = shapes
+    signal, series, series_var, error_var, zeros, end = itertools.accumulate(
+        [1 + size * noises, *[padded] * 4, _room_for_flags(padded, size)]
+    )
+    has_records, has_states = (each <= _MOST_COPIED for each in shapes.sizes)
+    records = (0, end) if has_records else (1, 0)
+    states = (0, end + has_records * shapes.sizes[0]) if has_states else (2, 0)
+
+    def view(source: int, first: int, *axes: tuple[int, int]) -> _View:
+        shape, steps = zip(*axes, strict=True)
+        return _View(source, shape, np.dtype(float), 8 * first, tuple(8 * each for each in steps))
+
+    def column(first: int, *axes: tuple[int, int]) -> _View:
+        return view(records[0], records[1] + first, (rows, columns), *axes)
+
+    moves, count = size + noises, 2 * size + noises + 3
+    views = [
+        column(0, (size, 1)),
+        view(*states, (rows, size * width), (size, width), (size, 1))
+        if width
+        else column(count, (size, 1)),
+        _View(0, (rows, size), np.dtype(bool), 8 * zeros, (size, 1)),  # no state is left diffuse
+        view(0, signal, (rows, 1)),
+        column(2 * count - 2),
+        *(view(0, first, (rows, 1)) for first in (series, series_var)),
+        *(column(first + moves, (size, 1)) for first in (0, count)),
+        *(column(first + count - 3) for first in (0, count)),
+        *(column(first + size, (noises, 1)) for first in (0, count)),
+        view(0, 1, (size, noises), (noises, 1)),
+    ]
+    if has_noise_cov:
+        views.append(column(2 * count, (noises, noises), (noises, 1)))
+        views.append(view(0, error_var, (rows, 1), (1, 1), (1, 1)))
+    return views
+
+
+def _room_for_flags(rows: int, states: int) -> int:
+    return rows * states // 8 + 1
+
+
+@functools.lru_cache(maxsize=1024)
+def unstacker(shapes: Shapes, rows: int) -> Callable[[Stacked], Smoothed | None]:
+    """What makes the result for so many dates, with no axis of series, unless it is not trusted.
+
+    Slices and reshapes would take as long as smoothing a short series.
+    """
+    sources, sizes, dtypes, offsets, strides = zip(*_views(shapes, rows), strict=True)
+    buffers = operator.itemgetter(*sources)
+
+    def unstacked(found: Stacked) -> Smoothed | None:
+        vector, records, state_cov, _ = found
+        if not vector[0]:
             return None
-        if self.state_cov is not None:
-            items[1] = self.state_cov[: len(items[0]), :, : len(loading)]
-        result = tuple.__new__(Smoothed, (*items, None, None))
+        # A program's own arrays cannot be written to.
+        own = vector.copy(), None if records is None else records[:rows].copy(), state_cov
+        arrays = (*map(np.ndarray, sizes, dtypes, buffers(own), offsets, strides), None, None)
+        result = tuple.__new__(Smoothed, (*arrays[:13], None, None))
         # In the order of their names, as `with_attributes` would set them.
-        has_covs = noise_cov.ndim == 3
-        result.noise_cov = noise_cov if has_covs else None
-        result.obs_disturbance_cov = error_cov if has_covs else None
-        result.state_loading = loading
+        result.noise_cov, result.obs_disturbance_cov = arrays[14:16]
+        result.state_loading = arrays[13]
         return result
 
+    return unstacked
 
-def fast_moments(system: System, sample: Sample, *, covs: Covs, plan: int) -> Stacked:
-    system = in_levels(with_stationary_cov(system), sample.exog)
+
+def _records(system: System, sample: Sample, covs: Covs, plan: int, may_chain: bool) -> Records:
+    if may_chain and suits_chain(system):
+        return chain_records(system, sample, covs)
     mean, var, whole, trusted = planned_moments(system, sample, Wanted(None, *covs), plan)
+    noise_cov = [whole[-1].reshape(len(mean), -1)] if covs.noises else []
+    rows = stored(jnp.hstack)([mean, var, *noise_cov])
+    return Records(rows, whole[0] if covs.states else None, trusted)
+
+
+def fast_moments(
+    system: System, sample: Sample, *, covs: Covs, plan: int, may_chain: bool
+) -> Stacked:
+    system = in_levels(with_stationary_cov(system), sample.exog)
+    records, state_cov, trusted = _records(system, sample, covs, plan, may_chain)
     offset, seen = Reading.of(system, sample).offset[:, 0], sample.seen[:, 0]
     size, noises = system.state_noise.shape
-    cov, large = whole[0][..., :size] if covs.states else var[:, :size], None
-    if covs.states and cov.size > _MOST_COPIED:
-        cov, large = mean[:, :0], whole[0]
-    dated = [mean[:, :size], cov, jnp.zeros((len(mean), -(-size // 8)))]
-    dated += mean[:, -2] + offset, var[:, -2]
-    dated += jnp.where(seen, sample.y[:, 0], mean[:, -1] + offset), jnp.where(seen, 0.0, var[:, -1])
-    for at in (slice(size + noises, -3), -3, slice(size, size + noises)):
-        dated += mean[:, at], var[:, at]
-    dated += (whole[-1], var[:, -3, None, None]) if covs.noises else (var[:, :0], var[:, :0])
-    parts = (trusted.astype(float), system.state_noise, *dated)
-    vector = joined(*(each.ravel() for each in parts if each.size))
-    return Stacked(vector, large, Shapes((size, noises), tuple(each.shape for each in dated)))
+    count = 2 * size + noises + 3
+    series = (
+        records[:, count - 2] + offset,
+        jnp.where(seen, sample.y[:, 0], records[:, count - 1] + offset),
+        jnp.where(seen, 0.0, records[:, 2 * count - 1]),
+        records[:, 2 * count - 3],
+    )
+    parts = [trusted.astype(float), system.state_noise, *series]
+    parts.append(jnp.zeros(_room_for_flags(len(seen), size)))
+    arrays = [each for each in (records, state_cov) if each is not None]
+    parts += [each for each in arrays if each.size <= _MOST_COPIED]
+    large = (None if a is None or a.size <= _MOST_COPIED else a for a in (records, state_cov))
+    width = 0 if state_cov is None else state_cov.shape[2]
+    shapes = Shapes(len(seen), size, noises, records.shape[1], width, covs.noises)
+    return Stacked(joined(*(each.ravel() for each in parts)), *large, shapes)
 
 
 def fast_reading(
