@@ -29,8 +29,9 @@ from ssjax.runtime import programs
 
 # The most terms that are written out one by one.
 MOST_TERMS = 16
-# Two of the processor's vectors. With more, what is kept of each date would leave its cache.
-_LANES = 8
+# The fewest of which LLVM is sure to make vector instructions. With more, what is kept of each date
+# would leave the processor's cache.
+_LANES = 16
 
 
 def added(carry: tuple[Array, Array], term: Array) -> tuple[Array, Array]:

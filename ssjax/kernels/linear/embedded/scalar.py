@@ -25,6 +25,10 @@ from ssjax.kernels.linear.diffuse import pinning_gains
 from ssjax.kernels.linear.embedded import settled
 from ssjax.kernels.outputs import LOG_2PI
 from ssjax.kernels.sample import sweep_while
+from ssjax.kernels.storing import stored
+
+# XLA would write a long sum out again in each of its uses, which is slow to compile.
+_once_combined = stored(combined)
 
 
 class Terms(NamedTuple):
@@ -90,9 +94,10 @@ def value_and_score(
     def retreat(carry: tuple, item: tuple) -> tuple:
         # The derivatives for the next state's mean, and twice that for its covariance.
         (slope, curve, sums), ((pull, excess, weight, error, level), is_seen, pin) = carry, item
-        scaled, passed, through = weight * error, combined(pull, slope), combined(pull, curve)
+        passed, through = _once_combined(pull, slope), _once_combined(pull, curve)
+        scaled = weight * error
         own, border = scaled - passed, scaled * slope - through
-        corner = scaled * (own - passed) + combined(pull, through) - weight
+        corner = scaled * (own - passed) + _once_combined(pull, through) - weight
         # The derivative for a pull that is not the best one.
         by_pull = jnp.where(weight == 0, error * slope, 0.0) + combined(excess, curve)
         by_diffuse = None if terms.diffuse is None else pin[1:, None] * by_pull

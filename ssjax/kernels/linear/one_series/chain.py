@@ -26,10 +26,11 @@ from ssjax.core.precision import epsilon
 from ssjax.core.system import System
 from ssjax.core.windows import row_at, window_size, with_row
 from ssjax.kernels.linear.one_series.matrices import by_rows, copied, dots, heads_of, joined, padded
-from ssjax.kernels.linear.one_series.parts import Records, inner, outer, room_for, stored
+from ssjax.kernels.linear.one_series.parts import Records, inner, outer, room_for
 from ssjax.kernels.linear.one_series.passes import diagonal, whitener_of
 from ssjax.kernels.linear.smoothed import Covs
 from ssjax.kernels.sample import Sample
+from ssjax.kernels.storing import stored
 
 # The most error that rounding may be expected to leave, and the most dates that it builds up over.
 _MOST_ERROR, _LONGEST_MEMORY = 2e-9, 2000

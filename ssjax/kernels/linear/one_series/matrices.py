@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 from ssjax.core.matrices.linalg import matmul
 from ssjax.core.system import BlockDiagonal, Companion, System, Transition
 from ssjax.core.windows import window_size
-from ssjax.kernels.linear.one_series.parts import inner, outer, stored
+from ssjax.kernels.linear.one_series.parts import inner, outer
+from ssjax.kernels.storing import stored
 
 # Unlike `matmul` never a sum of outer products, which would be computed again for its transpose.
 dots = partial(jnp.matmul, precision="highest")

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float
 
 from ssjax.core.matrices.linalg import looped_whitener, matmul
 from ssjax.core.precision import AnyArray
 from ssjax.kernels.linear.recursion import data_columns
 from ssjax.kernels.sample import sweep_while
-from ssjax.runtime import programs
+from ssjax.kernels.storing import stored
 
 # Beside an innovation's variance, the most that normal equations may leave an unknown value.
 WIDEST = 1e6
@@ -63,30 +62,11 @@ def outer(left: Float[Array, " a"], right: Float[Array, " b"]) -> Float[Array, "
     return left[:, None] * right
 
 
-def apart(result: Array) -> Array:
-    """The result of a jitted function, which XLA is to keep as a call of its own.
-
-    Its arguments and its result are then stored, and not computed afresh within every later loop.
-    """
-    is_wanted = programs.device().platform == "cpu" and programs.one_kernel_wanted()
-    return set_xla_metadata(result, inlineable="false") if is_wanted else result
-
-
-def stored(function: Callable[..., Array]) -> Callable[..., Array]:
-    """The function as such a call."""
-    jitted = jax.jit(function)
-    return lambda *arrays: apart(jitted(*arrays))
-
-
-@partial(jax.jit, static_argnums=1)
-def _filled(value: Array, count: int) -> Array:
-    return jnp.full(count, value)
-
-
 def room_for(shape: tuple[int, ...]) -> Array:
     """Zeros. XLA writes them one by one unless they are kept flat."""
     count = math.prod(shape)
-    return (apart(_filled(jnp.zeros(()), count)) if count else jnp.zeros(0)).reshape(shape)
+    filled = stored(partial(jnp.full, count))
+    return (filled(jnp.zeros(())) if count else jnp.zeros(0)).reshape(shape)
 
 
 def room_for_outputs(step: Any, carry: Any, items: Any) -> tuple:

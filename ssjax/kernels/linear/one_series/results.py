@@ -17,10 +17,11 @@ from ssjax.core.system import System
 from ssjax.kernels.linear.one_series.chain import chain_records
 from ssjax.kernels.linear.one_series.choice import planned_moments, suits_chain
 from ssjax.kernels.linear.one_series.matrices import joined
-from ssjax.kernels.linear.one_series.parts import Records, Wanted, stored
+from ssjax.kernels.linear.one_series.parts import Records, Wanted
 from ssjax.kernels.linear.smoothed import Covs, Reading, Smoothed
 from ssjax.kernels.linear.stationary_start import with_stationary_cov
 from ssjax.kernels.sample import Sample
+from ssjax.kernels.storing import stored
 
 # More numbers than this take longer to copy than to return as an array of their own.
 _MOST_COPIED = 8192
