@@ -21,6 +21,7 @@ from ssjax.kernels.lanes import (
     summed,
     turned,
 )
+from ssjax.kernels.storing import stored
 
 
 class Terms(NamedTuple):
@@ -183,7 +184,8 @@ def backward(terms: Terms, setting: Setting, dates: Dates, mixing: Array) -> Adj
         own = excess - product(through[:, size:], turned(scaled)) - product(linked, turned(gain))
         blocks = [later[:, :size], turned(linked), later[:, size:]], [linked, own, surprise]
         whole = jnp.concatenate([jnp.concatenate(row, axis=1) for row in blocks])
-        half = pulled(whole)
+        # In lanes, XLA would work this product out afresh for each term of the next.
+        half = (stored(pulled) if whole.ndim > 2 else pulled)(whole)
         across = turned(half[:, :-count])
         earlier = jnp.concatenate([_symmetric(pulled(across)), half[:, -count:]], axis=1)
 
