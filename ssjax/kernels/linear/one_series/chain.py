@@ -162,7 +162,8 @@ def _backward(
 
     A record begins with the rule for the white noises, and the covariance of its error.
     """
-    size, units, known = motion[:3]
+    (size, units, known), length = motion[:3], sample.length
+    assert length is not None
     (count, width), noises = units.shape, len(motion.root)
     whole, thin = _Shift.of(-1, size, width), _Shift.of(-1, size, width, len(known))
     narrow, across = stored(lambda known: known[:, :size])(known), _in_fours(known.T)
@@ -170,7 +171,7 @@ def _backward(
     is_mean, is_last = copied(1.0 * _only(size, width)), _only(noises - 1, noises)
 
     def retreat(done: Array, carry: tuple) -> tuple:
-        (information, largest, records), date = carry, sample.length - 1 - done
+        (information, largest, records), date = carry, length - 1 - done
         if motion.drift is not None:
             information += outer(dots(information, row_at(motion.drift, date)), is_mean)
         linked = matmul(narrow, information)
@@ -190,7 +191,7 @@ def _backward(
         return earlier, _at_least(largest, diagonal(earlier)), _written(records, record, date)
 
     last = jnp.zeros((size, width)), jnp.zeros(size), room_for((len(y), columns))
-    return lax.fori_loop(0, sample.length, retreat, last)
+    return lax.fori_loop(0, length, retreat, last)
 
 
 def _written(rows: Float[Array, "time c"], first: Float[Array, " k"], date: Array) -> Array:
@@ -234,6 +235,7 @@ def _keeps_digits(motion: _Motion, loss: Array, y: Array, sample: Sample) -> Boo
     At a unit root the errors of all dates add up. A mean's are in proportion to the level of the
     data, and count beside the noise of one date.
     """
+    assert sample.length is not None
     dates = jnp.minimum(sample.length, _LONGEST_MEMORY)
     loadings = dots(motion.known[len(motion.units) :], motion.row(jnp.zeros((), int))[0])
     level = jnp.where(sample.seen[:, 0], y**2, 0.0).max()

@@ -4,7 +4,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,9 +39,10 @@ class Shapes(NamedTuple):
     has_noise_cov: bool
 
     @property
-    def sizes(self) -> tuple[int, int]:
-        """Of the records, and of the states' covariances."""
-        return self.rows * self.columns, self.rows * self.states * self.width
+    def in_vector(self) -> tuple[bool, bool]:
+        """Whether the records, and the states' covariances, are small enough to be copied there."""
+        most = _MOST_COPIED / self.rows
+        return self.columns <= most, self.states * self.width <= most
 
 
 class Stacked(NamedTuple):
@@ -73,9 +74,9 @@ def _views(shapes: Shapes, rows: int) -> list[_View]:
     signal, series, series_var, error_var, zeros, end = itertools.accumulate(
         [1 + size * noises, *[padded] * 4, _room_for_flags(padded, size)]
     )
-    has_records, has_states = (each <= _MOST_COPIED for each in shapes.sizes)
+    has_records, has_states = shapes.in_vector
     records = (0, end) if has_records else (1, 0)
-    states = (0, end + has_records * shapes.sizes[0]) if has_states else (2, 0)
+    states = (0, end + has_records * padded * columns) if has_states else (2, 0)
 
     def view(source: int, first: int, *axes: tuple[int, int]) -> _View:
         shape, steps = zip(*axes, strict=True)
@@ -117,6 +118,7 @@ def unstacker(shapes: Shapes, rows: int) -> Callable[[Stacked], Smoothed | None]
     """
     sources, sizes, dtypes, offsets, strides = zip(*_views(shapes, rows), strict=True)
     buffers = operator.itemgetter(*sources)
+    view: Callable[..., Any] = np.ndarray
 
     def unstacked(found: Stacked) -> Smoothed | None:
         vector, records, state_cov, _ = found
@@ -124,7 +126,7 @@ def unstacker(shapes: Shapes, rows: int) -> Callable[[Stacked], Smoothed | None]
             return None
         # A program's own arrays cannot be written to.
         own = vector.copy(), None if records is None else records[:rows].copy(), state_cov
-        arrays = (*map(np.ndarray, sizes, dtypes, buffers(own), offsets, strides), None, None)
+        arrays = (*map(view, sizes, dtypes, buffers(own), offsets, strides), None, None)
         result = tuple.__new__(Smoothed, (*arrays[:13], None, None))
         # In the order of their names, as `with_attributes` would set them.
         result.noise_cov, result.obs_disturbance_cov = arrays[14:16]
@@ -157,14 +159,16 @@ def fast_moments(
         jnp.where(seen, 0.0, records[:, 2 * count - 1]),
         records[:, 2 * count - 3],
     )
-    parts = [trusted.astype(float), system.state_noise, *series]
+    parts: list = [trusted.astype(float), system.state_noise, *series]
     parts.append(jnp.zeros(_room_for_flags(len(seen), size)))
-    arrays = [each for each in (records, state_cov) if each is not None]
-    parts += [each for each in arrays if each.size <= _MOST_COPIED]
-    large = (None if a is None or a.size <= _MOST_COPIED else a for a in (records, state_cov))
     width = 0 if state_cov is None else state_cov.shape[2]
     shapes = Shapes(len(seen), size, noises, records.shape[1], width, covs.noises)
-    return Stacked(joined(*(each.ravel() for each in parts)), *large, shapes)
+    has_records, has_states = shapes.in_vector
+    parts += [records] * has_records + [state_cov] * has_states
+    vector = joined(*(each.ravel() for each in parts if each is not None))
+    return Stacked(
+        vector, None if has_records else records, None if has_states else state_cov, shapes
+    )
 
 
 def fast_reading(
