@@ -1,9 +1,11 @@
 """The search of a VAR or VARMA on complete data, by its banded likelihood on the host.
 
 The likelihood falls without bound towards a unit root or a singular covariance, so a search needs
-no map to keep it from them, and its coordinates are the free values themselves.
+no map to keep it from them, and its coordinates are the free values themselves. Only the two
+matrices of an unrestricted VARMA(1,1) have local ones, from a `Chart`.
 """
 
+import copy
 import math
 from functools import partial
 
@@ -26,6 +28,7 @@ from ssjax.models.base import Model
 from ssjax.models.starts.regression import differences
 from ssjax.models.vector.banded import Banded, BandedForm, Infeasible
 from ssjax.models.vector.base import VectorModel
+from ssjax.models.vector.chart import Chart, Place
 from ssjax.models.vector.starts import lagged
 from ssjax.runtime.blas import host_lapack
 from ssjax.runtime.compilation import is_large_job
@@ -37,6 +40,7 @@ _WANDERING = 0.2
 # The most numbers in the information and the derivatives behind it.
 _MOST_NUMBERS = 1 << 25
 # For so small a model, a fused program is quicker than NumPy's calls, and can use every core.
+# That is only for a VAR. With a moving average, two searches could end at different maxima.
 _MOST_COMPILED_CELLS = 20
 _EPSILON = float(np.finfo(float).eps)
 # The fast filter takes over from the estimates, so this is its `conditioning_limit` in float64.
@@ -59,6 +63,11 @@ class _Layout:
         # Whether the first free values are the means, and nothing else.
         self.has_means = (self.slots < series).nonzero()[0].tolist() == list(range(series))
         self.has_means &= self.size >= series == len(set(self.slots[:series].tolist()))
+        # Where the two matrices of a VARMA(1,1) are, if they are wholly free and so have a `Chart`.
+        lags = self.slots[form.shape.input_cells.stop : -(series**2)]
+        is_whole = (np.bincount(self.slots)[lags] == 1).all() and lags.max() < self.size
+        is_charted = is_whole and form.shape.p == form.shape.q == 1 < series
+        self.charted = lags if is_charted else None
 
     def cells(self, free: Float[np.ndarray, " f"]) -> Float[np.ndarray, " cells"]:
         return np.concatenate([free, self.form.cells]).take(self.sources)
@@ -113,25 +122,34 @@ class _Series:
             free[:size] = self.gain(cells).dot(free[:size] - self.centre) + self.push(cells)
         return free
 
-    def evaluate(self, free: Float[np.ndarray, " f"]) -> "_Point | None":
+    def evaluate(self, free: Float[np.ndarray, " f"], chart: Chart | None) -> "_Point | None":
         if self.is_short:
             return None
         try:
-            point = _Point(self, free)
+            point = _Point(self, free, chart)
         except Infeasible:
             return None
         return point if math.isfinite(point.value) else None
 
+    def at(self, values: Float[np.ndarray, " k"]) -> "_Point | None":
+        return self.evaluate(self.coordinates(values), None)
+
 
 class _Point:
-    """See `host.Point`. `own` has the free values, with a mean for any intercept."""
+    """See `host.Point`. `own` has the free values, with a mean for any intercept, and with the
+    matrices for the coordinates of any `chart`."""
 
-    def __init__(self, series: _Series, free: Float[np.ndarray, " f"]) -> None:
-        self.series, self.layout, self.free, self.own = series, series.layout, free, free
+    def __init__(self, series: _Series, free: Float[np.ndarray, " f"], chart: Chart | None) -> None:
+        self.series, self.layout, self.free, self.own = series, series.layout, free, free.copy()
+        self.chart = chart
+        self._place: Place | None = None
+        if chart:
+            self._place = chart.place(free[self.layout.charted])
+            self.own[self.layout.charted] = self._place.lags
         self._gradient: np.ndarray | None = None
         # What the mean's derivatives by the cells have beyond the identity.
         self._bend: np.ndarray | None = None
-        cells = self.layout.cells(free)
+        cells = self.layout.cells(self.own)
         if series.by_intercept or series.shape.inputs:
             self._shift_mean(cells)
         self.found = Banded(series.shape, cells, series.w, series.inputs)
@@ -148,7 +166,7 @@ class _Point:
         shift = inverse.dot(series.push(cells))
         if series.by_intercept:
             offset = inverse.dot(cells[:size])
-            self.own = np.concatenate([series.centre + offset - shift, self.free[size:]])
+            self.own[:size] = series.centre + offset - shift
             cells[:size], shift, self._bend[:, :size] = (
                 series.centre,
                 offset,
@@ -170,7 +188,28 @@ class _Point:
         if self._gradient is None:
             score = self._by_coordinates(self.found.score())
             self._gradient = -np.bincount(self.layout.slots, score)[: self.layout.size]
+            if self.chart and self._place:
+                lags = self.layout.charted
+                self._gradient[lags] = self.chart.slopes(self._place, self._gradient[lags])
         return self._gradient
+
+    def centred(self) -> "_Point":
+        if self.layout.charted is None:
+            return self
+        point = copy.copy(self)
+        point.chart, point.free = Chart(self.found), self.free.copy()
+        point.free[self.layout.charted], point._place, point._gradient = 0.0, None, None
+        return point
+
+    def moved(self, step: Float[np.ndarray, " f"]) -> "_Point | None":
+        return self.series.evaluate(self.free + step, self.chart)
+
+    def stride(self, step: Float[np.ndarray, " f"]) -> float:
+        """A chart has no limit, since it must pass where the coefficients are huge."""
+        return 0.0 if self.chart else float(abs(step * self.layout.limit).max())
+
+    def squared_distance(self, other: "_Point") -> float:
+        return self.found.squared_distance(other.found)
 
     def information(self) -> Float[np.ndarray, "f f"]:
         by_cell = self._by_coordinates(self._by_coordinates(self.found.information()).T)
@@ -181,11 +220,14 @@ class _Point:
     def values(self) -> Float[np.ndarray, " k"]:
         return self.layout.values(self.own)
 
-    def twin(self) -> Float[np.ndarray, " f"] | None:
+    def twin(self) -> "_Point | None":
         if self.found.average.log_growth < _LOG_STRAYED:
             return None
         twin = canonical(self.layout.model, (values := self.values())[None])[0]
-        return None if np.array_equal(twin, values) else self.series.coordinates(twin)
+        return None if np.array_equal(twin, values) else self.series.at(twin)
+
+    def is_dead_end(self) -> bool:
+        return self.layout.charted is not None and self.found.is_piled_up()
 
 
 def _outcome(layout: _Layout, options: Options, start: np.ndarray, ending: Ending) -> Outcome:
@@ -195,8 +237,10 @@ def _outcome(layout: _Layout, options: Options, start: np.ndarray, ending: Endin
     effort = int(status), iterations, evaluations, length, nowhere
     if not isinstance(point, _Point) or status == Status.RUNNING:
         return Outcome(start, -np.inf, 0, *effort, np.inf, trace)  # type: ignore[arg-type]
-    # The general filter goes on from where this method is at a loss.
-    rounding = np.inf if status == Status.STALLED else point.found.conditioning()
+    rounding = point.found.conditioning()
+    if status == Status.STALLED:
+        # The general filter goes on from where this method is at a loss, but not from a dead end.
+        rounding = min(rounding, _CONDITIONING_LIMIT) if point.is_dead_end() else np.inf
     found = point.values(), -point.value, point.series.w.size
     return Outcome(*found, *effort, rounding / _CONDITIONING_LIMIT, trace)  # type: ignore[arg-type]
 
@@ -205,7 +249,7 @@ def _searches(
     layout: _Layout, options: Options, starts: Float[np.ndarray, "starts k"], block: Block
 ) -> list[Outcome]:
     series = _Series(layout, block.y[0], block.exog[0])
-    endings = race_on_host(series.evaluate, map(series.coordinates, starts), layout.limit, options)
+    endings = race_on_host(map(series.at, starts), options)
     outcomes = list(map(partial(_outcome, layout, options), starts, endings))
     return [each for each in outcomes if each.status == Status.NOT_FINITE] or outcomes
 
@@ -231,7 +275,7 @@ def search_varma(
     )
     if form is None or is_bounded or not len(table.free):
         return None
-    if form.shape.cells <= _MOST_COMPILED_CELLS and is_large_job():
+    if not form.shape.q and form.shape.cells <= _MOST_COMPILED_CELLS and is_large_job():
         return None
     if form.shape.cells * (form.shape.cells + bool(form.shape.q) * block.y[0].size) > _MOST_NUMBERS:
         return None

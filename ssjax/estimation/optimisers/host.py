@@ -1,12 +1,13 @@
 """The search of `newton` and `race` for an objective in NumPy, which needs no compile.
 
-It follows their rules, but with Python's own branches, and so asks for the gradient only of a point
-that it may take, and for the information only when it starts afresh.
+It follows their rules for a step and for convergence, but with Python's own branches, and so asks
+for the gradient only of a point that it may take, and for the information only when it starts
+afresh. It can then also change its coordinates.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -15,14 +16,11 @@ from ssjax.core.status import Status
 from ssjax.estimation.optimisers.judging import (
     ARMIJO,
     AT_REST,
-    FAR,
     FLATTER,
     LEAST_KEPT,
     MOST_BACKTRACKS,
     MOST_LINGERING,
     SHORTENING,
-    is_hopeless,
-    is_on_the_way,
     is_too_slow,
 )
 from ssjax.estimation.optimisers.stopping import SLACK
@@ -30,10 +28,20 @@ from ssjax.estimation.options import Options
 from ssjax.runtime.blas import host_lapack
 
 _EPSILON = float(np.finfo(float).eps)
+# After a step that gains this much, or after so many steps, what a search has learned describes
+# another place. It starts afresh, which costs as much as several steps.
+_FAR, _STEPS_A_MODEL = 3.0, 50
+# A step is first tried at a length whose slope promises at most so many times the gain of the last.
+_MOST_GROWTH = 4.0
+# Half the squared distance from an optimum, in standard errors, within which a search may be left.
+_NEAR = 2.0
 
 
 class Point(Protocol):
-    """Minus a log-likelihood at some coordinates. `noise` is the rounding error of its value."""
+    """Minus a log-likelihood at some coordinates. `noise` is the rounding error of its value.
+
+    The coordinates may be local ones, which only the points that are `moved` from it share.
+    """
 
     free: Float[np.ndarray, " f"]
     value: float
@@ -42,17 +50,29 @@ class Point(Protocol):
     @property
     def gradient(self) -> Float[np.ndarray, " f"]: ...
 
-    def information(self) -> Float[np.ndarray, "f f"]: ...
+    def centred(self) -> Self:
+        """The same point, in coordinates that suit the region about it."""
+
+    def information(self) -> Float[np.ndarray, "f f"]:
+        """Of a point that is `centred`."""
+
+    def moved(self, step: Float[np.ndarray, " f"]) -> Self | None:
+        """None where there is no likelihood."""
+
+    def stride(self, step: Float[np.ndarray, " f"]) -> float:
+        """A step's length, as a multiple of the longest that is safe."""
+
+    def squared_distance(self, other: Self) -> float:
+        """In standard errors, whatever the coordinates of each."""
 
     def values(self) -> Float[np.ndarray, " k"]:
         """The model's values there."""
 
-    def twin(self) -> Float[np.ndarray, " f"] | None:
+    def twin(self) -> Self | None:
         """A point of the same height from which a search had better go on."""
 
-
-# It gives None where there is no likelihood.
-Evaluate = Callable[[Float[np.ndarray, " f"]], Point | None]
+    def is_dead_end(self) -> bool:
+        """Whether a search that has come here can reach no optimum."""
 
 
 class Ending(NamedTuple):
@@ -67,109 +87,102 @@ class Ending(NamedTuple):
 
 
 class _Quadratic:
-    """A search's model of the objective about its `point`, and the `step` to its minimum."""
+    """A search's model of the objective about its `point`, and the `step` to its minimum.
+
+    The inverse of its curvature is `factor @ factor.T`, which rounding cannot make indefinite.
+    """
 
     def __init__(self, point: Point) -> None:
-        self.point = point
-        self.inform()
-        self.solve()
-
-    def inform(self) -> None:
-        """Forget what was learned."""
-        self.curvature, self.is_fresh = self.point.information(), True
-        own = self.curvature.diagonal()
+        self.point, self.age, self.gain = point.centred(), 0, math.inf
+        curvature, lapack = self.point.information(), host_lapack()
+        own = curvature.diagonal()
         self.is_finite = math.isfinite(own.sum())
         # Directions that the data do not identify get no step.
         self.own = np.where(own > 0, own, 1.0)
-        self.curvature.flat[:: len(own) + 1] = self.own * (1 + _EPSILON**0.75)
+        curvature.flat[:: len(own) + 1] = self.own * (1 + _EPSILON**0.75)
+        root, indefinite = lapack.dpotrf(curvature)
+        self.factor = np.diag(self.own**-0.5) if indefinite else lapack.dtrtri(root)[0]
+        self.solve()
 
     def solve(self) -> None:
-        gradient, dposv = self.point.gradient, host_lapack().dposv
-        _, self.step, indefinite = dposv(self.curvature, -gradient)
-        if indefinite:  # by rounding
-            self.inform()
-            _, self.step, indefinite = dposv(self.curvature, -gradient)
-        if indefinite:
-            self.curvature, self.step = np.diag(self.own), -gradient / self.own
-        self.length = math.sqrt(abs(gradient.dot(self.step)))
+        self.scaled = self.point.gradient.dot(self.factor)
+        self.step, self.length = -self.factor.dot(self.scaled), math.hypot(*self.scaled.tolist())
 
     def plain_length(self) -> float:
         """The largest derivative against its own information, which owes nothing to the path."""
         return math.sqrt((self.point.gradient**2 / self.own).max())
 
-    def move(self, new: Point) -> None:
-        """Learn from a step: see `_bfgs_update` and `_gradient_change` in `newton`."""
-        old, self.point = self.point, new
-        step, change, gain = new.free - old.free, new.gradient - old.gradient, old.value - new.value
-        if gain > FAR:
-            self.inform()
-        self.is_fresh, observed = False, float(step.dot(change))
-        if gain > 1e3 * old.noise and observed > 0:
-            excess = 6 * (gain + step.dot(old.gradient)) / observed + 3
-            scale = 1 + min(max(excess, -0.5), 1.0)
+    def move(self, new: Point, share: float) -> None:
+        """Learn from a `share` of the step: see `_bfgs_update`, `_gradient_change` in `newton`."""
+        old, slope, predicted = self.point, -share * self.length**2, (share * self.length) ** 2
+        change, pushed = new.gradient.dot(self.factor) - self.scaled, -share * self.scaled
+        self.point, self.age, self.gain = new, self.age + 1, old.value - new.value
+        observed = float(pushed.dot(change))
+        if self.gain > 1e3 * old.noise and observed > 0:
+            scale = 1 + min(max(6 * (self.gain + slope) / observed + 3, -0.5), 1.0)
             change, observed = scale * change, scale * observed
-        pushed = self.curvature.dot(step)
-        if (predicted := float(step.dot(pushed))) > 0:
-            if observed < LEAST_KEPT * predicted:
-                weight = (1 - LEAST_KEPT) * predicted / (predicted - observed)
-                change, observed = weight * change + (1 - weight) * pushed, LEAST_KEPT * predicted
-            pair = np.array([change, pushed])
-            self.curvature += (pair.T / (observed, -predicted)).dot(pair)
+        if observed < LEAST_KEPT * predicted:
+            weight = (1 - LEAST_KEPT) * predicted / (predicted - observed)
+            change, observed = weight * change + (1 - weight) * pushed, LEAST_KEPT * predicted
+        if observed * predicted > 0:
+            row = pushed / math.sqrt(observed * predicted) - change / observed
+            self.factor += (share * row[:, None] * self.step).T
         self.solve()
 
 
 class _Race:
     """Searches in turn, each of which knows where the earlier ones came to rest."""
 
-    def __init__(
-        self, evaluate: Evaluate, limit: Float[np.ndarray, " f"], options: Options
-    ) -> None:
-        self._evaluate, self.limit, self.options = evaluate, limit, options
-        self.known: list[tuple[Float[np.ndarray, " f"], float]] = []
-        self.best, self.evaluations = math.inf, 0
+    def __init__(self, options: Options) -> None:
+        self.options, self.best, self.evaluations = options, math.inf, 0
+        self.known: list[Point] = []
 
-    def evaluate(self, free: Float[np.ndarray, " f"]) -> Point | None:
-        self.evaluations += 1
-        return self._evaluate(free)
-
-    def line_search(self, model: _Quadratic) -> Point | None:
-        """A point that passes Armijo's test, or is flatter and as high to within rounding."""
-        old, step = model.point, model.step
-        step = step / max(*np.abs(step * self.limit).tolist(), 1.0)
-        slope, least = float(old.gradient.dot(step)), min(1e-3 * model.length**2, _EPSILON**0.5)
+    def line_search(self, model: _Quadratic) -> tuple[Point, float] | None:
+        """A point that passes Armijo's test, or is flatter and as high to within rounding; and
+        the share of the model's step that leads there."""
+        old, step, fall = model.point, model.step, model.length**2
+        share, least = 1 / max(old.stride(step), 1.0), min(1e-3 * fall, _EPSILON**0.5)
+        if model.gain > 1e3 * old.noise:
+            share = min(share, _MOST_GROWTH * model.gain / fall)
         for _ in range(MOST_BACKTRACKS):
-            share = 0.4
-            if new := self.evaluate(old.free + step):
+            cut, slope = 0.4, -share * fall
+            self.evaluations += 1
+            if new := old.moved(share * step):
                 rise = new.value - old.value
                 if rise < ARMIJO * slope or (
-                    rise <= old.noise and abs(new.gradient.dot(step)) <= -FLATTER * slope
+                    rise <= old.noise and abs(new.gradient.dot(step)) <= FLATTER * fall
                 ):
-                    return new
+                    return new, share
                 if rise > slope:
-                    share = np.clip(-0.5 * slope / (rise - slope), *SHORTENING)
-            step, slope = share * step, share * slope
-            if -slope <= least:
+                    cut = min(max(-0.5 * slope / (rise - slope), SHORTENING[0]), SHORTENING[1])
+            share *= cut
+            if share * fall <= least:
                 break
         return None
 
-    def is_over(self, model: _Quadratic) -> bool:
-        """Whether a search cannot win, or is on its way to a known optimum."""
-        point, expected = model.point, 0.5 * model.length**2
-        for free, value in self.known:
-            miss = point.free + model.step - free
-            if is_on_the_way(point.value - value, expected, model.curvature.dot(miss).dot(miss)):
-                return True
-        return bool(is_hopeless(point.value, expected, self.best))
+    def is_repeating(self, model: _Quadratic) -> bool:
+        """Whether a search is on the slope of a known optimum.
 
-    def climb(self, start: Float[np.ndarray, " f"]) -> Ending:
-        options, self.evaluations = self.options, 0
+        On a quadratic, half the squared distance is the difference in height. One that seems to be
+        ending lower down is not given up, as it may be passing a saddle.
+        """
+        point, expected = model.point, 0.5 * model.length**2
+        return any(
+            expected < 1.5 * (gap := point.value - optimum.value) < 1.5 * _NEAR
+            and 0.5 * point.squared_distance(optimum) < min(2.5 * gap, _NEAR)
+            for optimum in self.known
+        )
+
+    def climb(self, point: Point | None) -> Ending:
+        options, self.evaluations = self.options, 1
         path: list[np.ndarray] = []
         values: list[float] = []
-        if (point := self.evaluate(start)) is None:
+        if point is None:
             return Ending(None, Status.NOT_FINITE, 0, 1, math.inf, path)
         model, status, iterations, lingered = _Quadratic(point), Status.RUNNING, 0, 0
         # The coordinates themselves are rounded, which limits how small the gradient can get.
-        tolerance = max(options.tolerance, min(_EPSILON * math.sqrt(start**2 @ model.own), 1e-3))
+        resolution = _EPSILON * math.sqrt(point.free**2 @ model.own)
+        tolerance = max(options.tolerance, min(resolution, 1e-3))
         while status == Status.RUNNING:
             point, length = model.point, model.length
             values.append(point.value)
@@ -183,33 +196,30 @@ class _Race:
                 status = Status.CONVERGED
             elif iterations >= options.iterations:
                 status = Status.MAX_ITERATIONS
-            elif self.is_over(model) or is_too_slow(
+            elif self.is_repeating(model) or is_too_slow(
                 values, options.iterations - iterations, self.best
             ):
                 break
-            elif new := self.line_search(model):
-                iterations += 1
-                if (twin := new.twin()) is not None and (mirrored := self.evaluate(twin)):
-                    model = _Quadratic(mirrored)
+            elif point.is_dead_end():
+                status = Status.STALLED
+            elif found := self.line_search(model):
+                (new, share), iterations = found, iterations + 1
+                twin = new.twin()
+                if twin or point.value - new.value > _FAR or model.age >= _STEPS_A_MODEL:
+                    model = _Quadratic(twin or new)
                 else:
-                    model.move(new)
-            elif not model.is_fresh:
+                    model.move(new, share)
+            elif model.age:
                 model = _Quadratic(point)
             else:
                 length = model.plain_length()
                 status = Status.CONVERGED if length <= SLACK * tolerance else Status.STALLED
-        if length < AT_REST:
-            self.known.append((point.free + model.step, point.value - 0.5 * model.length**2))
         if status != Status.RUNNING:
             self.best = min(self.best, point.value)
+            self.known += [point] * (length < AT_REST)
         return Ending(point, status, iterations, self.evaluations, length, path)
 
 
-def race_on_host(
-    evaluate: Evaluate,
-    starts: Iterable[Float[np.ndarray, " f"]],
-    limit: Float[np.ndarray, " f"],
-    options: Options,
-) -> Iterator[Ending]:
+def race_on_host(starts: Iterable[Point | None], options: Options) -> Iterator[Ending]:
     """The search from each start. One that can find nothing new is left running."""
-    return map(_Race(evaluate, limit, options).climb, starts)
+    return map(_Race(options).climb, starts)

@@ -24,6 +24,12 @@ from ssjax.runtime.blas import host_lapack
 _LOG_NEGLIGIBLE = math.log(1e-24)
 # A moving average that is not invertible magnifies it instead, and rounding error by its square.
 _LOG_MOST_GROWTH = math.log(1e3)
+# Whitened MA matrices far larger than their roots magnify it by up to the cube of their size.
+_MOST_SIZE = 1e3
+# With this many numbers a date, a product of matrices repays the cost of its call.
+_MANY = 150
+# Rounding error in the log-likelihood is about the first state's leverage times the machine's.
+_MOST_LEVERAGE = 2e7
 
 
 class Shape(NamedTuple):
@@ -113,7 +119,7 @@ class _Lyapunov:
         return self.inward.T.dot(solution).dot(self.inward)
 
 
-class _Average:
+class Average:
     """A moving average, as a banded lower triangular matrix over all dates and series.
 
     `log_growth` is how much its inverse's weights grow from the first date to the last.
@@ -121,11 +127,15 @@ class _Average:
 
     def __init__(self, ma: Float[np.ndarray, "q m m"], rows: int) -> None:
         (q, size), self.band, self.log_growth = ma.shape[:2], None, -math.inf
+        self.ma = list(ma)
+        self.moduli: list[float] = []
         if not q:
             return
+        if np.vdot(ma, ma) > _MOST_SIZE**2:
+            raise Infeasible
         real, imaginary, *_ = host_lapack().dgeev(_companion(-ma.reshape(-1, size)), 0, 0)
-        radius = max(map(math.hypot, real.tolist(), imaginary.tolist()))
-        self.log_growth = rows * math.log(radius + 1e-9)
+        self.moduli = list(map(math.hypot, real.tolist(), imaginary.tolist()))
+        self.log_growth = rows * math.log(max(self.moduli) + 1e-9)
         if not self.log_growth < _LOG_MOST_GROWTH:
             raise Infeasible
         padded = np.zeros((q + 2, size, size))
@@ -139,6 +149,23 @@ class _Average:
             length = series.shape[-2] * series.shape[-1]
             columns, trans = series.reshape(-1, length).T, "T" if transposed else "N"
             host_lapack().dtbtrs(self.band[:, :length], columns, "L", trans, "U", 1)
+
+    def divided(self, columns: Float[np.ndarray, "rows m count"]) -> np.ndarray:
+        """The product of the inverse with each column, which may overwrite them.
+
+        LAPACK takes them one by one. Many are quicker together, a date at a time.
+        """
+        if self.band is None:
+            return columns
+        rows, size, count = columns.shape
+        if size * count < _MANY * len(self.ma):
+            flat = columns.reshape(-1, count)
+            flat = host_lapack().dtbtrs(self.band[:, : len(flat)], flat, "L", "N", "U")[0]
+            return flat.reshape(columns.shape)  # type: ignore[no-any-return]
+        for date in range(1, rows):
+            for lag, matrix in enumerate(self.ma[:date], 1):
+                columns[date] -= matrix.dot(columns[date - lag])
+        return columns
 
 
 class Banded:
@@ -161,7 +188,7 @@ class Banded:
             raise Infeasible
         self.shape, self.whitener = shape, lapack.dtrtri(self.root, 1)[0]
         lags = self.whitener @ matrices[:-1] @ self.root
-        self.ar, self.average = lags[q:], _Average(lags[:q], rows)
+        self.ar, self.average = lags[q:], Average(lags[:q], rows)
 
         feedback = np.zeros((states, size))
         feedback[: p * size] = self.ar.reshape(-1, size)
@@ -249,27 +276,47 @@ class Banded:
             later = np.triu(host_lapack().dgeqrf(design[:, memory:].T)[0][: len(design)])
             design = np.concatenate([design[:, :memory], later.T], axis=1)
 
-        count, dates = self.shape.cells - size**2, design.shape[1]
-        slopes = np.empty((count, dates, size))
-        polynomial = np.concatenate([_identity(size)[None], -self.ar]) @ self.whitener
-        slopes[:size] = design[: p + 1].T @ polynomial.transpose(2, 0, 1)
-        own, first_lag = self.shape.input_cells, p + 1 + self.shape.inputs
-        by_equation = self.whitener.T[:, None, None]
-        slopes[own] = (by_equation * design[p + 1 : first_lag, :, None]).reshape(-1, dates, size)
-        np.multiply(
-            by_equation,
-            design[first_lag:].reshape(q + p, 1, size, dates, 1),
-            out=slopes[own.stop :].reshape(q + p, size, size, dates, size),
+        # What each regressor adds to each whitened error's derivative by each cell.
+        count, own = self.shape.cells - size**2, self.shape.input_cells
+        weights, first_lag = np.zeros((len(design), size, count)), p + 1 + self.shape.inputs
+        weights[: p + 1, :, :size] = (
+            np.concatenate([_identity(size)[None], -self.ar]) @ self.whitener
         )
-        self.average.divide(slopes)
-        flat = slopes.reshape(count, -1)
-        absorbed = flat[:, : self.effects.shape[1]].dot(self.effects.T)
+        for at, cell in enumerate(range(own.start, own.start + self.shape.inputs), p + 1):
+            weights[at, :, cell : own.stop : self.shape.inputs] = self.whitener
+        for at in range((q + p) * size):
+            cell = own.stop + at // size * size**2 + at % size
+            weights[first_lag + at, :, cell : cell + size**2 : size] = self.whitener
+        slopes = design.T.dot(weights.reshape(len(design), -1)).reshape(-1, size, count)
+        flat = self.average.divided(slopes).reshape(-1, count)
 
+        # As a sum of squares, it stays semidefinite however much the first state absorbs.
+        early = flat[: self.effects.shape[1]]
+        pulls = self.shrink.dot(self.effects.dot(early))
+        firsts = self.prior.dot(pulls)
+        early -= self.effects.T.dot(firsts)
         information, precision = np.zeros((self.shape.cells,) * 2), self.whitener.T @ self.whitener
-        information[:count, :count] = flat @ flat.T - absorbed @ self.posterior @ absorbed.T
+        information[:count, :count] = flat.T.dot(flat) + pulls.T.dot(firsts)
         pairs = 0.5 * rows * precision[:, None, :, None] * precision[:, None]
         information[count:, count:] = pairs.reshape(size**2, -1)
         return information
+
+    def squared_distance(self, other: "Banded") -> float:
+        """From other values for the same data, in standard errors if they are close."""
+        turn = self.whitener.dot(other.root)
+        apart = self.errors - other.errors.dot(turn.T)
+        wider = turn.dot(turn.T) - _identity(len(turn))
+        return float(np.vdot(apart, apart) + 0.5 * len(apart) * np.vdot(wider, wider))
+
+    def is_piled_up(self) -> bool:
+        """Whether three or more MA roots crowd so closely at the circle that digits run short.
+
+        The first state's leverage is its prior variance over what the data leave of that. It grows
+        as the number of dates with a simple root, and as its fifth power with a triple one.
+        """
+        if np.vdot(self.gram, self.prior) < _MOST_LEVERAGE:
+            return False
+        return sum(modulus > 1 - 10 / len(self.w) for modulus in self.average.moduli) >= 3
 
     def conditioning(self) -> float:
         """A bound on what `kernels.linear.conditioning` measures: variances times precisions."""

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from ssjax.models.starts.regression import dependent_columns, differences, interpolated
 from ssjax.models.vector.arrays import Orders
+from ssjax.models.vector.rivals import rivals
 from ssjax.models.vector.roots import FACTORS, Arrays, factor_roots, simultaneity
 from ssjax.runtime.blas import host_lapack
 
@@ -24,6 +25,10 @@ _RADIUS = {"ar": 0.995, "seasonal_ar": 0.98, "ma": 0.95, "seasonal_ma": 0.9}
 _WEAK = 15.0
 # So is one whose first estimate has a moving-average root this large, as the regressions shrink it.
 _NEAR_THE_CIRCLE = 0.75
+# And so is one whose errors are autocorrelated, by this many standard deviations over so many lags.
+_MISFIT, _MISFIT_LAGS = 4.0, 24
+# Less will do if one of the other signs is there too, and the series so few that starts are cheap.
+_SLIGHT_MISFIT, _FEW_SERIES = 1.5, 3
 # Data that an explosive root has multiplied by this much leave a stationary autoregression an
 # optimum too close to the unit circle to be reached.
 _EXPLODED = 300.0
@@ -145,6 +150,7 @@ class _Regressions:
         self.innovations = np.zeros((rows, size)) if is_plain else self._long_errors(exog)
         # The effective observations behind the worst-determined combination of coefficients.
         self.strength = math.inf
+        self.residuals = self.w
 
     def _long_errors(self, exog: np.ndarray) -> Float[np.ndarray, "time m"]:
         orders, has_ma, (rows, size) = self.orders, self.has_ma, self.w.shape
@@ -202,7 +208,29 @@ class _Regressions:
                 )
             structural = _divided(estimates["impact"], np.nan_to_num(residuals).T).T
             residuals = np.where(np.isnan(residuals), np.nan, structural)
+        self.residuals = residuals
         return self._completed(estimates, _covariance(residuals))
+
+    def rivals(self, first: Arrays, is_doubtful: bool) -> list[Arrays]:
+        """More starts for complete data, beside the `first`, which was the last to be solved."""
+        root, indefinite = host_lapack().dpotrf(first["cov"], 1)
+        if indefinite:
+            return []
+        whitener = host_lapack().dtrtri(root, 1)[0]
+        is_seen = ~np.isnan(self.residuals[:, 0])
+        enough = _SLIGHT_MISFIT if is_doubtful and len(root) <= _FEW_SERIES else _MISFIT
+        is_misfit = _autocorrelation(self.residuals[is_seen].dot(whitener.T)) > enough
+        if not (is_misfit or is_doubtful):
+            return []
+        w = self.filled[is_seen]
+        starts: list[Arrays] = []
+        if self.inputs.size:
+            w = _least_squares(w, self.inputs[is_seen])[1]
+        for ar, ma, cov in rivals(w.dot(whitener.T), is_misfit):
+            estimates = {**first, "ar": 0 * first["ar"], "ma": 0 * first["ma"]}
+            estimates["ar"][0], estimates["ma"][0] = root @ [ar, ma] @ whitener
+            starts.append(self._completed(estimates, root.dot(cov).dot(root.T)))
+        return starts
 
     def _equations(
         self, i: int, target: np.ndarray, design: np.ndarray, errors: np.ndarray
@@ -264,6 +292,27 @@ class _Regressions:
         return best[1]
 
 
+def _autocorrelation(errors: Float[np.ndarray, "time m"]) -> float:
+    """Hosking's portmanteau statistic of whitened errors, as a standard normal deviate."""
+    rows, size = errors.shape
+    count = min(_MISFIT_LAGS, rows // 4)
+    products = errors.T.dot(lagged(errors, range(1, count + 1))).reshape(size, count, size)
+    statistic = (products**2).sum(axis=(0, 2)).dot(1 / np.arange(rows - 1, rows - 1 - count, -1))
+    freedom = size**2 * (count - 2)
+    return float(statistic - freedom) / math.sqrt(2 * freedom)
+
+
+def _has_rivals(estimated: Arrays, orders: Orders, y: Float[np.ndarray, "time m"]) -> bool:
+    """Whether a reduced form has whole matrices at lag 1, and data enough with no gap."""
+    is_whole = all(1 in orders.lags(name) and estimated[name].all() for name in ("ar", "ma"))
+    is_seen = ~np.isnan(y)
+    rows = np.flatnonzero(is_seen.any(axis=1))
+    if not is_whole or orders.seasonal_ar or orders.seasonal_ma or y.shape[1] == 1:
+        return False
+    lost = max(map(len, orders.difference)) + orders.reach("ar")
+    return len(rows) - lost >= 8 * y.shape[1] and bool(is_seen[rows[0] : rows[-1] + 1].all())
+
+
 def _divided(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """`inv(matrix) @ right`, or `right` itself if there is no inverse."""
     try:
@@ -299,7 +348,10 @@ def regression_starts(
     y: Float[np.ndarray, "time m"],
     exog: Float[np.ndarray, "time r"],
 ) -> list[Arrays]:
-    """Consistent estimates; and for a mixed model that may have several optima, its pure parts."""
+    """Consistent estimates; and for a mixed model that may have several optima, more starts.
+
+    Those are its `rivals` if it can have them, and otherwise its pure parts.
+    """
     data = _Regressions(arrays, estimated, orders, dependent, y, exog)
     errors, averages = data.innovations, ("ma", "seasonal_ma")
     if dependent is not None and (orders.ma or orders.seasonal_ma):
@@ -313,6 +365,8 @@ def regression_starts(
     if any(estimated[a].any() and estimated[b].any() for a, b in pairs):
         radius = np.abs(factor_roots(starts[0], "ma", orders, dependent)).max(initial=0.0)
         count = 2 if data.strength < _WEAK else int(radius > _NEAR_THE_CIRCLE)
+        if dependent is None and _has_rivals(estimated, orders, y):
+            return starts + data.rivals(starts[0], count > 0)
         for dropped in (averages, ("ar", "seasonal_ar"))[:count]:
             data.arrays = {**arrays, **{name: arrays[name] * ~estimated[name] for name in dropped}}
             absent = {name: np.zeros_like(estimated[name]) for name in dropped}

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import ssjax as sj
-from ssjax.models.vector.banded import Banded, Infeasible
+from ssjax.models.vector.banded import Average, Banded, Infeasible
+from ssjax.models.vector.chart import Chart
 from ssjax.runtime import compilation, programs
 from tests import dense
 from tests.models.vector.vector_oracle import draw
@@ -122,7 +123,14 @@ def test_boundary_cases(name):
 
 @pytest.mark.parametrize(
     "values",
-    [{"ar": EYE}, {"ar": -EYE}, {"ar": 1.01 * TURN}, {"ma": 2 * TURN}, {"cov": np.ones((2, 2))}],
+    [
+        {"ar": EYE},
+        {"ar": -EYE},
+        {"ar": 1.01 * TURN},
+        {"ma": 2 * TURN},
+        {"ma": [[1e4, -1e4], [1e4, -1e4]]},
+        {"cov": np.ones((2, 2))},
+    ],
 )
 def test_values_without_an_accurate_likelihood_are_refused(values):
     with pytest.raises(Infeasible):
@@ -202,3 +210,62 @@ def test_a_search_that_crosses_the_circle_goes_on_from_the_twin():
     outside = sj.fit(model, y, start={"ma.L1[0,0]": 1.03, "ma.L1[1,1]": 1.03})
     assert outside.converged and outside._record.filter.name == "fast"
     np.testing.assert_allclose(outside.params, sj.fit(model, y).params, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [2, 3, 6])
+def test_a_chart_starts_along_the_coefficients_and_has_the_right_slopes(size):
+    rng = np.random.default_rng(size)
+    ar, ma = rng.uniform(-1, 1, (2, 1, size, size)) / size
+    root = np.tril(rng.normal(size=(size, size)), -1) + np.diag(np.arange(1.0, size + 1))
+    chart = Chart(banded(*model_and_sample(ar, ma, root @ root.T, 30))[0])
+    step, weights, away = rng.normal(size=(3, 2 * size**2))
+
+    def slope(at):
+        return (chart.place(at + 1e-6 * step).lags - chart.place(at - 1e-6 * step).lags) / 2e-6
+
+    np.testing.assert_allclose(chart.place(0 * step).lags, np.r_[ma, ar].ravel(), atol=1e-12)
+    np.testing.assert_allclose(slope(0 * step), step, atol=1e-6)
+    found = chart.slopes(chart.place(0.02 * away), weights)
+    assert found @ step == pytest.approx(weights @ slope(0.02 * away), rel=1e-6)
+
+
+@pytest.mark.parametrize("count", [3, 200])
+def test_few_or_many_columns_are_divided_by_the_moving_average(count):
+    rng = np.random.default_rng(0)
+    ma, columns = 0.3 * rng.normal(size=(2, 2, 2)), rng.normal(size=(9, 2, count))
+    matrix = sum(np.kron(np.eye(9, k=-lag), each) for lag, each in enumerate([EYE, *ma]))
+    found = Average(ma, 9).divided(columns.copy()).reshape(18, count)
+    np.testing.assert_allclose(matrix @ found, columns.reshape(18, count), atol=1e-12)
+
+
+def test_a_search_passes_where_the_coefficients_are_infinite():
+    """An AR(2) beside white noise has two states, but is only a limit of VARMA(1,1) models."""
+    lags = [np.diag([1.4, 0]), np.diag([-0.8, 0])]
+    for seed in range(8):
+        truth, y = model_and_sample(lags, [], COV, 60, seed)
+        fit = sj.fit(sj.VARMAX(2, (1, 0, 1)), y)
+        assert fit.converged and fit.loglike > dense_loglike(truth, y)
+        assert fit.loglike == pytest.approx(dense_loglike(fit.model, y), abs=1e-7)
+
+
+def test_data_with_two_cycles_get_the_better_one_alone_and_in_a_large_job():
+    dates, model = np.arange(60), sj.VARMAX(2, (1, 0, 1))
+    y = 1.2 * np.c_[np.cos(dates * np.pi / 6), np.sin(2.0 * dates)]
+    y += np.random.default_rng(9).normal(size=y.shape)
+    fit = sj.fit(model, y)
+    assert fit.loglike > sj.fit(model, y, max_starts=1).loglike + 1
+    assert fit.converged and fit.loglike == pytest.approx(dense_loglike(fit.model, y), abs=1e-8)
+    angles = abs(np.angle(np.linalg.eigvals(fit.model.matrices["ar"][0])))
+    assert min(abs(angles[0] - 2), abs(angles[0] - np.pi / 6)) < 0.1
+    with compilation.job(200):
+        assert sj.fit_many(model, [y]).loglike[0] == pytest.approx(fit.loglike, abs=1e-10)
+
+
+def test_roots_that_pile_up_at_the_circle_end_the_search_unconverged():
+    size, compiles = 6, programs.compiles
+    y = np.random.default_rng(0).normal(size=(45, size))
+    with pytest.warns(sj.SsjaxWarning):
+        fit = sj.fit(sj.VARMAX(size, (1, 0, 1)), y, max_starts=1)
+    assert fit.status == "stalled" and programs.compiles == compiles
+    assert (abs(np.linalg.eigvals(fit.model.matrices["ma"][0])) > 0.95).sum() >= 3
+    assert fit.loglike == pytest.approx(dense_loglike(fit.model, y), abs=1e-8 * y.size)
