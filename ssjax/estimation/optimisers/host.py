@@ -21,6 +21,7 @@ from ssjax.estimation.optimisers.judging import (
     MOST_BACKTRACKS,
     MOST_LINGERING,
     SHORTENING,
+    is_hopeless,
     is_too_slow,
 )
 from ssjax.estimation.optimisers.stopping import SLACK
@@ -35,6 +36,8 @@ _FAR, _STEPS_A_MODEL = 3.0, 50
 _MOST_GROWTH = 4.0
 # Half the squared distance from an optimum, in standard errors, within which a search may be left.
 _NEAR = 2.0
+# With a scaled gradient above this, a search that seems to be ending may be passing a saddle.
+_SETTLED = 0.005
 
 
 class Point(Protocol):
@@ -160,13 +163,14 @@ class _Race:
                 break
         return None
 
-    def is_repeating(self, model: _Quadratic) -> bool:
-        """Whether a search is on the slope of a known optimum.
+    def is_over(self, model: _Quadratic) -> bool:
+        """Whether a search has settled below the best, or is on the slope of a known optimum.
 
-        On a quadratic, half the squared distance is the difference in height. One that seems to be
-        ending lower down is not given up, as it may be passing a saddle.
+        On a quadratic, half the squared distance is the difference in height.
         """
         point, expected = model.point, 0.5 * model.length**2
+        if model.length < _SETTLED and is_hopeless(point.value, expected, self.best):
+            return True
         return any(
             expected < 1.5 * (gap := point.value - optimum.value) < 1.5 * _NEAR
             and 0.5 * point.squared_distance(optimum) < min(2.5 * gap, _NEAR)
@@ -196,7 +200,7 @@ class _Race:
                 status = Status.CONVERGED
             elif iterations >= options.iterations:
                 status = Status.MAX_ITERATIONS
-            elif self.is_repeating(model) or is_too_slow(
+            elif self.is_over(model) or is_too_slow(
                 values, options.iterations - iterations, self.best
             ):
                 break
@@ -216,7 +220,8 @@ class _Race:
                 status = Status.CONVERGED if length <= SLACK * tolerance else Status.STALLED
         if status != Status.RUNNING:
             self.best = min(self.best, point.value)
-            self.known += [point] * (length < AT_REST)
+        if length < (_SETTLED if status == Status.RUNNING else AT_REST):
+            self.known.append(point)
         return Ending(point, status, iterations, self.evaluations, length, path)
 
 
