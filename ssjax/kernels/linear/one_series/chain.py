@@ -140,7 +140,8 @@ class _Motion(NamedTuple):
         width, drift = window_size(size + 1), system.state_offset(sample.exog)
         units = jnp.stack([1.0 * _only(head, width) for head in heads_of(system.transition)])
         columns = (system.transition @ units[:, :size].T).T - padded(units[:, 1:size], size)
-        known = jnp.concatenate([columns, matmul(system.state_noise, root).T])
+        # A transpose that is folded into a product makes JAX 0.12 split the kernel.
+        known = jnp.concatenate([columns, copied(matmul(system.state_noise, root)).T])
         return _Motion(
             size,
             copied(units),

@@ -122,7 +122,7 @@ def _fields(
     return (
         system.n_states,
         padded(columns, width),
-        padded(system.state_noise.T, width),
+        padded(copied(system.state_noise.T), width),
         system.obs_noise[0],
         system.noise_cov,
         padded(system.state_cov, width, 2),

@@ -217,7 +217,7 @@ def shifted_moments(system: System, sample: Sample, wanted: Wanted, count: int) 
         trusted &= widest <= WIDEST * variance
 
     # Backward for the noises, and then forward again for the states.
-    to_state = copied(matmul(system.state_noise, system.noise_cov).T)
+    to_state = matmul(system.noise_cov, copied(system.state_noise.T))
     pulled: Callable[[Array], Array] = partial(transposed, transition)
     if isinstance(transition, Dense):
         pulled = partial(matmul, copied(transition.matrix.T))
