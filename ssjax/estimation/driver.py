@@ -33,7 +33,7 @@ from ssjax.kernels.filter import FastFilter, Filter
 from ssjax.kernels.sample import Block
 from ssjax.models.abilities import Shortlists
 from ssjax.models.base import Model
-from ssjax.models.linear import from_first_values
+from ssjax.models.linear import covariance_filter, from_first_values
 from ssjax.models.queries import (
     count_holes,
     count_states,
@@ -42,7 +42,7 @@ from ssjax.models.queries import (
     starts_of,
 )
 from ssjax.models.starts.regression import stacked_starts
-from ssjax.runtime.compilation import job
+from ssjax.runtime.compilation import is_large_job, job
 
 # A fast filter whose optimum is higher than the general one's by this much has misled its race.
 _MOST_MISLED = 1e-3
@@ -152,6 +152,42 @@ def _continue(
     put_rows(outcome, rows, again)
 
 
+def _confirmed(
+    model: Model, outcome: Outcome, rows: np.ndarray, block: Block, most_error: Any
+) -> Bool[np.ndarray, " rows"]:
+    """Whether the general filter has about the same log-likelihoods. Its own then replace them."""
+    values, general = outcome.values[rows], model.filter_for(None)
+    checked = loglike_each(model, values, block.take(rows), None, None, filter=general)
+    is_same = abs(checked - outcome.loglike[rows]) <= most_error
+    put_rows([outcome.loglike], rows, [checked], is_same)
+    return is_same
+
+
+def _continue_carefully(
+    model: Model,
+    outcome: Outcome,
+    rows: np.ndarray,
+    starts: Float[np.ndarray, "rows k"],
+    block: Block,
+    options: Options,
+) -> None:
+    """Continue to a log-likelihood by the general filter.
+
+    In a fused program one series has a covariance filter that is as accurate and far quicker. It
+    regresses coefficients out, so it is not for rows whose least squares were ill-conditioned.
+    """
+    is_left, quick = np.ones(len(rows), bool), covariance_filter(model)
+    is_tried = np.isfinite(outcome.rounding[rows])
+    if quick and options.is_exact_bfgs and is_large_job() and is_tried.any():
+        tried = rows[is_tried]
+        _continue(model, outcome, tried, starts[is_tried, None], block, quick, options)
+        is_sound = np.isfinite(outcome.rounding[tried])
+        is_left[is_tried] = ~(_confirmed(model, outcome, tried, block, _MOST_MISLED) & is_sound)
+    if is_left.any():
+        general = model.filter_for(None)
+        _continue(model, outcome, rows[is_left], starts[is_left, None], block, general, options)
+
+
 def _best_search(
     model: Model, starts: np.ndarray, block: Block, filter: Filter, options: Options
 ) -> tuple[Outcome, Bool[np.ndarray, " batch"]]:
@@ -166,14 +202,10 @@ def _best_search(
     is_done = (best.status == Status.CONVERGED.value) & np.isfinite(best.rounding)
     if options.objective == "exact" and len(rows := np.flatnonzero(is_doubted & is_done)):
         # `rounding` is only a bound, and one value costs far less than a search.
-        checked = loglike_each(
-            model, best.values[rows], block.take(rows), None, None, filter=general
-        )
-        is_doubted[rows] = ~(abs(checked - best.loglike[rows]) <= _MOST_ERROR * best.count[rows])
-        put_rows([best.loglike], rows, [checked], ~is_doubted[rows])
+        is_doubted[rows] = ~_confirmed(model, best, rows, block, _MOST_ERROR * best.count[rows])
     if len(rows := np.flatnonzero(is_doubted)):
         claimed, ends = best.loglike[rows], off_bounds(table_of(model), best.values[rows])
-        _continue(model, best, rows, ends[:, None], block, general, options)
+        _continue_carefully(model, best, rows, ends, block, options)
         # A height that was rounding error may have cut a better start short.
         is_misled[rows] = ~(best.loglike[rows] > claimed - _MOST_MISLED) & (starts.shape[1] > 1)
     if len(rows := np.flatnonzero(is_misled)):
@@ -187,7 +219,7 @@ def _report_twins(
     model: Model,
     best: Outcome,
     block: Block,
-    filters: tuple[Filter, Filter],
+    filter: Filter,
     is_general: np.ndarray,
     width: int,
     options: Options,
@@ -204,11 +236,10 @@ def _report_twins(
         best.values[:] = np.where(finite, values, best.values)  # type: ignore[index]
         if not (moved := moved & (best.status == Status.CONVERGED.value)).any():
             return
-        for filter, chosen, count in zip(
-            filters, (~is_general, is_general), (width, 1), strict=True
-        ):
-            if len(rows := np.flatnonzero(moved & chosen)):
-                _continue(model, best, rows, _alone(values[rows], count), block, filter, options)
+        if len(rows := np.flatnonzero(moved & ~is_general)):
+            _continue(model, best, rows, _alone(values[rows], width), block, filter, options)
+        if len(rows := np.flatnonzero(moved & is_general)):
+            _continue_carefully(model, best, rows, values[rows], block, options)
 
 
 def blank_outcome(count: int, size: int, options: Options) -> Outcome:
@@ -324,7 +355,7 @@ def _by_filter(
         put_rows(best, failed, again)
     pair = (filter, model.filter_for(None) if is_general.any() else filter)
     if options.objective != "css":
-        _report_twins(model, best, block, pair, is_general, listed.shape[1], options)
+        _report_twins(model, best, block, filter, is_general, listed.shape[1], options)
     filters = [pair[each] for each in is_general.tolist()]
     return best, filters, (~np.isnan(starts).any(axis=2)).sum(axis=1)
 

@@ -111,6 +111,12 @@ def gradient_filter(model: Model, filter: Filter) -> Filter:
     return GapFilling(room, filter) if room else ScalarKalman(0, filter)
 
 
+def covariance_filter(model: Model) -> Filter | None:
+    """A quick filter that, like the general one, forgets its rounding errors, if there is one."""
+    is_scalar = isinstance(model, LinearModel) and model.n_series == 1
+    return ScalarKalman() if is_scalar and outline_of(model).has_fast_path else None  # type: ignore[arg-type]
+
+
 def no_inputs(model: Model, rows: int = 1) -> Float[np.ndarray, "rows r"]:
     return np.zeros((rows, len(model.input_names or ())))
 

@@ -37,6 +37,19 @@ def test_searches_along_one_ridge_are_not_all_followed_to_its_end():
     assert counts[0] < counts[1] + 0.4 * sum(counts[2:])
 
 
+def test_a_batch_reaches_the_limit_where_two_roots_cancel_on_the_circle(fused, monkeypatch):
+    monkeypatch.setattr("ssjax.estimation.driver._MOST_ERROR", -1.0)  # so that each is doubted
+    signs = np.tile([1.0, -1.0], 25)
+    panel = np.array([noise(seed, 50) + 0.6 * signs for seed in (0, 1)])
+    batch = sj.fit_many(ARMA, panel, start={"ar.L1": -0.9, "ma.L1": 0.5})
+    # The limit is white noise plus the signs times one random number.
+    pattern = (panel @ signs) ** 2 / 50
+    variance = (50 * panel.var(axis=1) - pattern) / 49
+    limit = -0.5 * (49 * np.log(variance) + np.log(pattern) + 50 * (np.log(2 * np.pi) + 1))
+    assert batch.converged.all()
+    np.testing.assert_allclose(batch.loglike, limit, atol=1e-5, rtol=0)
+
+
 def test_a_start_far_outside_the_invertible_region_does_not_crawl():
     y = lfilter([1, -0.05], [1, -0.6], noise(3, 200))
     fit = sj.fit(ARMA, y, start=[{"ma.L1": 5.0}, {"ma.L1": 8.0}], max_iterations=25)

@@ -44,6 +44,8 @@ _STEPS_TO_INFORM = 32
 _STEPS_TO_RETURN = 40
 # After a step that gains more than this, fresh information is a better guide than what was learned.
 _NEAR = 0.1
+# No step may lose more than this to rounding, however near a unit root.
+_MOST_NOISE = 1e-6
 
 
 class Progress(NamedTuple):
@@ -118,6 +120,17 @@ def _rounding(point: Point) -> Float[Array, ""]:
     return value_noise(point.value, point.details.count, epsilon())
 
 
+def _corner_noise(point: Point, step_limit: Array) -> Float[Array, ""]:
+    """What rounding the coefficients of lags does to the value. It is large beside a unit root.
+
+    There a coordinate's map is flat, and one over its slope is about its `map_curvature`.
+    """
+    is_lag = (step_limit > 0) & (point.gradient != 0)
+    stretch = jnp.where(is_lag, point.boundary_curvature / point.gradient, 0.0)
+    noise = 8 * epsilon() * jnp.sqrt((jnp.diag(point.information) * stretch**2).sum())
+    return jnp.minimum(noise, _MOST_NOISE)
+
+
 def _made_definite(hessian: Array, point: Point) -> Array:
     """The Hessian plus the least multiple of the information, on a grid, that makes it definite."""
     seed = seed_curvature(point)
@@ -130,10 +143,11 @@ def _made_definite(hessian: Array, point: Point) -> Array:
     return jnp.where(weight < 1e6, hessian + weight * seed, seed)
 
 
-def _is_progress(old: Point, new: Point, step: Array) -> Bool[Array, ""]:
+def _is_progress(old: Point, new: Point, step: Array, step_limit: Array) -> Bool[Array, ""]:
     """Armijo's test; or, once values differ by no more than rounding, a flatter slope."""
     slope, new_slope = (old.gradient * step).sum(), (new.gradient * step).sum()
-    flatter = (new.value <= old.value + _rounding(old)) & (jnp.abs(new_slope) <= -FLATTER * slope)
+    noise = _rounding(old) + _corner_noise(old, step_limit)
+    flatter = (new.value <= old.value + noise) & (jnp.abs(new_slope) <= -FLATTER * slope)
     return new.is_finite & ((new.value < old.value + ARMIJO * slope) | flatter)
 
 
@@ -167,7 +181,7 @@ def _advance(
 ) -> Progress:
     search, curvature, step = state.search, state.curvature, state.step
     old, first = search.point, search.iterations < 0
-    accepted = _is_progress(old, new, step)
+    accepted = _is_progress(old, new, step, step_limit)
     point = where(accepted, new, old)
 
     shorter = step * _shortening(old, new, step)
@@ -197,7 +211,8 @@ def _advance(
     # Towards a corner, as where two roots cancel on the circle, rounding sets the pace.
     is_near = search.scaled_gradient <= SLACK * limits.tolerance
     lingered = state.lingered + is_near
-    stalled |= is_near & (lingered >= MOST_LINGERING)
+    is_blurred = _corner_noise(point, step_limit) > 0.5 * (SLACK * limits.tolerance) ** 2
+    stalled |= is_near & (is_blurred | (lingered >= MOST_LINGERING))
     return Progress(
         search._replace(status=verdict(search, limits, stalled)),
         curvature,
@@ -277,7 +292,7 @@ def minimize(
 
     def newton(evaluate: Callable[[Array], Point], state: Progress) -> Progress:
         new = evaluate(state.search.point.free + state.step)
-        accepted = _is_progress(state.search.point, new, state.step)
+        accepted = _is_progress(state.search.point, new, state.step, objective.step_limit)
         hessian = lax.cond(accepted, objective.hessian, jnp.diag, new.free)
         return advance(state, new, hessian, limits, objective.step_limit)
 
