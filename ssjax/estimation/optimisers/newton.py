@@ -211,7 +211,8 @@ def _advance(
     # Towards a corner, as where two roots cancel on the circle, rounding sets the pace.
     is_near = search.scaled_gradient <= SLACK * limits.tolerance
     lingered = state.lingered + is_near
-    is_blurred = _corner_noise(point, step_limit) > 0.5 * (SLACK * limits.tolerance) ** 2
+    least = jnp.maximum(0.5 * search.scaled_gradient**2, _rounding(point))
+    is_blurred = _corner_noise(point, step_limit) > least
     stalled |= is_near & (is_blurred | (lingered >= MOST_LINGERING))
     return Progress(
         search._replace(status=verdict(search, limits, stalled)),
