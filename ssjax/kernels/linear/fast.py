@@ -200,9 +200,9 @@ def fast_likelihood(system: System, sample: Sample, holes: int = 0) -> Likelihoo
     run = _whiten(system, sample, jnp.concatenate([columns, dummies], axis=-1))
     constants = estimate_constants(run.errors, active)
     adjustment = -0.5 * constants.log_det
-    for series, polynomial in enumerate(system.difference or ()):
+    for at, polynomial in enumerate(system.difference or ()):
         if holes and len(polynomial) > 1:
-            adjustment = adjustment + late_pinning(polynomial, sample.seen[:, series])
+            adjustment = adjustment + late_pinning(polynomial, sample.seen[:, at])
     count = run.rows * system.n_series - active.sum()
     return gaussian_likelihood(constants.errors, run.log_var, count, adjustment)
 

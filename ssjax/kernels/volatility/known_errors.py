@@ -175,7 +175,8 @@ def _is_first_order(process: Heteroscedastic, mean: System, sample: Sample) -> b
     assert isinstance(recursion, Univariate)
     if any(x is not None for x in (process.shifts, mean.obs_input, mean.offset)):
         return False
-    is_steady = np.ndim(mean.obs_intercept) <= 1 and np.ndim(slopes) <= 2
+    level = mean.obs_intercept
+    is_steady = (level is None or level.ndim == 1) and (slopes is None or slopes.ndim == 2)
     regressors = (mean.n_states + 1) * (1 if slopes is None else 1 + slopes.shape[-1]) - 1
     is_allowed = recursion.is_linear or sample.early_exit
     return len(recursion.beta) == 1 and is_steady and is_allowed and regressors <= _MOST_REGRESSORS
