@@ -14,9 +14,7 @@ from ssjax.core.errors import InputError
 from ssjax.core.node import once_a_node
 from ssjax.core.parameters import is_parameter
 from ssjax.kernels.linear.one_series.results import Stacked
-from ssjax.kernels.linear.smoothed import (
-    Smoothed,
-)
+from ssjax.kernels.linear.smoothed import Smoothed
 from ssjax.models.abilities import ChecksInputs, ChecksSample, ChecksValues
 from ssjax.models.base import Wrapper
 from ssjax.models.composite.sum import Sum

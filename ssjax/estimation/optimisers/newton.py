@@ -153,11 +153,8 @@ def _is_progress(old: Point, new: Point, step: Array, step_limit: Array) -> Bool
 
 def _shortening(old: Point, new: Point, step: Array) -> Float[Array, ""]:
     """The share of a rejected step to try next, from the cubic through its values and slopes."""
-    slope, end, rise = (
-        (old.gradient * step).sum(),
-        (new.gradient * step).sum(),
-        new.value - old.value,
-    )
+    slope, end = (old.gradient * step).sum(), (new.gradient * step).sum()
+    rise = new.value - old.value
     mixed = slope + end - 3 * rise
     root = jnp.sqrt(mixed**2 - slope * end)
     cubic = 1 - (end + root - mixed) / (end - slope + 2 * root)
