@@ -7,8 +7,6 @@ from typing import Any
 ARMIJO, FLATTER = 1e-4, 0.9
 # A refused step is cut to a share between these, at most so many times.
 SHORTENING, MOST_BACKTRACKS = (0.1, 0.5), 30
-# A step that gains more than this has left the region that the old curvature described.
-FAR = 1.0
 # Powell's damping: one update keeps at least this share of the curvature along its step.
 LEAST_KEPT = 0.2
 # Within `SLACK` of its tolerance, a search for a smooth optimum ends in two or three steps.
@@ -39,11 +37,3 @@ def is_too_slow(path: list[float], steps_left: int, best: float) -> bool:
         return False
     pace = (path[-1 - _STEPS_A_PACE] - path[-1]) / _STEPS_A_PACE
     return path[-1] - pace * steps_left > best + _TRIFLE
-
-
-def is_on_the_way(gap: Any, expected: Any, squared_miss: Any) -> Any:
-    """Whether a quadratic model has about the height and the place of a known optimum.
-
-    That is `gap` below the search, and the model's minimum misses it by so many standard errors.
-    """
-    return (abs(gap - expected) < 0.5 * gap) & (0.5 * squared_miss < 0.3 * gap)

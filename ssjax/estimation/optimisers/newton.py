@@ -15,7 +15,6 @@ from ssjax.core.status import Status
 from ssjax.estimation.objective import Objective, Point
 from ssjax.estimation.optimisers.judging import (
     ARMIJO,
-    FAR,
     FLATTER,
     LEAST_KEPT,
     MOST_BACKTRACKS,
@@ -42,6 +41,8 @@ from ssjax.runtime.sharing import Padded, call_shared, is_sharing
 _STEPS_TO_INFORM = 32
 # A search's first steps may pass through chaos on their way to an optimum.
 _STEPS_TO_RETURN = 40
+# A step that gains more than this has left the region that the old curvature described.
+_FAR = 1.0
 # After a step that gains more than this, fresh information is a better guide than what was learned.
 _NEAR = 0.1
 # No step may lose more than this to rounding, however near a unit root.
@@ -110,7 +111,7 @@ def _learned(curvature: Array, old: Point, new: Point, step: Array) -> Float[Arr
     seed = seed_curvature(new)
     drift = seed - seed_curvature(old)
     is_informed = (new.information != old.information).any()
-    is_far = old.value - new.value > jnp.where(is_informed, _NEAR, FAR)
+    is_far = old.value - new.value > jnp.where(is_informed, _NEAR, _FAR)
     is_kept = newton_step((1 - LEAST_KEPT) * curvature + drift, step)[1]
     base = jnp.where(is_far, seed, curvature + jnp.where(is_kept, drift, 0.0))
     return _updated(base, step, _gradient_change(old, new, step))
@@ -268,7 +269,7 @@ def stepper(
         is_due = (state.is_fresh & (search.evaluations != 1)) | (
             search.evaluations % _STEPS_TO_INFORM == 0
         )
-        informs = is_due | ~(0.5 * search.scaled_gradient**2 < FAR)
+        informs = is_due | ~(0.5 * search.scaled_gradient**2 < _FAR)
         new = lax.cond(
             informs, lambda: evaluate(free), lambda: objective.by_adjoint(free, search.point)
         )

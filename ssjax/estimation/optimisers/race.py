@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.core.status import Status
 from ssjax.estimation.objective import Objective, Point
-from ssjax.estimation.optimisers.judging import AT_REST, is_hopeless, is_on_the_way
+from ssjax.estimation.optimisers.judging import AT_REST, is_hopeless
 from ssjax.estimation.optimisers.newton import Progress, first_progress, stepper, where
 from ssjax.estimation.optimisers.stopping import Search, recorded
 from ssjax.estimation.options import Limits
@@ -46,6 +46,14 @@ def _rank(search: Search, objective: Objective) -> Float[Array, ""]:
     return jnp.where(search.status == int(Status.RUNNING), -jnp.inf, rank(height, search.status))
 
 
+def _is_on_the_way(gap: Array, expected: Array, squared_miss: Array) -> Bool[Array, " starts"]:
+    """Whether a quadratic model has about the height and the place of a known optimum.
+
+    That is `gap` below the search, and the model's minimum misses it by so many standard errors.
+    """
+    return (abs(gap - expected) < 0.5 * gap) & (0.5 * squared_miss < 0.3 * gap)
+
+
 def _is_repeating(progress: Progress, known: _Optima) -> Bool[Array, ""]:
     """Whether its quadratic model has about the place and the height of a known optimum.
 
@@ -58,7 +66,7 @@ def _is_repeating(progress: Progress, known: _Optima) -> Bool[Array, ""]:
     gap, expected = point.value - known.value, _expected_gain(progress.search)
     slope = (point.gradient[:, None] * (point.free[:, None] - known.free)).sum(axis=0)
     is_on_ridge = (expected < gap) & (gap < _ALMOST) & (abs(0.5 * slope - gap) < 0.25 * gap)
-    return (is_on_the_way(gap, expected, squared) | is_on_ridge).any()
+    return (_is_on_the_way(gap, expected, squared) | is_on_ridge).any()
 
 
 def _restarted(progress: Progress, restart: Restart, concentrated: int) -> Progress:

@@ -10,7 +10,7 @@ from ssjax.core.system import Companion, System
 from ssjax.kernels.linear.chandrasekhar import first_gains
 
 
-def _shifted(cov: Float[Array, "n n"], by: int = 1) -> Float[Array, "n n"]:
+def _shifted(cov: Float[Array, "n n"], by: int) -> Float[Array, "n n"]:
     return jnp.pad(cov[by:, by:], (0, min(by, len(cov))))
 
 
